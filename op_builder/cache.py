@@ -1,0 +1,126 @@
+"""Loading an op: from the package if it was prebuilt, else from a cache that survives crashes and unlike nodes."""
+
+import hashlib
+import importlib
+import importlib.util
+import os
+import platform
+import shutil
+import sysconfig
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import ninja
+import torch
+from deepspeed.ops.op_builder.builder import OpBuilder
+from filelock import FileLock
+from torch.utils import cpp_extension
+
+CSRC = Path(__file__).resolve().parent / "csrc"
+# A fused multiply-add rounds once instead of twice, and only some processors have one.
+EXACT_CXX_ARGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno"]
+
+
+class BuildError(RuntimeError):
+    """An op could not be built. The message gives the cause and the remedy."""
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
+
+
+@contextmanager
+def _ninja_on_path() -> Iterator[None]:
+    """pip puts ninja beside the interpreter, which is not on PATH unless the environment was activated."""
+    path = os.environ.get("PATH", os.defpath)
+    os.environ["PATH"] = os.pathsep.join([path, ninja.BIN_DIR])
+    try:
+        yield
+    finally:
+        os.environ["PATH"] = path
+
+
+class CachedOpBuilder(OpBuilder):
+    """An op named after a digest of its sources and of torch, so that a stale binary is never picked up."""
+
+    BUILD_VAR = "DS_BUILD_COLLAGE"
+    NAME: str
+
+    def __init__(self) -> None:
+        sources = [path.read_bytes() for path in sorted(CSRC.iterdir()) if path.is_file()]
+        super().__init__(f"{self.NAME}_{_digest(sources, str(torch.__version__), self.cxx_args())}")
+        self._build_directory: Path | None = None
+
+    def absolute_name(self) -> str:
+        return f"ds_collage._{self.name}"
+
+    def include_paths(self) -> list[str]:
+        return [str(CSRC)]
+
+    def target(self) -> list[object]:
+        """What else must match before two nodes may share a cached binary."""
+        return [platform.machine(), platform.libc_ver(), sysconfig.get_config_var("SOABI")]
+
+    def check_toolchain(self) -> None:
+        compiler = cpp_extension.get_cxx_compiler()
+        if not shutil.which(compiler.split()[0]):
+            raise BuildError(
+                f"the C++ compiler {compiler!r} was not found. Install g++, point CXX at a compiler, "
+                "or install a package that was built with DS_BUILD_COLLAGE=1."
+            )
+
+    def jit_load_kwargs(self) -> dict[str, Any]:
+        return {**super().jit_load_kwargs(), "build_directory": str(self._build_directory)}
+
+    def load(self, verbose: bool = False) -> ModuleType:
+        if importlib.util.find_spec(self.absolute_name()):
+            return importlib.import_module(self.absolute_name())
+        return self.jit_load(verbose)
+
+    def jit_load(self, verbose: bool = False) -> ModuleType:
+        root = Path(os.environ.get("TORCH_EXTENSIONS_DIR") or cpp_extension.get_default_build_root())
+        library = root / f"{self.name}_{_digest(self.target())}" / f"{self.name}.so"
+        try:
+            if not library.exists():
+                self.check_toolchain()
+                library.parent.mkdir(parents=True, exist_ok=True)
+                # The system frees this lock when its holder dies; torch's own lock file would outlive a killed build.
+                with FileLock(library.parent / "lock"):
+                    if not library.exists():
+                        return self._compile(library, verbose)
+        except OSError as error:
+            raise BuildError(
+                f"the build cache {root} cannot be written ({error}). Set TORCH_EXTENSIONS_DIR to a writable folder."
+            ) from error
+        return self._import(library)
+
+    def _compile(self, library: Path, verbose: bool) -> ModuleType:
+        for abandoned in library.parent.glob("build-*"):
+            shutil.rmtree(abandoned, ignore_errors=True)
+        self._build_directory = Path(tempfile.mkdtemp(prefix="build-", dir=library.parent))
+        try:
+            with _ninja_on_path():
+                module = super().jit_load(verbose)
+        except Exception as error:
+            raise BuildError(
+                f"compiling {self.NAME} failed. It needs a C++20 compiler (set CXX) and Python's headers.\n{error}"
+            ) from error
+        else:
+            os.replace(module.__file__, library)
+            return module
+        finally:
+            shutil.rmtree(self._build_directory, ignore_errors=True)
+
+    def _import(self, library: Path) -> ModuleType:
+        spec = importlib.util.spec_from_file_location(self.name, library)
+        assert spec and spec.loader
+        try:
+            module = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(module)
+        except ImportError as error:
+            raise BuildError(f"the cached build does not load ({error}). Delete {library.parent}.") from error
+        return module

@@ -1,0 +1,22 @@
+"""The CPU op."""
+
+import sys
+
+from .cache import CSRC, EXACT_CXX_ARGS, CachedOpBuilder
+
+_OPENMP = [] if sys.platform == "darwin" else ["-fopenmp"]
+
+
+class CollageCPUBuilder(CachedOpBuilder):
+    """No -march=native: each instruction set has its own file, and the processor chooses at run time."""
+
+    NAME = "collage_cpu"
+
+    def sources(self) -> list[str]:
+        return [str(CSRC / f"cpu_{part}.cpp") for part in ("bindings", "avx512", "avx2", "neon", "portable")]
+
+    def cxx_args(self) -> list[str]:
+        return [*EXACT_CXX_ARGS, *_OPENMP]
+
+    def extra_ldflags(self) -> list[str]:
+        return [*_OPENMP]

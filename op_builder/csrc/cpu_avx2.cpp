@@ -1,0 +1,23 @@
+#if defined(__x86_64__)
+#include <immintrin.h>
+#include <math.h>
+#include <string.h>
+
+#include "cpu_kernels.h"
+
+// Only what follows may use these instructions; the shared headers above may not.
+#ifdef __clang__
+#pragma clang attribute push(__attribute__((target("avx2"))), apply_to = function)
+#else
+#pragma GCC target("avx2")
+#endif
+
+#define COLLAGE_LANES 8
+#include "cpu_loops.h"
+
+#ifdef __clang__
+#pragma clang attribute pop
+#endif
+
+const collage::CpuKernels collage::kAvx2 = kernels_named("avx2");
+#endif

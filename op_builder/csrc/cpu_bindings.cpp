@@ -1,0 +1,120 @@
+// The CPU op: picks an instruction set and spreads the spans over torch's threads.
+#include <ATen/Parallel.h>
+
+#include <algorithm>
+#include <cfenv>
+#include <numeric>
+
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
+#include "cpu_kernels.h"
+#include "tensors.h"
+
+namespace collage {
+namespace {
+
+// Fixed, so that a sum is cut at the same places whatever the number of threads.
+constexpr int64_t kChunk = 1 << 15;
+
+// torch.set_flush_denormal changes some threads and not others; the result must not depend on that.
+class DefaultFloatEnvironment {
+public:
+    DefaultFloatEnvironment() {
+        std::fegetenv(&saved_);
+        std::fesetenv(FE_DFL_ENV);
+    }
+    ~DefaultFloatEnvironment() { std::fesetenv(&saved_); }
+
+private:
+    std::fenv_t saved_;
+};
+
+struct Chunk {
+    const Span* span;
+    int64_t begin, end;
+    int64_t elements_before;
+};
+
+std::vector<Chunk> chunks_of(const std::vector<Span>& spans) {
+    std::vector<Chunk> chunks;
+    int64_t before = 0;
+    for (const Span& span : spans) {
+        for (int64_t begin = 0; begin < span.size; begin += kChunk)
+            chunks.push_back({&span, begin, std::min(span.size, begin + kChunk), before + begin});
+        before += span.size;
+    }
+    return chunks;
+}
+
+// Threads get equal numbers of elements, however unequal the tensors.
+template <class Work>
+void in_parallel(const std::vector<Chunk>& chunks, Work work) {
+    if (chunks.empty()) return;
+    const Chunk& last = chunks.back();
+    at::parallel_for(0, last.elements_before + last.end - last.begin, kChunk, [&](int64_t from, int64_t to) {
+        const DefaultFloatEnvironment environment;
+        auto chunk = std::partition_point(chunks.begin(), chunks.end(),
+                                          [&](const Chunk& c) { return c.elements_before < from; });
+        for (; chunk != chunks.end() && chunk->elements_before < to; ++chunk) work(*chunk);
+    });
+}
+
+std::vector<std::string> instruction_sets() {
+    const CpuKernels* found[3];
+    std::vector<std::string> names;
+    for (int i = 0, count = supported_cpu_kernels(found); i < count; ++i) names.push_back(found[i]->name);
+    return names;
+}
+
+const CpuKernels& kernels_named(const std::string& name) {
+    const CpuKernels* found[3];
+    for (int i = 0, count = supported_cpu_kernels(found); i < count; ++i)
+        if (name == found[i]->name) return *found[i];
+    TORCH_CHECK(false, "collage: this processor cannot run the ", name, " kernel");
+}
+
+template <auto kLoop>
+void run(const std::string& instruction_set, const std::string& layout, const std::array<Tensors, kGrad>& stored,
+         const Tensors& grads, const std::array<float, 7>& scalars, const std::optional<at::Tensor>& grad_scale) {
+    const auto loop = kernels_named(instruction_set).*kLoop;
+    const AdamWCall call = adamw_call(layout, stored, grads, scalars, grad_scale, at::kCPU);
+    in_parallel(chunks_of(call.spans), [&](const Chunk& c) { loop(*c.span, c.begin, c.end, call.step); });
+}
+
+double sum_of_squares(const std::string& instruction_set, const Tensors& grads) {
+    const CpuKernels& kernels = kernels_named(instruction_set);
+    const std::vector<Span> spans = grad_spans(grads, at::kCPU);
+    const GradType type = grad_type_of(grads[0]);
+    const int64_t bytes = grads[0].element_size();
+    const std::vector<Chunk> chunks = chunks_of(spans);
+    std::vector<double> sums(chunks.size());
+    in_parallel(chunks, [&](const Chunk& c) {
+        sums[&c - chunks.data()] = kernels.sum_of_squares(c.span->arrays[kGrad] + c.begin * bytes, c.end - c.begin, type);
+    });
+    return std::accumulate(sums.begin(), sums.end(), 0.0);
+}
+
+// Call before the first write. Only a hint: failure changes nothing but speed.
+void advise_huge_pages(const at::Tensor& tensor) {
+#ifdef MADV_HUGEPAGE
+    constexpr uintptr_t kHugePage = 2 << 20;
+    const auto start = reinterpret_cast<uintptr_t>(tensor.data_ptr());
+    const uintptr_t from = (start + kHugePage - 1) & -kHugePage, to = (start + tensor.nbytes()) & -kHugePage;
+    if (from < to) madvise(reinterpret_cast<void*>(from), to - from, MADV_HUGEPAGE);
+#endif
+}
+
+}  // namespace
+
+PYBIND11_MODULE(TORCH_EXTENSION_NAME, module) {
+    const pybind11::call_guard<pybind11::gil_scoped_release> without_gil;
+    module.def("instruction_sets", instruction_sets);
+    module.def("adamw", run<&CpuKernels::adamw>, without_gil);
+    module.def("stream", run<&CpuKernels::stream>, without_gil);
+    module.def("sum_of_squares", sum_of_squares, without_gil);
+    module.def("advise_huge_pages", advise_huge_pages);
+}
+
+}  // namespace collage

@@ -1,0 +1,4 @@
+#define COLLAGE_LANES 1
+#include "cpu_loops.h"
+
+const collage::CpuKernels collage::kPortable = kernels_named("portable");

@@ -1,0 +1,107 @@
+// Float and Bits: one 32-bit lane on CUDA and the portable path, or a vector of COLLAGE_LANES of them.
+// Every operation here is exact or correctly rounded, which is why all paths agree bit for bit.
+#pragma once
+
+#include <math.h>
+#include <stdint.h>
+#include <string.h>
+
+#ifdef __CUDACC__
+#define COLLAGE_INLINE __device__ __forceinline__
+#define COLLAGE_CONSTEXPR __host__ __device__ constexpr
+#define COLLAGE_UNROLL _Pragma("unroll")
+#else
+#define COLLAGE_INLINE inline __attribute__((always_inline))
+#define COLLAGE_CONSTEXPR constexpr
+#define COLLAGE_UNROLL _Pragma("GCC unroll 16")
+#endif
+
+// Internal linkage, or the linker could give the portable path a function compiled for AVX-512.
+namespace collage {
+namespace {
+
+constexpr int kLanes = COLLAGE_LANES;
+
+#if COLLAGE_LANES == 1
+using Float = float;
+using Bits = uint32_t;
+#else
+typedef float Float __attribute__((vector_size(4 * kLanes)));
+typedef uint32_t Bits __attribute__((vector_size(4 * kLanes)));
+#endif
+
+template <class T>
+COLLAGE_INLINE T read(const void* from) {
+    T value;
+    memcpy(&value, from, sizeof value);
+    return value;
+}
+
+template <class T>
+COLLAGE_INLINE void write(void* to, T value) {
+    memcpy(to, &value, sizeof value);
+}
+
+COLLAGE_INLINE Bits to_bits(Float x) { return read<Bits>(&x); }
+COLLAGE_INLINE Float to_float(Bits x) { return read<Float>(&x); }
+COLLAGE_INLINE Float magnitude(Float x) { return to_float(to_bits(x) & 0x7fffffffu); }
+
+// all_below is false when a lane is NaN.
+#if COLLAGE_LANES == 16
+COLLAGE_INLINE Float square_root(Float x) { return _mm512_sqrt_ps(x); }
+COLLAGE_INLINE bool all_below(Float x, float limit) {
+    return _mm512_cmp_ps_mask(x, _mm512_set1_ps(limit), _CMP_NLT_UQ) == 0;
+}
+#elif COLLAGE_LANES == 8
+COLLAGE_INLINE Float square_root(Float x) { return _mm256_sqrt_ps(x); }
+COLLAGE_INLINE bool all_below(Float x, float limit) {
+    return _mm256_movemask_ps(_mm256_cmp_ps(x, _mm256_set1_ps(limit), _CMP_NLT_UQ)) == 0;
+}
+#elif COLLAGE_LANES == 4
+COLLAGE_INLINE Float square_root(Float x) { return vsqrtq_f32(x); }
+COLLAGE_INLINE bool all_below(Float x, float limit) { return vminvq_u32(vcltq_f32(x, vdupq_n_f32(limit))) != 0; }
+#else
+COLLAGE_INLINE Float square_root(Float x) { return sqrtf(x); }
+COLLAGE_INLINE bool all_below(Float x, float limit) { return x < limit; }
+#endif
+
+// A block is 2 * kLanes consecutive elements. A 32-bit lane of 16-bit data holds an even and an odd one,
+// so keeping the two apart widens and narrows them with a shift and a mask, and no shuffle.
+constexpr int kBlock = 2 * kLanes;
+
+struct Block {
+    Float even, odd;
+};
+
+#if COLLAGE_LANES == 1
+COLLAGE_INLINE Block deinterleave(Float first, Float second) { return {first, second}; }
+COLLAGE_INLINE void interleave(Block x, Float& first, Float& second) { first = x.even, second = x.odd; }
+#else
+COLLAGE_INLINE Float pick(Float a, Float b, Bits index) {
+#ifdef __clang__
+    Float picked;
+    for (int i = 0; i < kLanes; ++i) picked[i] = index[i] < kLanes ? a[index[i]] : b[index[i] - kLanes];
+    return picked;
+#else
+    return __builtin_shuffle(a, b, index);
+#endif
+}
+
+COLLAGE_INLINE Bits lane_numbers() {
+    constexpr uint32_t numbers[16] = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+    return read<Bits>(numbers);
+}
+
+COLLAGE_INLINE Block deinterleave(Float first, Float second) {
+    return {pick(first, second, lane_numbers() * 2), pick(first, second, lane_numbers() * 2 + 1)};
+}
+
+COLLAGE_INLINE void interleave(Block x, Float& first, Float& second) {
+    const Bits index = (lane_numbers() >> 1) + (lane_numbers() & 1) * kLanes;
+    first = pick(x.even, x.odd, index);
+    second = pick(x.even, x.odd, index + kLanes / 2);
+}
+#endif
+
+}  // namespace
+}  // namespace collage

@@ -1,0 +1,31 @@
+"""Kernels compile on first use. DS_BUILD_COLLAGE=1 compiles them into the package instead."""
+
+import os
+import sys
+from pathlib import Path
+
+from setuptools import setup
+
+
+def prebuilt_kernels() -> dict:
+    try:
+        import deepspeed  # noqa: F401
+        import torch
+        from torch.utils.cpp_extension import BuildExtension
+    except ImportError as error:
+        raise SystemExit(
+            f"DS_BUILD_COLLAGE=1 compiles against the installed torch and deepspeed, but: {error}. "
+            "Install both first, then run pip with --no-build-isolation."
+        ) from error
+    sys.path.insert(0, str(Path(__file__).parent))
+    from op_builder.cpu import CollageCPUBuilder
+    from op_builder.cuda import CollageCUDABuilder
+
+    builders = [CollageCPUBuilder(), CollageCUDABuilder()] if torch.version.cuda else [CollageCPUBuilder()]
+    extensions = [builder.builder() for builder in builders]
+    for extension in extensions:
+        extension.sources = [os.path.relpath(source) for source in extension.sources]  # setuptools insists
+    return {"ext_modules": extensions, "cmdclass": {"build_ext": BuildExtension}}
+
+
+setup(**(prebuilt_kernels() if os.environ.get("DS_BUILD_COLLAGE") == "1" else {}))
