@@ -1,0 +1,17 @@
+"""Wording shared by error messages."""
+
+import difflib
+from collections.abc import Iterable
+
+
+def closest(word: object, choices: Iterable[str], cutoff: float = 0.6) -> str | None:
+    matches = difflib.get_close_matches(str(word).lower(), list(choices), n=1, cutoff=cutoff)
+    return matches[0] if matches else None
+
+
+def unknown(what: str, word: object, choices: Iterable[str]) -> str:
+    """For example: unknown mode 'pluss'. Did you mean 'plus'? Choose from: light, plus."""
+    choices = list(choices)
+    match = closest(word, choices)
+    suggestion = f" Did you mean {match!r}?" if match else ""
+    return f"unknown {what} {word!r}.{suggestion} Choose from: {', '.join(choices)}."

@@ -1,0 +1,108 @@
+"""Chooses and loads the kernel for a device: compiled if it can be, PyTorch operations if not."""
+
+import functools
+import os
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from ds_collage._messages import unknown
+from ds_collage.op_builder.cache import BuildError
+from ds_collage.op_builder.cpu import CollageCPUBuilder
+from ds_collage.op_builder.cuda import CollageCUDABuilder
+from ds_collage.optim import torch_kernel
+from ds_collage.optim.batch import Batch
+
+CHOICE_VARIABLE = "DS_COLLAGE_KERNEL"
+
+
+@dataclass(frozen=True)
+class Kernel:
+    name: str
+    adamw: Callable[[Batch], None]
+    # A float64 scalar on the gradients' device, which is not finite if any of them is not. One dtype a call.
+    sum_of_squares: Callable[[list[Tensor]], Tensor]
+    # adamw's memory traffic alone, for the benchmark.
+    stream: Callable[[Batch], None] | None = None
+
+
+_TORCH = Kernel("torch", torch_kernel.adamw, torch_kernel.sum_of_squares)
+
+
+@functools.cache
+def _op(device_type: str) -> ModuleType | BuildError:
+    builders = {"cpu": CollageCPUBuilder, "cuda": CollageCUDABuilder}
+    if device_type not in builders:
+        return BuildError("only CPU and CUDA have one.")
+    try:
+        return builders[device_type]().load()
+    except BuildError as error:
+        return error
+
+
+def _cpu_kernel(op: ModuleType, name: str) -> Kernel:
+    return Kernel(
+        name,
+        lambda batch: op.adamw(name, *batch.kernel_arguments()),
+        lambda grads: torch.tensor(op.sum_of_squares(name, grads), dtype=torch.float64, device="cpu"),
+        lambda batch: op.stream(name, *batch.kernel_arguments()),
+    )
+
+
+@functools.cache
+def available(device_type: str) -> dict[str, Kernel]:
+    """By name, fastest first. The first call compiles, or warns that it cannot."""
+    op = _op(device_type)
+    if isinstance(op, BuildError):
+        warnings.warn(
+            f"ds-collage has no compiled {device_type} kernel and uses PyTorch operations, which give the same "
+            f"results many times slower. Cause: {op}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        compiled = []
+    elif device_type == "cpu":
+        compiled = [_cpu_kernel(op, name) for name in op.instruction_sets()]
+    else:
+        compiled = [
+            Kernel(
+                "cuda",
+                lambda batch: op.adamw(*batch.kernel_arguments()),
+                op.sum_of_squares,
+                lambda batch: op.stream(*batch.kernel_arguments()),
+            )
+        ]
+    return {kernel.name: kernel for kernel in [*compiled, _TORCH]}
+
+
+def select(device: torch.device) -> Kernel:
+    choice = os.environ.get(CHOICE_VARIABLE, "").strip().lower()
+    if choice == _TORCH.name:
+        return _TORCH
+    kernels = available(device.type)
+    # A job that offloads runs on both devices, and a name can belong to only one of them.
+    if not choice or (device.type == "cpu") == (choice == "cuda"):
+        return next(iter(kernels.values()))
+    if choice not in kernels:
+        raise ValueError(f"{CHOICE_VARIABLE}: on this machine, {unknown('kernel', choice, kernels)}")
+    return kernels[choice]
+
+
+def sum_of_squares(grads: list[Tensor]) -> Tensor:
+    """One read of gradients of any dtypes on one device, with no copy of the contiguous ones."""
+    by_dtype: dict[torch.dtype, list[Tensor]] = {}
+    for grad in grads:
+        by_dtype.setdefault(grad.dtype, []).append(grad.contiguous())
+    return functools.reduce(torch.add, map(select(grads[0].device).sum_of_squares, by_dtype.values()))
+
+
+def zeros_like(weight: Tensor) -> Tensor:
+    """Contiguous state for a weight, in huge pages where the system has them."""
+    state = torch.empty(weight.shape, dtype=weight.dtype, device=weight.device)
+    if state.is_cpu and select(state.device) is not _TORCH and not isinstance(op := _op("cpu"), BuildError):
+        op.advise_huge_pages(state)
+    return state.zero_()
