@@ -59,7 +59,9 @@ def checked(group: Mapping[str, Any]) -> dict[str, Any]:
 def check_extra_keys(group: Mapping[str, Any]) -> None:
     for key, value in group.items():
         if key in FIXED_SWITCHES and value != FIXED_SWITCHES[key]:
-            raise ValueError(f"CollageAdamW does not implement {key}={value!r}; remove the key or use another optimizer")
+            raise ValueError(
+                f"CollageAdamW does not implement {key}={value!r}; remove the key or use another optimizer"
+            )
         if key not in KEYS and key not in _NOT_MISSPELT and closest(key, KEYS, cutoff=0.85):
             raise ValueError(f"CollageAdamW: {unknown('key', key, KEYS)}")
 

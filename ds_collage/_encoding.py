@@ -1,0 +1,62 @@
+"""Finds the encoding of a file as people save it, and says so when it cannot be sure."""
+
+import codecs
+import re
+from pathlib import Path
+
+_MARKS = {  # UTF-32 first: its little-endian mark begins with UTF-16's
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_BLOCK = 1 << 20
+# Western text has an accent or a curly quote here and there. Cyrillic, Greek or CJK text is mostly such bytes.
+_WESTERN_SHARE_IN_RUNS = 0.2
+
+
+def _decodes(path: Path, encoding: str) -> bool:
+    try:
+        with open(path, encoding=encoding) as file:
+            while file.read(_BLOCK):
+                pass
+    except UnicodeError:
+        return False
+    return True
+
+
+def _why_not_western(path: Path) -> str | None:
+    high = in_runs = in_utf8 = 0
+    with open(path, "rb") as file:
+        while block := file.read(_BLOCK):
+            runs = re.findall(rb"[\x80-\xff]+", block)
+            high += sum(map(len, runs))
+            in_runs += sum(len(run) for run in runs if len(run) > 2)
+            in_utf8 += sum(len(run) for run in runs if "\ufffd" not in run.decode("utf-8", "replace"))
+    if in_utf8 > 0.02 * high:
+        return "it is partly UTF-8, so it is damaged or mixes encodings"
+    if in_runs > max(3, _WESTERN_SHARE_IN_RUNS * high) or not _decodes(path, "cp1252"):
+        return "it is not UTF-8, and several legacy code pages would fit it"
+    return None
+
+
+def detect(path: Path, remedy: str) -> str:
+    with open(path, "rb") as file:
+        head = file.read(4096)
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            if not _decodes(path, encoding):
+                raise ValueError(f"{path} is marked as {encoding.removesuffix('-sig')} but is damaged. {remedy}")
+            return encoding
+    if b"\0" in head:
+        even, odd = head[0::2].count(0), head[1::2].count(0)
+        encoding = "utf-16-le" if odd > even else "utf-16-be"
+        if max(even, odd) < len(head) / 8 or min(even, odd) > max(even, odd) / 8 or not _decodes(path, encoding):
+            raise ValueError(f"{path} has NUL bytes, so it is binary or in an unusual encoding. {remedy}")
+        return encoding
+    if _decodes(path, "utf-8"):
+        return "utf-8"
+    if reason := _why_not_western(path):
+        raise ValueError(f"Cannot tell the encoding of {path}: {reason}. {remedy}")
+    return "cp1252"

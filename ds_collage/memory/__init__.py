@@ -1,0 +1,1 @@
+"""Measuring memory. Internal: use the commands."""

@@ -1,0 +1,143 @@
+"""What a ds_config must and must not say for CollageAdamW. Each error names the key and the remedy."""
+
+import contextlib
+import copy
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from deepspeed.runtime import constants
+from deepspeed.runtime.zero.config import DeepSpeedZeroConfig
+
+from ds_collage._messages import closest, unknown
+from ds_collage.optim import hyperparameters
+
+OPTIMIZER_TYPE = "CollageAdamW"
+# These choose among stock Adam's implementations, and mean nothing here.
+IGNORED_PARAMS = ("torch_adam", "fused", "foreach", "fp32_optimizer_states", "set_grad_none")
+
+_NUMBER_KEYS = (
+    "gradient_accumulation_steps",
+    "gradient_clipping",
+    "steps_per_print",
+    "train_batch_size",
+    "train_micro_batch_size_per_gpu",
+)
+_BLOCKS = ("optimizer", "scheduler", "bf16", "fp16", "zero_optimization", "data_types", "tensor_parallel")
+
+
+def is_ours(optimizer_type: object) -> bool:
+    return str(optimizer_type).strip().lower() == OPTIMIZER_TYPE.lower()
+
+
+def block(config: Mapping[str, Any], *path: str) -> dict[str, Any]:
+    """The block at a path of keys, or an empty one."""
+    found: Any = config
+    for key in path:
+        found = found.get(key) if isinstance(found, Mapping) else None
+    return found if isinstance(found, dict) else {}
+
+
+def names_collage(config: Mapping[str, Any]) -> bool:
+    return is_ours(block(config, "optimizer").get("type"))
+
+
+def optimizer_arguments(params: Mapping[str, Any]) -> dict[str, Any]:
+    for key in params:
+        if key == "max_grad_norm":
+            raise ValueError('CollageAdamW: move optimizer.params.max_grad_norm to the top-level "gradient_clipping".')
+        if key not in (*hyperparameters.KEYS, *hyperparameters.FIXED_SWITCHES, *IGNORED_PARAMS):
+            raise ValueError(f"CollageAdamW: {unknown('key in optimizer.params', key, hyperparameters.KEYS)}")
+    hyperparameters.check_extra_keys(params)
+    return {key: value for key, value in params.items() if key in hyperparameters.KEYS}
+
+
+def _scalar_settings(config: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any], str]]:
+    """The settings that DeepSpeed uses unchecked, as (full name, block, key)."""
+    yield from ((key, config, key) for key in _NUMBER_KEYS if key in config)
+    for owner in ("optimizer", "scheduler"):
+        params = block(config, owner, "params")
+        yield from ((f"{owner}.params.{key}", params, key) for key in params)
+
+
+def _parsed(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_parsed(item) for item in value]
+    if isinstance(value, str):
+        for number in (int, float):
+            with contextlib.suppress(ValueError):
+                return number(value)
+    return value
+
+
+def with_numbers_parsed(config: dict[str, Any]) -> dict[str, Any]:
+    """The config itself, or a copy if it has numbers written as text, such as "1e-4"."""
+    if any(_parsed(owner[key]) != owner[key] for _, owner, key in _scalar_settings(config)):
+        config = copy.deepcopy(config)
+        for _, owner, key in _scalar_settings(config):
+            owner[key] = _parsed(owner[key])
+    return config
+
+
+def check_no_auto(config: dict[str, Any]) -> None:
+    settings = [*_scalar_settings(config), ("bf16.enabled", block(config, "bf16"), "enabled")]
+    names = [name for name, owner, key in settings if isinstance(owner.get(key), str) and owner[key] == "auto"]
+    if names:
+        raise ValueError(
+            f'The config has "auto" for {", ".join(names)}. Only the Hugging Face Trainer and Accelerate fill that '
+            "in: for deepspeed.initialize, write the value."
+        )
+
+
+def check_keys(config: Mapping[str, Any]) -> None:
+    """DeepSpeed ignores a top-level key that it does not know, so a slip there changes a run without a word."""
+    known = {value for value in vars(constants).values() if isinstance(value, str)} | {*_BLOCKS}
+    for key in config.keys() - known:
+        if match := closest(key, (*_BLOCKS, *_NUMBER_KEYS), cutoff=0.88):
+            warnings.warn(f"DeepSpeed ignores the config key {key!r}. Did you mean {match!r}?", stacklevel=2)
+    for name in _BLOCKS:
+        if not isinstance(config.get(name, {}), dict | bool):
+            raise ValueError(f"In the config, {name} must be a {{...}} block, but is {config[name]!r}.")
+    fields = DeepSpeedZeroConfig.model_fields
+    allowed = {
+        "optimizer": ["type", "params", "legacy_fusion"],
+        "zero_optimization": [*fields, *(field.alias for field in fields.values() if field.alias)],
+    }
+    for name, keys in allowed.items():
+        for key in block(config, name).keys() - {*keys}:
+            match = closest(key, keys)
+            raise ValueError(f"Unknown config key {name}.{key}." + (f" Did you mean {match!r}?" if match else ""))
+    if not isinstance(params := block(config, "optimizer").get("params", {}), dict):
+        raise ValueError(f"In the config, optimizer.params must be a {{...}} block, but is {params!r}.")
+
+
+def _enabled(setting: Any) -> bool:
+    return setting is True or setting == 1 or str(setting).lower() == "true"
+
+
+def _refusals(config: Mapping[str, Any]) -> Iterator[str]:
+    zero, offload = block(config, "zero_optimization"), block(config, "zero_optimization", "offload_optimizer")
+    if _enabled(block(config, "fp16").get("enabled")):
+        yield 'fp16.enabled: it trains bf16 models. Replace the block with "bf16": {"enabled": true}'
+    if zero.get("zenflow") is not None:
+        yield "zero_optimization.zenflow, which brings its own optimizer and master weights. Remove the block"
+    if zero.get("reflow") not in (None, False):
+        yield "zero_optimization.reflow, which needs DeepSpeedCPUAdam. Remove the key"
+    if _enabled(offload.get("super_offload")):
+        yield "offload_optimizer.super_offload, which needs DeepSpeedCPUAdam. Remove the key"
+    if offload.get("device", "none") != "none" and _parsed(offload.get("ratio", 1)) not in (1, "auto"):
+        yield "an offload_optimizer.ratio below 1, which runs stock AdamW on the rest. Remove the key"
+    if _enabled(block(config, "compile").get("deepcompile")):
+        yield "compile.deepcompile, which rewrites the optimizer step around fp32 master weights. Turn it off"
+    if _enabled(block(config, "torch_autocast").get("enabled")):
+        yield 'torch_autocast, which is for fp32 weights. Replace the block with "bf16": {"enabled": true}'
+    accumulation = block(config, "data_types").get("grad_accum_dtype")
+    if accumulation in ("fp16", "float16", "half", "torch.float16"):
+        yield "fp16 gradient accumulation. Set data_types.grad_accum_dtype to bf16 or fp32"
+    if accumulation in ("fp32", "float32", "torch.float32") and zero.get("stage", 0) == 0:
+        yield "fp32 gradient accumulation at ZeRO stage 0, which DeepSpeed lacks. Set zero_optimization.stage to 1"
+
+
+def check_supported(config: Mapping[str, Any]) -> None:
+    if reason := next(_refusals(config), None):
+        raise ValueError(f"CollageAdamW cannot be used with {reason}.")

@@ -1,0 +1,60 @@
+"""Reads a ds_config as people save it."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import hjson
+
+from ds_collage import _encoding
+
+MAX_BYTES = 1 << 20
+MAX_DEPTH = 32
+
+
+def _without_duplicates(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    result: dict[str, Any] = {}
+    for key, value in pairs:
+        if key in result:
+            raise ValueError(f"the key {key!r} appears twice in one block; keep one")
+        result[key] = value
+    return result
+
+
+def _check_depth(value: Any, depth: int = 1) -> None:
+    if isinstance(value, dict | list):
+        if depth > MAX_DEPTH:
+            raise RecursionError
+        for child in value.values() if isinstance(value, dict) else value:
+            _check_depth(child, depth + 1)
+
+
+def _parse(text: str) -> Any:
+    try:
+        return json.loads(text, object_pairs_hook=_without_duplicates)
+    except json.JSONDecodeError:
+        pass
+    if "\u201c" in text and '"' not in text:
+        raise ValueError('it has typographic quotes, as a word processor writes them; use plain " quotes')
+    try:
+        return hjson.loads(text, object_pairs_hook=_without_duplicates)
+    except IndexError as error:
+        raise ValueError("it ends in the middle of a comment or value") from error
+
+
+def read(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise ValueError(f"The config {path} {'is not a regular file' if path.exists() else 'does not exist'}.")
+    if path.stat().st_size > MAX_BYTES:
+        raise ValueError(f"The config {path} is larger than the limit of {MAX_BYTES >> 20} MiB. Is it the right file?")
+    text = path.read_text(_encoding.detect(path, "Save it as UTF-8."))
+    try:
+        config = _parse(text)
+        _check_depth(config)
+    except RecursionError:
+        raise ValueError(f"The config {path} nests deeper than the limit of {MAX_DEPTH} levels.") from None
+    except ValueError as error:
+        raise ValueError(f"The config {path} is not valid JSON or Hjson: {error}") from error
+    if not isinstance(config, dict) or not config:
+        raise ValueError(f"The config {path} is empty or is not a {{...}} block of settings.")
+    return config

@@ -1,0 +1,99 @@
+"""Builds the optimizer of an engine that asks for CollageAdamW."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from deepspeed.moe.utils import configure_moe_param_groups
+from deepspeed.runtime import engine as engine_module
+from deepspeed.runtime.zero import stage3 as stage3_module
+
+from ds_collage._messages import closest
+from ds_collage.optim.adamw import CollageAdamW
+from ds_collage.zero import config, groups, internals, low_bits, outside_writes
+from ds_collage.zero.patching import replaced
+from ds_collage.zero.shards import Sharded
+from ds_collage.zero.stage0 import CollageReplicatedOptimizer
+from ds_collage.zero.stage3 import CollageZeroOptimizerStage3
+from ds_collage.zero.stage12 import CollageZeroOptimizer
+
+
+def asks_for_collage(client_optimizer: Any, settings: Mapping[str, Any]) -> bool:
+    """As far as is known before a client's factory has been called."""
+    if client_optimizer is None:
+        return config.names_collage(settings)
+    maker = getattr(client_optimizer, "func", client_optimizer)  # of a functools.partial
+    return isinstance(client_optimizer, CollageAdamW) or maker is CollageAdamW
+
+
+def is_supported_optimizer(stock: Any, engine: Any, name: str) -> bool:
+    if config.is_ours(name) or stock(engine, name):
+        return True
+    if closest(name, [config.OPTIMIZER_TYPE.lower()], cutoff=0.7):
+        raise ValueError(f"Unknown optimizer type {name!r}. Did you mean {config.OPTIMIZER_TYPE!r}?")
+    return False
+
+
+def configure_optimizer(stock: Any, engine: Any, client_optimizer: Any, model_parameters: Any) -> None:
+    optimizer = client_optimizer
+    if client_optimizer is None and config.is_ours(engine.optimizer_name()):
+        params = configure_moe_param_groups(model_parameters) if engine.has_moe_layers else model_parameters
+        optimizer = CollageAdamW(params, **config.optimizer_arguments(engine.optimizer_params() or {}))
+    elif callable(client_optimizer) and not isinstance(client_optimizer, torch.optim.Optimizer):
+        optimizer = client_optimizer(model_parameters)
+        client_optimizer = lambda _: optimizer  # noqa: E731 - a factory must not run twice
+    if isinstance(optimizer, CollageAdamW):
+        _adopt(stock, engine, optimizer, model_parameters)
+    else:
+        _check_not_wrapped(optimizer)
+        stock(engine, client_optimizer, model_parameters)
+
+
+def _check_not_wrapped(optimizer: Any) -> None:
+    if isinstance(getattr(optimizer, "optimizer", None), CollageAdamW):
+        raise TypeError(
+            f"CollageAdamW is wrapped in a {type(optimizer).__name__}, for which DeepSpeed would keep fp32 master "
+            "weights. Give deepspeed.initialize the CollageAdamW itself."
+        )
+
+
+def _adopt(stock: Any, engine: Any, optimizer: CollageAdamW, model_parameters: Any) -> None:
+    internals.check()
+    config.check_supported(engine._config._param_dict)
+    if not engine.bfloat16_enabled():
+        raise ValueError(
+            'CollageAdamW trains bf16 models: add "bf16": {"enabled": true} to the config '
+            "(with the Hugging Face Trainer, also pass bf16=True)."
+        )
+    if any(optimizer.state.values()):
+        raise ValueError(
+            "This CollageAdamW has state already, which DeepSpeed would drop. Give deepspeed.initialize a new "
+            "optimizer, and resume with engine.load_checkpoint."
+        )
+    wrapper_kind = engine_module.ZERO_OPTIMIZATION if engine.zero_optimization() else engine_module.DDP_BFLOAT16
+    with (
+        replaced(engine_module, DeepSpeedZeroOptimizer=CollageZeroOptimizer),
+        replaced(stage3_module, DeepSpeedZeroOptimizer_Stage3=CollageZeroOptimizerStage3),
+        replaced(
+            engine,
+            zero_force_ds_cpu_optimizer=lambda: False,
+            _do_optimizer_sanity_check=lambda _: wrapper_kind,
+            _configure_fp16_optimizer=functools.partial(_replicated, engine),
+        ),
+    ):
+        stock(engine, groups.without_idle_groups(optimizer), model_parameters)
+    engine.basic_optimizer = optimizer
+
+    wrapper = engine.optimizer
+    if not isinstance(wrapper, Sharded):
+        internals.differs(f"it built a {type(wrapper).__name__}")
+    if wrapper.copied_shards():
+        internals.differs("it made a copy of the weights")
+    wrapper.claim_parameters()
+    outside_writes.watch_load_state_dict(engine.module)
+    low_bits.move_into_deltas(wrapper, vars(engine).pop("_collage_low_bits", {}))
+
+
+def _replicated(engine: Any, optimizer: CollageAdamW, _dtype: torch.dtype) -> CollageReplicatedOptimizer:
+    return CollageReplicatedOptimizer(engine, optimizer)

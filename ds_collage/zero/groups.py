@@ -1,0 +1,33 @@
+"""ZeRO cannot take a parameter group with nothing to train, and a scheduler cannot bear to lose one."""
+
+from typing import Any
+
+from deepspeed.runtime.utils import is_optimized_parameter
+
+from ds_collage.optim.adamw import CollageAdamW
+
+
+class _TrainableGroups(CollageAdamW):
+    """Shares every attribute with another optimizer, but for the list of groups."""
+
+    __slots__ = ("param_groups",)
+
+
+def without_idle_groups(optimizer: CollageAdamW) -> CollageAdamW:
+    """The optimizer as ZeRO should see it. The groups are the same objects, so a scheduler's changes reach both."""
+    groups = [group for group in optimizer.param_groups if any(map(is_optimized_parameter, group["params"]))]
+    if not groups:
+        raise ValueError("CollageAdamW got no parameter to train: every one is frozen or empty.")
+    if len(groups) == len(optimizer.param_groups):
+        return optimizer
+    view = object.__new__(_TrainableGroups)
+    view.__dict__ = optimizer.__dict__
+    view.param_groups = groups
+    return view
+
+
+def scheduler_from_config(stock: Any, engine: Any, optimizer: Any) -> Any:
+    """A scheduler's per-group lists may count the idle groups or leave them out."""
+    lengths = {len(value) for value in (engine.scheduler_params() or {}).values() if isinstance(value, list)}
+    counts_all = lengths == {len(engine.basic_optimizer.param_groups)}
+    return stock(engine, engine.basic_optimizer if counts_all else optimizer.optimizer)

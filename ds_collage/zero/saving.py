@@ -1,0 +1,117 @@
+"""engine.save_checkpoint: DeepSpeed writes into a hidden folder, which takes its name once every rank has finished."""
+
+import inspect
+import os
+import re
+import shutil
+from pathlib import Path
+from typing import Any
+
+from ds_collage.optim.saved_state import CheckpointError
+from ds_collage.zero import files
+from ds_collage.zero.agreement import on_all_ranks_or_none
+from ds_collage.zero.patching import replaced
+
+_RECOVERY_SCRIPT = '''#!/usr/bin/env python
+"""DeepSpeed's script of this name expects fp32 master weights, and a ds-collage checkpoint has none."""
+raise SystemExit("This checkpoint was saved by ds-collage. Run: ds-collage export CHECKPOINT OUT --dtype float32")
+'''
+_PART_OF_A_CHECKPOINT = re.compile(r".*_states\.pt|zero_to_\w+\.py|zero|offloaded_tensors|" + re.escape(files.MANIFEST))
+
+
+def cannot_write(path: object, error: Exception, directory: Path) -> CheckpointError:
+    while not directory.exists():
+        directory = directory.parent
+    free = shutil.disk_usage(directory).free
+    cause = getattr(error, "strerror", None) or "the write failed, as it does when the disk is full"
+    return CheckpointError(
+        f"Cannot write {path}: {cause} ({free / 1e6:,.0f} MB are free). Nothing was changed. "
+        "Make room, or choose another folder."
+    )
+
+
+def sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _take_name(finished: Path, folder: Path) -> None:
+    old = files.set_aside(folder)
+    if folder.exists():
+        shutil.rmtree(old, ignore_errors=True)
+        folder.rename(old)
+    finished.rename(folder)
+    sync(folder.parent)
+    if old.exists():
+        for entry in old.iterdir():  # what the user keeps in the checkpoint's folder stays there
+            if not _PART_OF_A_CHECKPOINT.fullmatch(entry.name) and not (folder / entry.name).exists():
+                entry.rename(folder / entry.name)
+        shutil.rmtree(old)
+
+
+def save_checkpoint(stock: Any, engine: Any, *args: Any, **kwargs: Any) -> Any:
+    bound = inspect.signature(stock).bind(engine, *args, **kwargs)
+    bound.apply_defaults()
+    call = bound.arguments
+    tag = f"global_step{engine.global_steps}" if call["tag"] is None else str(call["tag"])
+    # NVMe state is in our state_dict, so DeepSpeed need not copy its swap files.
+    with replaced(engine, zero_nvme_offload_optimizer=lambda: False, _copy_recovery_script=lambda _: None):
+        plain_name = Path(tag).name == tag and tag not in ("", "..")
+        if not call["save_dir"] or not plain_name or engine.checkpoint_engine.is_decoupled():
+            return stock(**call)  # there is no folder of its own to rename, or no moment at which it is finished
+        _save_and_rename(stock, engine, call, Path(call["save_dir"]), tag)
+    return True
+
+
+def _save_and_rename(stock: Any, engine: Any, call: dict[str, Any], directory: Path, tag: str) -> None:
+    leads = (engine.local_rank if engine.use_node_local_storage() else engine.global_rank) == 0
+    staging = directory / ".partial"
+    failures: list[CheckpointError] = []
+    stock_write = engine.checkpoint_engine.save
+
+    def write(state_dict: Any, path: str) -> None:
+        """Does not raise: the other ranks are waiting in DeepSpeed's barrier."""
+        try:
+            stock_write(state_dict, path)
+            sync(Path(path))
+        except (OSError, RuntimeError) as error:
+            failures.append(cannot_write(directory / tag / Path(path).name, error, directory))
+
+    engine._checkpoint_tag_validation(tag)
+    try:
+        with on_all_ranks_or_none():
+            if leads:
+                shutil.rmtree(staging, ignore_errors=True)  # left by a killed save
+                try:
+                    (staging / tag).mkdir(parents=True)
+                except OSError as error:
+                    raise cannot_write(directory / tag, error, directory) from error
+        with replaced(engine.checkpoint_engine, save=write, zipfile_serialization=True):
+            stock(**{**call, "save_dir": str(staging), "tag": tag, "save_latest": False})
+        with on_all_ranks_or_none():
+            if failures:
+                raise failures[0]
+        with on_all_ranks_or_none():
+            if leads:
+                _finish(engine, staging / tag, directory / tag, call["save_latest"])
+    finally:
+        if leads:
+            shutil.rmtree(staging, ignore_errors=True)
+    with on_all_ranks_or_none():
+        pass  # no rank goes on, perhaps to the next save, while the first is still tidying
+
+
+def _finish(engine: Any, finished: Path, folder: Path, save_latest: bool) -> None:
+    try:
+        files.write_manifest(finished)
+        (finished / "zero_to_fp32.py").write_text(_RECOVERY_SCRIPT)
+        (finished / "zero_to_fp32.py").chmod(0o755)
+        sync(finished / files.MANIFEST)
+    except OSError as error:
+        raise cannot_write(folder, error, folder.parent) from error
+    _take_name(finished, folder)
+    if save_latest:
+        engine._write_latest_tag(str(folder.parent), folder.name)

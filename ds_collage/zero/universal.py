@@ -1,0 +1,131 @@
+"""DeepSpeed's universal checkpoint format, with δ beside it.
+
+zero/NAME/{fp32,exp_avg,exp_avg_sq}.pt hold whole fp32 values, δ included, which is all that stock AdamW reads.
+zero/NAME/delta/{fp32,exp_avg_sq}.pt hold δ alone, since a value can be split into a pair in more than one way.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from deepspeed.checkpoint import ds_to_universal, universal_checkpoint
+from deepspeed.utils.tensor_fragment import fragment_address
+from torch import Tensor
+
+from ds_collage.optim import saved_state
+from ds_collage.optim.modes import DELTA_OF, WEIGHT
+from ds_collage.optim.saved_state import CheckpointError
+from ds_collage.zero import files
+from ds_collage.zero.patching import replaced
+from ds_collage.zero.saved_shards import ANOTHER_MODEL
+
+FILE_OF = {WEIGHT: "fp32", "exp_avg": "exp_avg", "exp_avg_sq": "exp_avg_sq"}
+DELTA_FOLDER = "delta"
+GROUP_OF_KEY = "collage_group_of"
+
+
+def merge_tensor_parallel(name: str, slices: Mapping[str, list[Tensor]], info: Mapping[str, Any]) -> dict[str, Any]:
+    """DeepSpeed's own merge, without its temporary files. For each stored value, the content of its file."""
+    by_file = {FILE_OF[key]: parts for key, parts in slices.items()}
+    merged: dict[str, Any] = {}
+    with replaced(
+        ds_to_universal,
+        _merge_zero_shards=lambda _, file, *__: [] if file == "step" else by_file.get(file, slices[WEIGHT]),
+        _save_checkpoint=lambda path, content: merged.__setitem__(Path(path).stem, content),
+    ):
+        shapes = [part.shape for part in slices[WEIGHT]]
+        ds_to_universal.merge_tp_slices(info, "", "", len(shapes), (name, shapes))
+    return {key: merged[FILE_OF[key]] for key in slices}
+
+
+class _TensorParallelSlice:
+    """Passes for an unpartitioned parameter, so that DeepSpeed cuts out its tensor-parallel slice at any stage."""
+
+    def __init__(self, param: Any, start: int, size: int) -> None:
+        self._param = param
+        self.shape = torch.Size(getattr(param, "ds_shape", param.shape))
+        self.numel = self.shape.numel
+        self.weight = torch.empty(size, dtype=torch.float32, device="cpu")
+        address = fragment_address(start=start, numel=size)
+        self._hp_mapping = SimpleNamespace(lp_fragment_address=address, get_hp_fragment=lambda: self.weight)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._param, name)
+
+
+class UniversalSource:
+    """Reads what SavedShards does, for any part of any parameter."""
+
+    def __init__(self, folder: Path, tp_rank: int, tp_size: int) -> None:
+        self.origin = folder / "zero"
+        self._tp = tp_rank, tp_size
+        self._common = files.load(self.origin / "optimizer_state.pt", trusted=True)
+        saved_state.check_format(self._common, self.origin / "optimizer_state.pt")
+
+    def names(self) -> set[str]:
+        return {path.parent.name for path in self.origin.glob("*/fp32.pt")}
+
+    def _whole(self, path: Path) -> Tensor:
+        content = files.load(path, trusted=True)
+        return content["param"] if isinstance(content, dict) else content
+
+    def check(self, name: str, shape: Sequence[int], start: int, size: int, param: Any = None) -> None:
+        if not (self.origin / name).is_dir():
+            raise CheckpointError(f"{self.origin} has no folder for the parameter {name}. {ANOTHER_MODEL}")
+        saved = self._whole(self.origin / name / "fp32.pt").shape
+        if param is None or param.requires_grad:
+            for key in ("exp_avg", "exp_avg_sq"):
+                self._whole(self.origin / name / f"{key}.pt")
+        if self._tp[1] > 1:
+            fits = self._slice_fits(name, param)
+        else:  # stock stage 3 saves flat tensors
+            fits = tuple(saved) == tuple(shape) or tuple(saved) == (math.prod(shape),)
+        if not fits:
+            raise CheckpointError(
+                f"{self.origin / name} has shape {tuple(saved)}, which does not fit this model's {tuple(shape)}. "
+                f"{ANOTHER_MODEL}"
+            )
+
+    def _slice_fits(self, name: str, param: Any) -> bool:
+        try:
+            last = torch.Size(getattr(param, "ds_shape", param.shape)).numel() - 1
+            self._read_folder(self.origin / name, max(last, 0), min(last + 1, 1), param)
+        except (AssertionError, IndexError, RuntimeError):
+            return False
+        return True
+
+    def _read_folder(self, folder: Path, start: int, size: int, param: Any) -> dict[str, Tensor]:
+        present = {key: file for key, file in FILE_OF.items() if (folder / f"{file}.pt").is_file()}
+        if self._tp[1] == 1 or not present:
+            return {
+                key: self._whole(folder / f"{file}.pt").reshape(-1)[start : start + size]
+                for key, file in present.items()
+            }
+        target = _TensorParallelSlice(param, start, size)
+        universal_checkpoint.load_hp_checkpoint_state(target, str(folder), *self._tp)
+        return {WEIGHT: target.weight, **target._hp_mapping.optim_fragment}
+
+    def read(self, name: str, start: int, size: int, param: Any = None) -> dict[str, Tensor]:
+        values = self._read_folder(self.origin / name, start, size, param)
+        deltas = self._read_folder(self.origin / name / DELTA_FOLDER, start, size, param)
+        for key, delta in deltas.items():
+            values[key] = (values[key] - delta).bfloat16()
+            values[DELTA_OF[key]] = delta.bfloat16()
+        return values
+
+    def step(self, name: str) -> int:
+        if (path := self.origin / name / "step.pt").is_file():
+            return int(files.load(path, trusted=True))
+        stage3_state = self._common.get("optimizer_state_dict", {}).get("state", {}).get(0, {})
+        return int(stage3_state.get("step", self._common["param_groups"][0].get("step", 0)))
+
+    def group(self, name: str, index: int) -> dict[str, Any]:
+        """Stock checkpoints do not say which parameter is in which group, so there the order decides."""
+        groups = self._common["param_groups"]
+        index = self._common.get(GROUP_OF_KEY, {}).get(name, index)
+        if index >= len(groups):
+            raise CheckpointError(f"{self.origin} has {len(groups)} parameter groups, and this job has more.")
+        return groups[index]

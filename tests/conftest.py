@@ -1,0 +1,34 @@
+import pytest
+import torch
+from hypothesis import settings
+
+from ds_collage.optim import kernels
+from support.ranks import Ranks
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
+settings.load_profile("seeded")
+
+DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
+
+
+@pytest.fixture(params=DEVICES)
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture(scope="session")
+def ranks():
+    """ranks(2).run(function, ...) calls the function on two real DeepSpeed ranks: on GPUs, if there are any."""
+    kernels.available(DEVICES[-1])  # compiles outside any time-out
+    pools = {}
+
+    def pool(size):
+        if torch.cuda.is_available() and torch.cuda.device_count() < size:
+            pytest.skip(f"needs {size} GPUs; hide them with CUDA_VISIBLE_DEVICES= to run this on the CPU")
+        if size not in pools or not pools[size].alive:
+            pools[size] = Ranks(size)
+        return pools[size]
+
+    yield pool
+    for started in pools.values():
+        started.kill()

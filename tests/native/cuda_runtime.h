@@ -1,0 +1,41 @@
+// Stands in for CUDA's header, so that cuda_kernels.cu compiles for the host and a launch runs thread by thread.
+#pragma once
+
+#include <cstdint>
+
+#define __global__
+#define __grid_constant__
+#define __launch_bounds__(threads)
+
+// The alignment lets the sanitizer catch a 128-bit access that a GPU would fault on.
+struct alignas(16) uint4 {
+    uint32_t x, y, z, w;
+};
+
+struct dim3 {
+    unsigned x;
+    dim3(unsigned x = 1) : x(x) {}
+};
+
+enum cudaError_t { cudaSuccess, cudaErrorInvalidConfiguration };
+using cudaStream_t = void*;
+
+struct cudaLaunchConfig_t {
+    dim3 gridDim, blockDim;
+    cudaStream_t stream;
+};
+
+inline dim3 gridDim, blockIdx, threadIdx;
+inline int launches = 0;
+// If not 0, only so many blocks at the end of a grid run.
+inline unsigned last_blocks_only = 0;
+
+template <class Kernel, class... Arguments>
+cudaError_t cudaLaunchKernelEx(const cudaLaunchConfig_t* config, Kernel kernel, const Arguments&... arguments) {
+    if (config->gridDim.x == 0 || config->blockDim.x > 1024) return cudaErrorInvalidConfiguration;
+    ++launches;
+    gridDim = config->gridDim;
+    for (blockIdx.x = last_blocks_only ? gridDim.x - last_blocks_only : 0; blockIdx.x < gridDim.x; ++blockIdx.x)
+        for (threadIdx.x = 0; threadIdx.x < config->blockDim.x; ++threadIdx.x) kernel(arguments...);
+    return cudaSuccess;
+}

@@ -1,0 +1,98 @@
+"""Long-lived DeepSpeed ranks in real processes. Cases share them, since starting one takes seconds."""
+
+import copy
+import gc
+import io
+import multiprocessing
+import os
+import socket
+import time
+import traceback
+from multiprocessing.connection import wait
+
+import pytest
+import torch
+
+TIMEOUT = 120
+START_TIMEOUT = 900  # the first start on a machine compiles DeepSpeed's own ops
+# After one rank has failed, how long the others get before they count as stuck in a collective.
+GRACE = 5
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def _serve(connection, rank, size, port):
+    os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE=str(size), LOCAL_SIZE=str(size))
+    os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
+    torch.set_num_threads(1)
+    import deepspeed
+    from deepspeed.utils import groups
+
+    import ds_collage  # noqa: F401
+
+    if torch.cuda.is_available():
+        torch.cuda.set_device(rank)
+    deepspeed.init_distributed()
+    pristine = {name: copy.copy(value) for name, value in vars(groups).items() if name.isupper() or name == "mpu"}
+    gc.freeze()  # DeepSpeed collects garbage often, and would walk all of torch each time
+    while case := connection.recv():
+        function, args, kwargs = case
+        try:
+            result = io.BytesIO()
+            torch.save(function(*args, **kwargs), result)
+            connection.send((True, result.getvalue()))
+        except BaseException:
+            connection.send((False, traceback.format_exc()))
+        # DeepSpeed remembers the last engine's parallel layout in module variables.
+        vars(groups).update({name: copy.copy(value) for name, value in pristine.items()})
+    torch.distributed.destroy_process_group()
+
+
+class Ranks:
+    def __init__(self, size):
+        context, port = multiprocessing.get_context("spawn"), free_port()
+        self.connections, self.processes = [], []
+        for rank in range(size):
+            ours, theirs = context.Pipe()
+            process = context.Process(target=_serve, args=(theirs, rank, size, port), daemon=True)
+            process.start()
+            theirs.close()
+            self.connections.append(ours)
+            self.processes.append(process)
+        self.alive = True
+        self.run(os.getpid, timeout=START_TIMEOUT)
+
+    def submit(self, function, *args, **kwargs):
+        for connection in self.connections:
+            connection.send((function, args, kwargs))
+
+    def run(self, function, *args, timeout=TIMEOUT, **kwargs):
+        """What `function` returns on each rank."""
+        self.submit(function, *args, **kwargs)
+        replies, deadline = {}, time.monotonic() + timeout
+        while waiting := [connection for connection in self.connections if connection not in replies]:
+            if not (ready := wait(waiting, max(0, deadline - time.monotonic()))):
+                break
+            for connection in ready:
+                try:
+                    replies[connection] = connection.recv()
+                except (EOFError, OSError):
+                    replies[connection] = False, "The process died."
+                if not replies[connection][0]:
+                    deadline = min(deadline, time.monotonic() + GRACE)
+        failures = [reply for succeeded, reply in replies.values() if not succeeded]
+        if waiting or failures:
+            self.kill()
+            pytest.fail(failures[0] if failures else f"No answer within {timeout} s.", pytrace=False)
+        return [torch.load(io.BytesIO(replies[connection][1]), weights_only=False) for connection in self.connections]
+
+    def kill(self):
+        self.alive = False
+        for process in self.processes:
+            process.kill()
+        for process in self.processes:
+            process.join()

@@ -1,0 +1,139 @@
+"""A small model with odd sizes, and an engine around it. These run inside the ranks."""
+
+import deepspeed
+import torch
+from deepspeed.utils import safe_get_full_fp32_param, safe_get_full_grad, safe_get_full_optimizer_state
+from torch import nn
+
+from support.oracle import Fp64AdamW
+
+ADAMW = {"lr": 1e-3, "betas": [0.9, 0.999], "eps": 1e-8, "weight_decay": 0.1}
+VOCABULARY = 37
+CPU_OFFLOAD = {"offload_optimizer": {"device": "cpu"}}
+
+
+class Toy(nn.Module):
+    def __init__(self, width=13, depth=2):
+        super().__init__()
+        self.embedding = nn.Embedding(VOCABULARY, width)
+        self.layers = nn.ModuleList(nn.Linear(width, width) for _ in range(depth))
+        self.norm = nn.LayerNorm(width)
+        self.head = nn.Linear(width, VOCABULARY, bias=False)
+        self.head.weight = self.embedding.weight
+        self.register_buffer("offset", torch.randn(width).bfloat16())
+
+    def forward(self, tokens):
+        x = self.embedding(tokens) + self.offset
+        for layer in self.layers:
+            x = x + layer(x).tanh()
+        x = self.norm(x.to(self.norm.weight.dtype)).to(x.dtype)
+        return nn.functional.cross_entropy(self.head(x).float(), (tokens * 7 + 1) % VOCABULARY)
+
+
+def model(seed=0, dtype=torch.bfloat16, **sizes):
+    torch.manual_seed(seed)
+    return Toy(**sizes).to(dtype)
+
+
+def config(stage, mode="plus", zero=None, **top_level):
+    """Mode "stock" is DeepSpeed with torch's AdamW and fp32 master weights."""
+    stock = {"type": "AdamW", "params": {**ADAMW, "torch_adam": True}}
+    return {
+        "train_micro_batch_size_per_gpu": 8,
+        "bf16": {"enabled": True},
+        "gradient_clipping": 0.0,
+        "optimizer": stock if mode == "stock" else {"type": "CollageAdamW", "params": {**ADAMW, "mode": mode}},
+        "zero_optimization": {
+            "stage": stage,
+            "reduce_bucket_size": 10_000,
+            "stage3_param_persistence_threshold": 20,
+            **(zero or {}),
+        },
+        **top_level,
+    }
+
+
+def two_groups(module):
+    params = list(module.parameters())
+    matrices = [param for param in params if len(getattr(param, "ds_shape", param.shape)) > 1]
+    vectors = [param for param in params if not any(param is matrix for matrix in matrices)]
+    return [{"params": matrices}, {"params": vectors, "weight_decay": 0.0, "lr": 3e-3}]
+
+
+def engine(stage, mode="plus", module=None, groups=None, **settings):
+    module = model() if module is None else module
+    groups = two_groups(module) if groups is None else groups
+    return deepspeed.initialize(model=module, model_parameters=groups, config=config(stage, mode, **settings))[0]
+
+
+def batch(engine, micro_step=0):
+    seed = (engine.global_steps * 16 + micro_step) * 16 + torch.distributed.get_rank(engine.data_parallel_group)
+    return torch.randint(VOCABULARY, (8,), generator=torch.Generator().manual_seed(seed)).to(engine.device)
+
+
+def backward(engine):
+    """All micro-batches of a step, up to the last engine.step()."""
+    for micro_step in range(engine.gradient_accumulation_steps()):
+        if micro_step:
+            engine.step()
+        loss = engine(batch(engine, micro_step))
+        engine.backward(loss)
+    return loss.item()
+
+
+def train(engine, steps):
+    losses = []
+    for _ in range(steps):
+        losses.append(backward(engine))
+        engine.step()
+    return losses
+
+
+def trained(engine):
+    named = engine.module.named_parameters()
+    return {name: param for name, param in named if param.requires_grad and getattr(param, "ds_numel", param.numel())}
+
+
+def weights(engine):
+    return {name: safe_get_full_fp32_param(param).cpu() for name, param in trained(engine).items()}
+
+
+def grads(engine):
+    return {name: safe_get_full_grad(param).float().cpu() for name, param in trained(engine).items()}
+
+
+def visible(engine):
+    """What the model computes with."""
+    with deepspeed.zero.GatheredParameters(list(engine.module.parameters())):
+        return {name: tensor.detach().cpu().clone() for name, tensor in engine.module.state_dict().items()}
+
+
+def steps(engine):
+    return {state["step"] for state in engine.basic_optimizer.state.values()}
+
+
+def everything(engine, keys=("param_delta", "exp_avg", "exp_avg_sq", "exp_avg_sq_delta")):
+    params = trained(engine).items()
+    states = {key: {name: safe_get_full_optimizer_state(param, key).cpu() for name, param in params} for key in keys}
+    return {"weights": weights(engine), "visible": visible(engine), "steps": steps(engine), **states}
+
+
+def oracle_for(engine):
+    start = weights(engine)
+    matrices = {name: weight for name, weight in start.items() if weight.dim() > 1}
+    vectors = {name: weight for name, weight in start.items() if weight.dim() <= 1}
+    return Fp64AdamW([{"params": matrices}, {"params": vectors, "weight_decay": 0.0, "lr": 3e-3}], **ADAMW)
+
+
+def follow_oracle(engine, count=8):
+    """Gives fp64 AdamW the engine's own gradients, checks each norm, and returns the error of the weights."""
+    oracle = oracle_for(engine)
+    for _ in range(count):
+        backward(engine)
+        norm = oracle.step(grads(engine), engine.gradient_clipping())
+        engine.step()
+        assert abs(float(engine.get_global_grad_norm()) - norm) < 1e-5 * norm
+    final, shown = weights(engine), visible(engine)
+    for name, weight in final.items():
+        assert (shown[name].float() - weight).abs().le(weight.abs() / 255).all(), name
+    return oracle.error(final)

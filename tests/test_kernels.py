@@ -1,0 +1,120 @@
+"""Every kernel that this machine can run gives the same bits as the one written in PyTorch operations."""
+
+import math
+import platform
+
+import psutil
+import pytest
+import torch
+
+from ds_collage import CollageAdamW
+from ds_collage.optim import kernels
+from ds_collage.optim.batch import Batch
+from ds_collage.optim.modes import STATE_KEYS
+from support.oracle import assert_same_bits
+
+GROUP = {"lr": 1e-3, "betas": (0.9, 0.999), "eps": 1e-8, "weight_decay": 0.1}
+
+
+def values(size, dtype, wild, device):
+    """Wild ones are any bit patterns at all: subnormals, infinities and NaNs too. The view starts unaligned."""
+    tensor = torch.randn(size + 1).to(dtype)
+    if wild:
+        tensor.view(torch.int16).random_(-(2**15), 2**15)
+    return tensor.to(device)[1:]
+
+
+def stepped(kernel, device, layout, grad_dtype, wild, size=70_001, cuts=()):
+    torch.manual_seed(0)
+    dtype = torch.float32 if layout == "fp32" else torch.bfloat16
+    weight = values(size, dtype, wild, device)
+    state = {key: values(size, dtype, wild, device) for key in STATE_KEYS[layout]}
+    for key in state.keys() & {"exp_avg_sq", "exp_avg_sq_delta"}:
+        state[key].abs_()
+    for step in (1, 2):
+        grads = list(values(size, grad_dtype, wild, device).tensor_split(list(cuts)))
+        kernel.adamw(Batch(layout, GROUP, step, torch.tensor(0.3, device=device), [weight], [state], grads))
+    return {"weight": weight, **state}
+
+
+def test_the_compiled_kernels_are_the_ones_this_processor_has():
+    expected = {"AVX512": ["avx512", "avx2"], "AVX2": ["avx2"]}.get(torch.backends.cpu.get_cpu_capability(), [])
+    expected = ["neon"] if platform.machine() in ("aarch64", "arm64") else expected
+    assert list(kernels.available("cpu")) == [*expected, "portable", "torch"]
+
+
+@pytest.mark.parametrize("wild", [False, True])
+@pytest.mark.parametrize("grad_dtype", [torch.bfloat16, torch.float32])
+@pytest.mark.parametrize("layout", STATE_KEYS)
+def test_all_kernels_agree_however_the_shard_is_cut(device, layout, grad_dtype, wild):
+    reference = stepped(kernels.available("cpu")["torch"], "cpu", layout, grad_dtype, wild)
+    compiled = [kernel for kernel in kernels.available(device.type).values() if kernel.name != "torch"]
+    assert compiled
+    for kernel in compiled:
+        for cuts in [(), (1, 1, 4, 35, 4099, 69_999), range(0, 70_001, 997)]:
+            assert_same_bits(stepped(kernel, device, layout, grad_dtype, wild, cuts=cuts), reference, kernel.name)
+
+
+def test_threads_and_flush_to_zero_change_no_bit():
+    kernel, threads = kernels.select(torch.device("cpu")), torch.get_num_threads()
+    grads = [torch.randn(300_001)]
+    reference, total = stepped(kernel, "cpu", "plus", torch.bfloat16, True, 300_001), kernel.sum_of_squares(grads)
+    try:
+        torch.set_flush_denormal(True)
+        for count in (1, 3, 7):
+            torch.set_num_threads(count)
+            assert_same_bits(stepped(kernel, "cpu", "plus", torch.bfloat16, True, 300_001), reference)
+            assert kernel.sum_of_squares(grads) == total
+    finally:
+        torch.set_flush_denormal(False)
+        torch.set_num_threads(threads)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32])
+def test_sum_of_squares_is_that_of_fp64_and_shows_any_overflow(device, dtype):
+    torch.manual_seed(0)
+    for scale in (1e-30, 1, 1e30):  # the squares of two of these do not fit fp32
+        grads = [values(size, dtype, False, device) * scale for size in (0, 1, 31, 100_003)]
+        totals = {name: kernel.sum_of_squares(grads).item() for name, kernel in kernels.available(device.type).items()}
+        assert totals.pop("torch") == pytest.approx(torch.cat(grads).double().square().sum().item(), rel=1e-12, abs=0)
+        (total,) = set(totals.values())
+        assert total == pytest.approx(torch.cat(grads).double().square().sum().item(), rel=1e-12, abs=0)
+    for bad in (math.inf, -math.inf, math.nan):
+        grads[-1][-1] = bad
+        assert not any(kernel.sum_of_squares(grads).isfinite() for kernel in kernels.available(device.type).values())
+
+
+def test_the_kernel_can_be_chosen_and_says_that_it_ran(monkeypatch):
+    param = torch.nn.Parameter(torch.ones(3, dtype=torch.bfloat16))
+    param.grad, optimizer = torch.ones_like(param), CollageAdamW([param])
+    for name in kernels.available("cpu"):
+        monkeypatch.setenv("DS_COLLAGE_KERNEL", name)
+        optimizer.step()
+        assert optimizer.kernel == name
+    monkeypatch.setenv("DS_COLLAGE_KERNEL", "avx1024")
+    with pytest.raises(ValueError, match="DS_COLLAGE_KERNEL.*avx1024"):
+        optimizer.step()
+
+
+def test_gradients_that_do_not_cover_the_weight_are_refused(device):
+    weight = torch.ones(8, dtype=torch.bfloat16, device=device)
+    state = {key: torch.zeros_like(weight) for key in STATE_KEYS["plus"]}
+    for sizes in ([7], [9], [8, 1]):
+        with pytest.raises(RuntimeError, match="collage: .*gradient"):
+            kernels.select(device).adamw(
+                Batch("plus", GROUP, 1, None, [weight], [state], [*map(weight.new_ones, sizes)])
+            )
+    assert weight.eq(1).all()
+
+
+@pytest.mark.skipif(psutil.virtual_memory().available < 12e9, reason="needs 9 GB of free memory")
+def test_a_shard_of_more_than_two_billion_elements(device):
+    """One array stands in for all the state, which is overwritten after it has been read."""
+    size = 2**31 + 77
+    weight, rest = (torch.ones(size, dtype=torch.bfloat16, device=device) for _ in range(2))
+    kernel = kernels.select(device)
+    assert kernel.name != "torch"
+    assert kernel.sum_of_squares([rest]) == size
+    group = {**GROUP, "lr": 0.5, "betas": (0, 0), "weight_decay": 0}
+    kernel.adamw(Batch("light", group, 1, None, [weight], [dict.fromkeys(STATE_KEYS["light"], rest)], [rest]))
+    assert [bound.item() for bound in torch.aminmax(weight)] == [1.5, 1.5]  # 1 + δ of 1, less a step of 0.5
