@@ -1,7 +1,10 @@
+from pydoc_data import topics
+
 import pytest
 import torch
 from hypothesis import settings
 
+from ds_collage import cli
 from ds_collage.optim import kernels
 from support.ranks import Ranks
 
@@ -14,6 +17,31 @@ DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
 @pytest.fixture(params=DEVICES)
 def device(request):
     return torch.device(request.param)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def token_cache(tmp_path_factory):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("DS_COLLAGE_CACHE", str(tmp_path_factory.mktemp("tokens")))
+        yield
+
+
+@pytest.fixture(scope="session")
+def english(tmp_path_factory):
+    path = tmp_path_factory.mktemp("text") / "python topics.txt"
+    path.write_text("\n".join(topics.topics.values()), encoding="utf-8")
+    return path
+
+
+@pytest.fixture
+def command(capsys):
+    """Runs `ds-collage ...` in this process, and returns its exit status, stdout and stderr."""
+
+    def run(*arguments):
+        status = cli.main([*map(str, arguments)])
+        return status, *capsys.readouterr()
+
+    return run
 
 
 @pytest.fixture(scope="session")

@@ -152,7 +152,9 @@ def pipeline(stages, stage, mode, **settings):
         return TiedLayerSpec("embedding", nn.Embedding, toy.VOCABULARY, 13, **options)
 
     layers = [embedding(), *(LayerSpec(nn.Linear, 13, 13) for _ in range(4)), embedding(forward_fn=_head)]
-    module = PipelineModule(layers, stages, loss_fn=_loss, seed_layers=True, seed_fn=torch.manual_seed, partition_method="uniform")
+    module = PipelineModule(
+        layers, stages, loss_fn=_loss, seed_layers=True, seed_fn=torch.manual_seed, partition_method="uniform"
+    )
     settings |= {"gradient_accumulation_steps": 2, "gradient_clipping": 0.5}
     return toy.engine(stage, mode, module=module.bfloat16(), **settings)
 

@@ -18,7 +18,7 @@ def on_all_ranks_or_none() -> Iterator[None]:
         failure = error
     message = None
     if failure:
-        message = str(failure) if isinstance(failure, CheckpointError) else f"{type(failure).__name__}: {failure}"
+        message = str(failure) if isinstance(failure, ValueError) else f"{type(failure).__name__}: {failure}"
     messages = [message]
     if torch.distributed.is_initialized():
         messages = [None] * torch.distributed.get_world_size()

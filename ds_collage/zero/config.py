@@ -105,6 +105,8 @@ def check_keys(config: Mapping[str, Any]) -> None:
     }
     for name, keys in allowed.items():
         for key in block(config, name).keys() - {*keys}:
+            if config[name][key] == "auto":  # DeepSpeed drops these unread
+                continue
             match = closest(key, keys)
             raise ValueError(f"Unknown config key {name}.{key}." + (f" Did you mean {match!r}?" if match else ""))
     if not isinstance(params := block(config, "optimizer").get("params", {}), dict):

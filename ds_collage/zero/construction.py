@@ -71,6 +71,9 @@ def _adopt(stock: Any, engine: Any, optimizer: CollageAdamW, model_parameters: A
             "This CollageAdamW has state already, which DeepSpeed would drop. Give deepspeed.initialize a new "
             "optimizer, and resume with engine.load_checkpoint."
         )
+    sums_before_reducing = engine.zero_optimization_stage() == 1 and engine.get_data_types()[1] == torch.float32
+    if sums_before_reducing and engine._config.communication_data_type is None:
+        engine.communication_data_type = torch.float32  # the default, bf16, would round the fp32 sum
     wrapper_kind = engine_module.ZERO_OPTIMIZATION if engine.zero_optimization() else engine_module.DDP_BFLOAT16
     with (
         replaced(engine_module, DeepSpeedZeroOptimizer=CollageZeroOptimizer),

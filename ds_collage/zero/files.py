@@ -16,6 +16,7 @@ from deepspeed.utils.tensor_fragment import fragment_address
 from ds_collage.optim.saved_state import CheckpointError
 
 MANIFEST = "collage_files.json"
+LAYER_NAMES_KEY = "collage_layer_names"
 RESTORE_IT = "Copy it again from where it was saved, or load an earlier checkpoint."
 
 # Plain data, all of it: building one of these runs no code that the file chooses.

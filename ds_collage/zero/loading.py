@@ -32,20 +32,18 @@ def load_checkpoint(stock: Any, engine: Any, *args: Any, **kwargs: Any) -> Any:
     if tag is None:
         return stock(**call)  # which says that there is nothing to load
     folder = files.surviving(directory / str(tag))
-
-    with on_all_ranks_or_none():
-        source = _checked_source(engine, folder, call)
-
-    universal = isinstance(source, UniversalSource)
+    # DeepSpeed loads the model, the scheduler and its counters. The shards are ours to load.
     with (
         replaced(
             engine,
-            load_universal_checkpoint=lambda: universal,
+            load_universal_checkpoint=lambda: files.is_universal(folder),
             zero_nvme_offload_optimizer=lambda: False,
             _load_zero_checkpoint=lambda *_, **__: True,
         ),
         replaced(engine.optimizer, load_state_dict=lambda *_, **__: None),
     ):
+        with on_all_ranks_or_none():
+            source = _checked_source(engine, folder, call)
         result = stock(**{**call, "load_dir": str(folder.parent), "tag": folder.name})
     if isinstance(source, UniversalSource):
         _restore_frozen(engine, source)
@@ -122,10 +120,10 @@ def _check_nothing_left_over(source: Source, names: set[str]) -> None:
 
 
 def _native_source(engine: Any, folder: Path, model: dict[str, Any], model_path: Path) -> SavedShards:
-    if model.get("optimizer") is not None:  # saved without ZeRO
-        return SavedShards(model["optimizer"], model_path)
     where = str(folder.parent), folder.name
-    if engine.has_moe_layers and not engine.optimizer.stage:
+    if model.get("optimizer") is not None:  # saved without ZeRO
+        if not engine.has_moe_layers:
+            return SavedShards(model["optimizer"], model_path)
         expert_rank = groups._get_expert_parallel_rank(groups._get_max_expert_size_name())
         path = Path(engine._get_optimizer_ckpt_name(*where, expert_rank))
         return SavedShards(files.load(path, trusted=True)["optimizer"], path)

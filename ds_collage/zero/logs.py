@@ -1,20 +1,32 @@
 """DeepSpeed logs to stdout, even while it is imported, which would spoil the JSON that our commands print."""
 
-import contextlib
 import importlib
 import logging
 import sys
-from typing import TextIO
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from typing import Any
 
 
-def send_to(stream: TextIO) -> None:
-    for handler in logging.getLogger("DeepSpeed").handlers:
-        if isinstance(handler, logging.StreamHandler):
+def _handlers() -> list[Any]:
+    return [handler for handler in logging.getLogger("DeepSpeed").handlers if type(handler) is logging.StreamHandler]
+
+
+@contextmanager
+def on_stderr() -> Iterator[None]:
+    streams = {handler: handler.stream for handler in _handlers()}
+    for handler in streams:
+        handler.stream = sys.stderr
+    try:
+        yield
+    finally:
+        for handler, stream in streams.items():
             handler.stream = stream
 
 
 def import_deepspeed() -> None:
     if "deepspeed" not in sys.modules:
-        with contextlib.redirect_stdout(sys.stderr):
+        with redirect_stdout(sys.stderr):
             importlib.import_module("deepspeed")
-        send_to(sys.stdout)
+        for handler in _handlers():
+            handler.stream = sys.stdout  # as if DeepSpeed had been imported first

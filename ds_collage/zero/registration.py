@@ -10,6 +10,7 @@ from typing import Any
 import deepspeed
 from deepspeed.runtime.engine import DeepSpeedEngine
 from deepspeed.runtime.pipe.engine import PipelineEngine
+from deepspeed.runtime.zero.stage3 import DeepSpeedZeroOptimizer_Stage3 as Stage3
 
 from ds_collage.optim.adamw import CollageAdamW
 from ds_collage.zero import (
@@ -97,6 +98,7 @@ def register() -> None:
     wrap(DeepSpeedEngine, "save_checkpoint", _only_if_running(saving.save_checkpoint))
     wrap(DeepSpeedEngine, "load_checkpoint", _only_if_running(loading.load_checkpoint))
     wrap(DeepSpeedEngine, "_get_all_zero_checkpoint_state_dicts", to_stock.convert_state_dicts)
+    wrap(Stage3, "load_hp_checkpoint_state_from_checkpoint_dir_stage3", to_stock.load_universal_at_stage3)
     wrap(PipelineEngine, "_exec_reduce_tied_grads", _only_if_running(_reduce_tied_grads))
     _refresh_instruction_map()
     outside_writes.register()

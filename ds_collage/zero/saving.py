@@ -7,6 +7,8 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from ds_collage.optim.saved_state import CheckpointError
 from ds_collage.zero import files
 from ds_collage.zero.agreement import on_all_ranks_or_none
@@ -52,11 +54,24 @@ def _take_name(finished: Path, folder: Path) -> None:
         shutil.rmtree(old)
 
 
+def _layer_file_names(engine: Any) -> dict[str, str]:
+    """A pipeline's layer files name a parameter by position, and a tied one otherwise than the optimizer does."""
+    pipeline = engine.module
+    return {
+        f"{index}.{key}": engine.param_names[tensor]
+        for index, layer in enumerate(pipeline.forward_funcs, pipeline._local_start)
+        if isinstance(layer, torch.nn.Module)
+        for key, tensor in layer.named_parameters(remove_duplicate=False)
+    }
+
+
 def save_checkpoint(stock: Any, engine: Any, *args: Any, **kwargs: Any) -> Any:
     bound = inspect.signature(stock).bind(engine, *args, **kwargs)
     bound.apply_defaults()
     call = bound.arguments
     tag = f"global_step{engine.global_steps}" if call["tag"] is None else str(call["tag"])
+    if engine.pipeline_parallelism:
+        call["client_state"] = {**call["client_state"], files.LAYER_NAMES_KEY: _layer_file_names(engine)}
     # NVMe state is in our state_dict, so DeepSpeed need not copy its swap files.
     with replaced(engine, zero_nvme_offload_optimizer=lambda: False, _copy_recovery_script=lambda _: None):
         plain_name = Path(tag).name == tag and tag not in ("", "..")

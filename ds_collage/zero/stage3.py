@@ -97,6 +97,11 @@ class CollageZeroOptimizerStage3(Saveable, DeepSpeedZeroOptimizer_Stage3):
         kept_in_fp32 = self._is_kept_in_fp32(self.fp16_groups[sub_group_id][0])
         return not kept_in_fp32 and super()._swappable_optimizer_subgroup(sub_group_id)
 
+    def _optimizer_states_and_gradient_swap_in(self, sub_group_id: int, timer_names: Any = None) -> None:
+        shard = self.shards()[sub_group_id]
+        shard.data = shard.data.bfloat16()  # the swapper empties a tensor by making it fp32, and then trusts its dtype
+        super()._optimizer_states_and_gradient_swap_in(sub_group_id, timer_names)
+
     def _create_fp32_partitions(self) -> None:
         super()._create_fp32_partitions(create_offloaded_master=self._shard_on)
         for index, made in enumerate(self.shards()):

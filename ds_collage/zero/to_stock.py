@@ -1,6 +1,7 @@
 """Lets an engine with stock AdamW resume from one of our checkpoints. Its own checkpoints pass through."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from deepspeed import comm
 from ds_collage.optim import saved_state
 from ds_collage.optim.modes import VALUES, WEIGHT, value_of
 from ds_collage.optim.saved_state import FORMAT_KEY, CheckpointError
+from ds_collage.zero import files
 from ds_collage.zero.agreement import on_all_ranks_or_none
 from ds_collage.zero.saved_shards import SavedShards, StockState
 
@@ -20,6 +22,14 @@ def convert_state_dicts(stock: Any, engine: Any, paths: list[str]) -> list[Any]:
         with on_all_ranks_or_none():
             states[rank] = _as_stock(engine, SavedShards(states[rank], paths[rank]), rank)
     return states
+
+
+def load_universal_at_stage3(stock: Any, optimizer: Any, folder: str) -> None:
+    """DeepSpeed hands all sub-groups one step count. Ours is a plain number, where torch's AdamW needs a tensor each."""
+    stock(optimizer, folder)
+    if (Path(folder) / files.MANIFEST).exists() and isinstance(optimizer.optimizer, torch.optim.Adam):
+        for state in optimizer.optimizer.state.values():
+            state["step"] = torch.as_tensor(state["step"], dtype=torch.float32).clone()
 
 
 def _as_stock(engine: Any, source: SavedShards, rank: int) -> dict[str, Any]:

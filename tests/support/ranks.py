@@ -54,7 +54,9 @@ def _serve(connection, rank, size, port):
 
 class Ranks:
     def __init__(self, size):
-        context, port = multiprocessing.get_context("spawn"), free_port()
+        # Forked from a server that has done the slow imports and nothing else. CUDA would not survive that.
+        context, port = multiprocessing.get_context("spawn" if torch.cuda.is_available() else "forkserver"), free_port()
+        context.set_forkserver_preload(["ds_collage.experiments.training", "pytest"])
         self.connections, self.processes = [], []
         for rank in range(size):
             ours, theirs = context.Pipe()
@@ -89,6 +91,19 @@ class Ranks:
             self.kill()
             pytest.fail(failures[0] if failures else f"No answer within {timeout} s.", pytrace=False)
         return [torch.load(io.BytesIO(replies[connection][1]), weights_only=False) for connection in self.connections]
+
+    def survives(self, function, *args):
+        """For a function that may kill its ranks. Either way they are gone afterwards."""
+        self.submit(function, *args)
+        try:
+            assert self.connections[0].poll(TIMEOUT)
+            succeeded, reply = self.connections[0].recv()
+            assert succeeded, reply
+        except (EOFError, OSError):
+            return False
+        finally:
+            self.kill()
+        return True
 
     def kill(self):
         self.alive = False

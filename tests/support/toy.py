@@ -114,6 +114,8 @@ def steps(engine):
 
 def everything(engine, keys=("param_delta", "exp_avg", "exp_avg_sq", "exp_avg_sq_delta")):
     params = trained(engine).items()
+    if type(engine.optimizer).__name__ == "DeepSpeedZeroOptimizer":  # it links only the first group's state
+        engine.optimizer._relink_hp_params_optimizer_state()
     states = {key: {name: safe_get_full_optimizer_state(param, key).cpu() for name, param in params} for key in keys}
     return {"weights": weights(engine), "visible": visible(engine), "steps": steps(engine), **states}
 

@@ -1,0 +1,1 @@
+"""Export and reshard: checkpoints without an engine. Internal: use the commands."""

@@ -1,0 +1,84 @@
+"""A checkpoint in DeepSpeed's universal format, which loads on any number of ranks and at any stage."""
+
+import os
+import shutil
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ds_collage.checkpoint import output, reader
+from ds_collage.checkpoint.export import MODEL_FOLDER
+from ds_collage.optim import saved_state
+from ds_collage.optim.modes import DELTA_OF, VALUES, WEIGHT, value_of
+from ds_collage.optim.saved_state import FORMAT_KEY, FORMAT_VERSION, CheckpointError
+from ds_collage.zero import files, universal
+
+# These describe the old partitioning, or hold tensors that now lie under zero/.
+_DROPPED = ("optimizer", "param_shapes", "frozen_param_shapes", "frozen_param_fragments")
+
+
+def _write_values(checkpoint: reader.Checkpoint, name: str, slices: dict[str, list[Tensor]], folder: Path) -> None:
+    if checkpoint.tp_size == 1:
+        contents = {key: {"param": whole} for key, (whole,) in slices.items()}
+    else:
+        contents = universal.merge_tensor_parallel(name, slices, checkpoint.tp_info)
+    folder.mkdir(parents=True)
+    for key, content in contents.items():
+        torch.save(content, folder / f"{universal.FILE_OF[key]}.pt")
+
+
+def _write_parameter(checkpoint: reader.Checkpoint, name: str, zero: Path) -> None:
+    if Path(name).name != name or name == "..":
+        raise CheckpointError(f"{checkpoint.folder} has a parameter named {name!r}, which cannot name a folder.")
+    stored = checkpoint.slices(name)
+    values = {key: [value_of(part, key) for part in stored] for key in VALUES if key in stored[0]}
+    _write_values(checkpoint, name, values, zero / name)
+    deltas = {key: [part[delta] for part in stored] for key, delta in DELTA_OF.items() if delta in stored[0]}
+    if WEIGHT in deltas:
+        _write_values(checkpoint, name, deltas, zero / name / universal.DELTA_FOLDER)
+    if name in checkpoint.steps:
+        # torch's AdamW needs a tensor, and DeepSpeed's own Adams need a whole number.
+        torch.save(torch.tensor(checkpoint.steps[name], dtype=torch.int64), zero / name / "step.pt")
+
+
+def _common_optimizer_state(checkpoint: reader.Checkpoint) -> dict[str, Any]:
+    groups = [saved_state.saved_hyperparameters(group) for group in checkpoint.groups]
+    # Stock stage 3 gives every group the first one's settings, so it is shown only those that all share.
+    shared = {key: value for key, value in groups[0].items() if all(group.get(key) == value for group in groups)}
+    step = max(checkpoint.steps.values())
+    return {
+        FORMAT_KEY: FORMAT_VERSION,
+        universal.GROUP_OF_KEY: checkpoint.group_of,
+        "ds_version": checkpoint.common["ds_version"],
+        "param_groups": groups,
+        "optimizer_state_dict": {"state": {0: {"step": step}}, "param_groups": [{**shared, "params": []}]},
+    }
+
+
+def _write_model_files(checkpoint: reader.Checkpoint, folder: Path) -> None:
+    """Stage 3 looks for another file name than the other stages."""
+    module = {name: buffer.clone() for name, buffer in checkpoint.buffers.items()}
+    first = folder / "mp_rank_00_model_states.pt"
+    torch.save({**checkpoint.common, **dict.fromkeys(_DROPPED), "module": module, "mp_world_size": 1}, first)
+    shutil.copyfile(first, folder / f"zero_pp_rank_0_{first.name}")
+
+
+def reshard(source: Path, target: Path, overwrite: bool) -> str:
+    """Returns the tag."""
+    folder = reader.find(source)
+    if files.is_universal(folder):
+        raise CheckpointError(f"{folder} is resharded already: it loads on any number of ranks as it is.")
+    checkpoint = reader.Checkpoint(folder)
+    tag = os.path.basename(folder.resolve()).lstrip(".")
+    with output.new_folder(target, overwrite, folder) as partial:
+        for name in checkpoint.names():
+            _write_parameter(checkpoint, name, partial / tag / "zero")
+        torch.save(_common_optimizer_state(checkpoint), partial / tag / "zero" / "optimizer_state.pt")
+        _write_model_files(checkpoint, partial / tag)
+        files.write_manifest(partial / tag)
+        (partial / "latest_universal").write_text(tag)
+        if (folder.parent / MODEL_FOLDER / "config.json").is_file():
+            shutil.copytree(folder.parent / MODEL_FOLDER, partial / MODEL_FOLDER)
+    return tag

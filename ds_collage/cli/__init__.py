@@ -1,0 +1,35 @@
+"""The `ds-collage` command: argument parsing and printing."""
+
+import argparse
+import sys
+import warnings
+
+import ds_collage
+from ds_collage.cli import bench, checkpoints, convert_config, doctor, train
+from ds_collage.zero import logs
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="ds-collage", description="DeepSpeed ZeRO without fp32 master weights.")
+    parser.add_argument("--version", action="version", version=f"ds-collage {ds_collage.__version__}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for module in (doctor, train, convert_config, checkpoints, bench):
+        module.add_commands(commands)
+    return parser
+
+
+def main(arguments: list[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    # The launcher adds this, and sets LOCAL_RANK too.
+    arguments = [argument for argument in arguments if not argument.startswith("--local_rank=")]
+    parsed = _parser().parse_args(arguments)
+    parsed.arguments = arguments
+    warnings.filterwarnings("ignore", category=FutureWarning, module="torch.distributed")  # about DeepSpeed's calls
+    try:
+        with logs.on_stderr():
+            return parsed.run(parsed) or 0
+    except (ValueError, OSError) as error:
+        print(f"ds-collage: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130

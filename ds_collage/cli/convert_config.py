@@ -1,0 +1,24 @@
+import argparse
+import json
+import sys
+from pathlib import Path
+from typing import Any
+
+from ds_collage.optim.modes import MODES
+from ds_collage.zero import config_file, conversion
+
+
+def add_commands(commands: Any) -> None:
+    summary = "print a ds_config rewritten for CollageAdamW; say on stderr what changed"
+    parser = commands.add_parser("convert-config", help=summary, description=summary)
+    parser.add_argument("config", type=Path, metavar="IN")
+    parser.add_argument("--mode", type=str.lower, choices=MODES, help="default: the config's, or plus")
+    parser.set_defaults(run=_run)
+
+
+def _run(args: argparse.Namespace) -> None:
+    result = conversion.convert(config_file.read(args.config), args.mode)
+    print(json.dumps(result.config, indent=2))
+    for heading, lines in (("Changed", result.changes or ["nothing"]), ("Behaves differently", result.differences)):
+        if lines:
+            print(f"{heading}:", *(f"  - {line}" for line in lines), sep="\n", file=sys.stderr)

@@ -1,0 +1,1 @@
+"""Models, text, the training loop and benchmarks. Internal: use the commands."""

@@ -1,0 +1,103 @@
+"""An engine around a transformers model, with one way to step and to evaluate whatever the parallel layout."""
+
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import deepspeed
+import psutil
+import torch
+from deepspeed.accelerator import get_accelerator
+from torch import Tensor
+from transformers.integrations import HfDeepSpeedConfig
+
+from ds_collage.experiments import models, pipeline, settings
+from ds_collage.experiments.settings import Options
+from ds_collage.zero import config as rules
+
+
+def join_ranks() -> None:
+    local_rank = int(os.environ["LOCAL_RANK"])
+    if get_accelerator().device_name() != "cpu":
+        get_accelerator().set_device(local_rank)
+    if "OMP_NUM_THREADS" not in os.environ:  # or each rank on a node would start a thread for every core
+        cores = min(psutil.cpu_count(logical=False) or 1, torch.get_num_threads())
+        torch.set_num_threads(max(1, cores // int(os.environ.get("LOCAL_SIZE", 1))))
+    deepspeed.init_distributed()
+
+
+def check_layout(config: Any, ranks: int, tp: int, pp: int, seq_len: int) -> None:
+    if ranks % (tp * pp):
+        raise ValueError(f"--tp {tp} and --pp {pp} need a multiple of {tp * pp} ranks, and there are {ranks}.")
+    for key in ("num_attention_heads", "num_key_value_heads"):
+        if (heads := getattr(config, key, None)) and heads % tp:
+            raise ValueError(f"The model's {key}, {heads}, is not divisible by --tp {tp}.")
+    if pp > config.num_hidden_layers:
+        raise ValueError(f"--pp {pp} is more than the model's {config.num_hidden_layers} layers.")
+    if pp > 1 and config.model_type not in pipeline.FINAL_NORM:
+        raise ValueError(f"--pp works with {' and '.join(pipeline.FINAL_NORM)} models, not with {config.model_type}.")
+    if tp > 1 and not config.base_model_tp_plan:
+        raise ValueError(f"--tp needs a model with a tensor-parallel plan, and {config.model_type} has none.")
+    has_table = not getattr(config, "rope_parameters", None)
+    if has_table and seq_len > getattr(config, "max_position_embeddings", seq_len):
+        raise ValueError(f"--seq-len {seq_len} is more than the model's {config.max_position_embeddings} positions.")
+
+
+def _decay_groups(module: torch.nn.Module) -> list[dict[str, Any]]:
+    matrices, vectors = [], []
+    for param in module.parameters():
+        (matrices if len(getattr(param, "ds_shape", param.shape)) > 1 else vectors).append(param)
+    return [{"params": matrices}, {"params": vectors, "weight_decay": 0.0}]
+
+
+class Job:
+    def __init__(self, model: models.Model, config: dict[str, Any], options: Options) -> None:
+        tp, self._pipelined = settings.tensor_degree(config, options), options.pp > 1
+        check_layout(model.config, torch.distributed.get_world_size(), tp, options.pp, options.seq_len)
+        model.config.use_cache = False
+        torch.manual_seed(options.seed)
+        # While this object lives, transformers builds a stage-3 model already partitioned. AutoTP needs it whole.
+        partitioner = HfDeepSpeedConfig(config) if config["zero_optimization"]["stage"] == 3 and tp == 1 else None
+        module, names = model.build(), {}
+        del partitioner
+        if self._pipelined:
+            module, names = pipeline.as_pipeline(module, options.pp, tp, options.activation_checkpointing)
+            config = {key: value for key, value in config.items() if key != "tensor_parallel"}
+            whole_activations = {"pipe_partitioned": False, "grad_partitioned": False, "use_reentrant": False}
+            config["pipeline"] = {**rules.block(config, "pipeline"), **whole_activations}
+        elif options.activation_checkpointing:
+            module.gradient_checkpointing_enable()
+        self.engine = deepspeed.initialize(model=module, model_parameters=_decay_groups(module), config=config)[0]
+        self.engine.param_names.update(names)  # so a checkpoint has the same names with and without a pipeline
+        self.data_rank = torch.distributed.get_rank(self.engine.data_parallel_group)
+
+    def _own_part(self, batch: Tensor) -> Iterator[Tensor]:
+        """This rank's micro-batches of a global batch."""
+        size = self.engine.train_micro_batch_size_per_gpu()
+        for micro_batch in batch.view(-1, self.engine.dp_world_size, size, batch.shape[-1])[:, self.data_rank]:
+            yield micro_batch.to(self.engine.device)
+
+    def _mean(self, losses: list[Tensor]) -> float:
+        mean = torch.stack(losses).float().mean()
+        torch.distributed.all_reduce(mean, group=self.engine.data_parallel_group)
+        return mean.item() / self.engine.dp_world_size
+
+    def step(self, batch: Tensor) -> float:
+        """One update from a global batch. Returns its mean loss."""
+        if self._pipelined:
+            return self.engine.train_batch((tokens, tokens) for tokens in self._own_part(batch)).item()
+        self.engine.train()
+        losses = []
+        for tokens in self._own_part(batch):
+            loss = self.engine(input_ids=tokens, labels=tokens).loss
+            self.engine.backward(loss)
+            losses.append(loss.detach())
+            self.engine.step()
+        return self._mean(losses)
+
+    @torch.no_grad()
+    def loss(self, batch: Tensor) -> float:
+        if self._pipelined:
+            return self.engine.eval_batch((tokens, tokens) for tokens in self._own_part(batch)).item()
+        self.engine.eval()
+        return self._mean([self.engine(input_ids=tokens, labels=tokens).loss for tokens in self._own_part(batch)])

@@ -1,0 +1,135 @@
+"""The options of a training run, and the ds_config that they make."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from deepspeed.accelerator import get_accelerator
+
+from ds_collage.optim.modes import MODES
+from ds_collage.zero import config as rules
+from ds_collage.zero import config_file, conversion
+
+STOCK_MODE = "fp32-master"
+TRAINING_MODES = (*MODES, STOCK_MODE)
+_OPTIMIZER_DEFAULTS = {"lr": 6e-4, "betas": [0.9, 0.95], "eps": 1e-8, "weight_decay": 0.1}
+
+
+@dataclass(frozen=True)
+class Options:
+    """None leaves a setting to the ds_config, and to a default if that has none or has "auto"."""
+
+    text: Path
+    model: str = "gpt-tiny"
+    tokenizer: str | None = None
+    valid: Path | None = None
+    encoding: str | None = None
+    text_key: str = "text"
+    config: Path | None = None
+    mode: str | None = None
+    arithmetic: str | None = None
+    zero: int | None = None
+    offload: bool = False
+    tp: int | None = None
+    pp: int = 1
+    activation_checkpointing: bool = False
+    steps: int = 200
+    seq_len: int = 128
+    micro_batch: int | None = None
+    accumulation: int | None = None
+    lr: float | None = None
+    betas: list[float] | None = None
+    weight_decay: float | None = None
+    warmup: int | None = None
+    seed: int = 0
+    eval_every: int | None = None
+    eval_sequences: int = 256
+    out: Path | None = None
+    save_every: int | None = None
+    resume: bool = False
+
+
+def _settle(block: dict[str, Any], key: str, flag: Any, default: Any) -> Any:
+    if flag is not None or block.get(key, "auto") == "auto":
+        block[key] = default if flag is None else flag
+    return block[key]
+
+
+def _set_optimizer(config: dict[str, Any], options: Options) -> None:
+    params = config["optimizer"]["params"]
+    for key, default in _OPTIMIZER_DEFAULTS.items():
+        _settle(params, key, getattr(options, key, None), default)
+    if options.mode == STOCK_MODE:
+        params = {key: params[key] for key in _OPTIMIZER_DEFAULTS}
+        # On a GPU DeepSpeed's own FusedAdam is what users run. On a CPU it takes minutes to compile.
+        config["optimizer"] = {
+            "type": "AdamW",
+            "params": {**params, "torch_adam": get_accelerator().device_name() == "cpu"},
+        }
+    else:
+        _settle(params, "mode", options.mode, "plus")
+        _settle(params, "arithmetic", options.arithmetic, "fused")
+
+
+def _set_scheduler(config: dict[str, Any], options: Options) -> None:
+    warmup = max(2, options.steps // 20 if options.warmup is None else options.warmup)  # DeepSpeed's least
+    cosine = {"total_num_steps": max(options.steps, warmup + 1), "warmup_type": "linear", "cos_min_ratio": 0.1}
+    scheduler = config.setdefault(
+        "scheduler", {"type": "WarmupCosineLR", "params": {**cosine, "warmup_num_steps": "auto"}}
+    )
+    params = scheduler.setdefault("params", {})
+    defaults = {
+        "warmup_min_lr": (None, 0.0),
+        "warmup_max_lr": (options.lr, config["optimizer"]["params"]["lr"]),
+        "warmup_num_steps": (None if options.warmup is None else warmup, warmup),
+        "total_num_steps": (None, options.steps),
+    }
+    for key in params.keys() & defaults.keys():
+        _settle(params, key, *defaults[key])
+
+
+def _set_batch(config: dict[str, Any], options: Options) -> None:
+    flagged = options.micro_batch is not None or options.accumulation is not None
+    if flagged or config.get("train_batch_size", "auto") == "auto":
+        config.pop("train_batch_size", None)
+        _settle(config, "train_micro_batch_size_per_gpu", options.micro_batch, 8)
+        _settle(config, "gradient_accumulation_steps", options.accumulation, 1)
+    for key in ("train_micro_batch_size_per_gpu", "gradient_accumulation_steps"):
+        if config.get(key) == "auto":  # DeepSpeed derives it from train_batch_size
+            del config[key]
+
+
+def _set_zero(config: dict[str, Any], options: Options, hidden_size: int) -> None:
+    zero = config["zero_optimization"] = rules.block(config, "zero_optimization")
+    stage = _settle(zero, "stage", options.zero, 0 if options.config else 1 if options.pp > 1 else 2)
+    # In proportion to the model, as the Hugging Face Trainer has them. DeepSpeed's 500M would dwarf a small one.
+    _settle(zero, "reduce_bucket_size", None, hidden_size**2)
+    if stage == 3:
+        _settle(zero, "stage3_prefetch_bucket_size", None, int(0.9 * hidden_size**2))
+        _settle(zero, "stage3_param_persistence_threshold", None, 10 * hidden_size)
+    if options.offload:
+        if not stage:
+            raise ValueError("--offload needs --zero 1, 2 or 3.")
+        zero["offload_optimizer"] = {"device": "cpu", "pin_memory": get_accelerator().device_name() != "cpu"}
+    for name in ("offload_optimizer", "offload_param"):
+        if name in zero:
+            zero[name] = {key: value for key, value in rules.block(zero, name).items() if value != "auto"}
+    if options.pp > 1 and stage > 1:
+        raise ValueError(f"DeepSpeed's pipeline works with ZeRO stage 0 or 1, not {stage}. Pass --zero 1.")
+
+
+def tensor_degree(config: dict[str, Any], options: Options) -> int:
+    return options.tp or rules.block(config, "tensor_parallel").get("autotp_size") or 1
+
+
+def ds_config(options: Options, hidden_size: int) -> dict[str, Any]:
+    config = conversion.convert(config_file.read(options.config) if options.config else {}).config
+    _set_optimizer(config, options)
+    _set_scheduler(config, options)
+    _set_batch(config, options)
+    _set_zero(config, options, hidden_size)
+    _settle(config, "gradient_clipping", None, 1.0)
+    _settle(config, "steps_per_print", None, 10**9)
+    if options.tp:
+        config["tensor_parallel"] = {**rules.block(config, "tensor_parallel"), "autotp_size": options.tp}
+    return config

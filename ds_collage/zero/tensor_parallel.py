@@ -1,0 +1,31 @@
+"""DeepSpeed's AutoTP for a model that is about to become a pipeline, which `autotp_size` cannot serve."""
+
+from typing import Any
+
+import torch
+from deepspeed.module_inject.auto_tp import AutoTP
+from deepspeed.module_inject.autotp_config import AutoTPConfig
+from deepspeed.module_inject.layers import collect_autotp_universal_checkpoint_info, set_autotp_mode
+from deepspeed.module_inject.tp_plan_converter import TPPlanConverter
+
+
+def split_linear_layers(model: Any, group: Any) -> dict[str, Any]:
+    """Follows the model's own plan for its blocks. Returns what a universal checkpoint must know of the split."""
+    size = torch.distributed.get_world_size(group)
+    plan = {name: style for name, style in model.config.base_model_tp_plan.items() if style in ("colwise", "rowwise")}
+    set_autotp_mode(training=True)
+    splitter = AutoTP(
+        module=model,
+        all_reduce_linears=(),
+        prefix="",
+        state_dict=None,
+        linear_layer_setting=(torch.nn.Linear, torch.nn.Embedding),
+        orig_layer_impl=None,
+        partition_config=AutoTPConfig(tp_size=size, layer_specs=TPPlanConverter.convert(plan)),
+        model_config=model.config,
+        training_mode=True,
+    )
+    splitter.set_tensor_parallel_config(size, group)
+    splitter.update_linear_policies()
+    splitter._replace_module(model)
+    return collect_autotp_universal_checkpoint_info(model)
