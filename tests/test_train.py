@@ -76,10 +76,11 @@ def test_every_layout_gives_the_losses_of_one_rank(ranks, english, one_rank, mod
 
 def _norms(text, **layout):
     norms = []
-    for mode in ("plus", "fp32-master"):
-        model, options = models.find("gpt-tiny"), Options(text, mode=mode, **SMALL, **layout)
+    # At stage 0 stock DeepSpeed counts only the first rank's tensor-parallel gradients, so stage 1 is the reference.
+    for changes in ({"mode": "plus"}, {"mode": "fp32-master", "zero": layout.get("zero") or 1}):
+        model, options = models.find("gpt-tiny"), Options(text, **(SMALL | layout | changes))
         job = Job(model, settings.ds_config(options, 128), options)
-        job.step(torch.randint(256, (job.engine.train_batch_size(), 32), generator=torch.Generator().manual_seed(0)))
+        job.step(torch.randint(256, (job.batch_size, 32), generator=torch.Generator().manual_seed(0)))
         norms.append(float(job.engine.get_global_grad_norm()))
     return norms
 

@@ -70,6 +70,9 @@ class Job:
         self.engine = deepspeed.initialize(model=module, model_parameters=_decay_groups(module), config=config)[0]
         self.engine.param_names.update(names)  # so a checkpoint has the same names with and without a pipeline
         self.data_rank = torch.distributed.get_rank(self.engine.data_parallel_group)
+        # DeepSpeed's train_batch_size counts AutoTP's ranks as if they were data-parallel.
+        per_rank = self.engine.train_micro_batch_size_per_gpu() * self.engine.gradient_accumulation_steps()
+        self.batch_size = per_rank * self.engine.dp_world_size
 
     def _own_part(self, batch: Tensor) -> Iterator[Tensor]:
         """This rank's micro-batches of a global batch."""

@@ -10,7 +10,7 @@ from ds_collage.experiments.settings import Options
 from ds_collage.zero import files
 from ds_collage.zero.agreement import on_all_ranks_or_none
 
-_KEY = "collage_run"
+_ORDER_KEY, _SAMPLES_KEY = "collage_data_order", "collage_samples"
 
 
 def checkpoint_to_resume(options: Options) -> Path | None:
@@ -32,14 +32,16 @@ def checkpoint_to_resume(options: Options) -> Path | None:
     return folder
 
 
-def load(engine: Any, folder: Path, data_order: dict[str, Any]) -> None:
+def load(engine: Any, folder: Path, data_order: dict[str, Any]) -> int:
+    """Returns how many samples the run has seen."""
     _, client_state = engine.load_checkpoint(str(folder.parent), folder.name)
-    for name, saved in client_state.get(_KEY, {}).items():
+    for name, saved in client_state.get(_ORDER_KEY, {}).items():
         if data_order[name] != saved:
             raise ValueError(
                 f"{folder} was trained with {name} {saved}, and this run has {data_order[name]}. "
                 "Its position in the data would mean nothing: keep the old value, or export and start a new run."
             )
+    return client_state.get(_SAMPLES_KEY, 0)
 
 
 def describe_model(out: Path, model: models.Model, tokenizer: models.Tokenizer, leads: bool) -> None:
@@ -52,5 +54,5 @@ def describe_model(out: Path, model: models.Model, tokenizer: models.Tokenizer, 
             partial.rename(out / MODEL_FOLDER)
 
 
-def save(engine: Any, out: Path, data_order: dict[str, Any]) -> None:
-    engine.save_checkpoint(str(out), client_state={_KEY: data_order})
+def save(engine: Any, out: Path, data_order: dict[str, Any], samples: int) -> None:
+    engine.save_checkpoint(str(out), client_state={_ORDER_KEY: data_order, _SAMPLES_KEY: samples})

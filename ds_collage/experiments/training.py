@@ -57,7 +57,7 @@ def _data(options: Options, model: models.Model) -> tuple[Sequences, Sequences, 
 
 
 def _validation_loss(job: Job, sequences: Sequences, most: int) -> float:
-    size = job.engine.train_batch_size()
+    size = job.batch_size
     total = size * max(1, min(most, sequences.count) // size)
     losses = [job.loss(sequences.spread(first, size, total)) for first in range(0, total, size)]
     return sum(losses) / len(losses)
@@ -99,8 +99,7 @@ def train(options: Options) -> Report:
     job = Job(model, config, options)
     engine = job.engine
     data_order = {"--seed": options.seed, "--seq-len": options.seq_len, "a sequence count of": training.count}
-    if checkpoint:
-        resuming.load(engine, checkpoint, data_order)
+    samples = resuming.load(engine, checkpoint, data_order) if checkpoint else 0
     if options.out:
         resuming.describe_model(options.out, model, tokenizer, leads=engine.global_rank == 0)
 
@@ -116,7 +115,8 @@ def train(options: Options) -> Report:
     for step in bar:
         started = time.perf_counter()
         torch.manual_seed(hash((options.seed, step, job.data_rank)))  # dropout repeats after a resume
-        batch = training.shuffled(engine.global_samples, engine.train_batch_size(), options.seed)
+        batch = training.shuffled(samples, job.batch_size, options.seed)
+        samples += job.batch_size
         if step == min(first + _UNTIMED_STEPS, options.steps):
             loss, used = _step_counting_memory(job, batch, baseline)
             report.bytes_per_parameter_per_rank = used / report.parameters
@@ -126,7 +126,7 @@ def train(options: Options) -> Report:
         report.losses.append(loss)
         bar.set_postfix(loss=f"{loss:.4f}", refresh=False)
         if options.out and (step == options.steps or (options.save_every and step % options.save_every == 0)):
-            resuming.save(engine, options.out, data_order)
+            resuming.save(engine, options.out, data_order, samples)
         if options.eval_every and step % options.eval_every == 0 and step < options.steps:
             loss = _validation_loss(job, validation, options.eval_sequences)
             if not bar.disable:
@@ -137,5 +137,5 @@ def train(options: Options) -> Report:
     report.validation_loss = _validation_loss(job, validation, options.eval_sequences)
     report.validation_perplexity = torch.tensor(report.validation_loss, dtype=torch.float64).exp().item()
     if timed := seconds[_UNTIMED_STEPS:]:
-        report.tokens_per_second = engine.train_batch_size() * options.seq_len * len(timed) / sum(timed)
+        report.tokens_per_second = job.batch_size * options.seq_len * len(timed) / sum(timed)
     return report

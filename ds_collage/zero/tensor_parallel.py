@@ -25,7 +25,7 @@ def split_linear_layers(model: Any, group: Any) -> dict[str, Any]:
         model_config=model.config,
         training_mode=True,
     )
-    splitter.set_tensor_parallel_config(size, group)
+    splitter.mp_size, splitter.mp_group = size, group  # its setter would look for a group of `autotp_size`
     splitter.update_linear_policies()
     splitter._replace_module(model)
     return collect_autotp_universal_checkpoint_info(model)

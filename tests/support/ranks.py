@@ -17,6 +17,7 @@ TIMEOUT = 120
 START_TIMEOUT = 900  # the first start on a machine compiles DeepSpeed's own ops
 # After one rank has failed, how long the others get before they count as stuck in a collective.
 GRACE = 5
+_SLOW_IMPORTS = ["ds_collage.experiments.training", "deepspeed.runtime.zero.muon.original_muon", "pytest"]
 
 
 def free_port():
@@ -30,6 +31,7 @@ def _serve(connection, rank, size, port):
     os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
     torch.set_num_threads(1)
     import deepspeed
+    from deepspeed.module_inject.layers import set_autotp_mode
     from deepspeed.utils import groups
 
     import ds_collage  # noqa: F401
@@ -49,6 +51,7 @@ def _serve(connection, rank, size, port):
             connection.send((False, traceback.format_exc()))
         # DeepSpeed remembers the last engine's parallel layout in module variables.
         vars(groups).update({name: copy.copy(value) for name, value in pristine.items()})
+        set_autotp_mode(training=False)
     torch.distributed.destroy_process_group()
 
 
@@ -56,7 +59,7 @@ class Ranks:
     def __init__(self, size):
         # Forked from a server that has done the slow imports and nothing else. CUDA would not survive that.
         context, port = multiprocessing.get_context("spawn" if torch.cuda.is_available() else "forkserver"), free_port()
-        context.set_forkserver_preload(["ds_collage.experiments.training", "pytest"])
+        context.set_forkserver_preload(_SLOW_IMPORTS)
         self.connections, self.processes = [], []
         for rank in range(size):
             ours, theirs = context.Pipe()
