@@ -62,7 +62,7 @@ def _write_shards(tensors: Iterator[tuple[str, Tensor]], folder: Path, max_shard
     if len(names) == 1:
         (folder / "0").rename(folder / "model.safetensors")
         return total
-    weight_map = {}
+    weight_map: dict[str, str] = {}
     for index, shard_names in enumerate(names):
         file = f"model-{index + 1:05d}-of-{len(names):05d}.safetensors"
         (folder / str(index)).rename(folder / file)

@@ -1,5 +1,53 @@
+import argparse
+import contextlib
+import dataclasses
+import sys
 from typing import Any
+
+import torch
+
+from ds_collage.cli import values
+from ds_collage.experiments.bench import suite
 
 
 def add_commands(commands: Any) -> None:
-    pass
+    summary = "time the kernel and the whole step beside their peers, on the device that is here"
+    parser = commands.add_parser("bench", help=summary, description=summary)
+    add = parser.add_argument
+    add("--only", nargs="+", choices=suite.PARTS, default=suite.PARTS, help="default: all")
+    add(
+        "--parameters", type=values.positive, default=64_000_000, metavar="N", help="for the kernel (default: 64000000)"
+    )
+    add("--model", default="gpt-46m", help="for the step (default: gpt-46m)")
+    add("--ranks", type=values.positive, nargs="+", metavar="N", help="for the step (default: 1 and 2)")
+    add("--rounds", type=values.positive, default=9, metavar="N", help="default: 9")
+    add("--no-peers", action="store_true", help="leave out the peers, some of which take minutes to compile")
+    add("--json", action="store_true", help="print JSON, and the tables on stderr")
+    parser.set_defaults(run=_run)
+
+
+def _tables(results: suite.Results) -> str:
+    machine = results.machine
+    sections = [f"{machine['name']} ({machine['device']}, {machine['threads']} threads), kernel {machine['kernel']}"]
+    for title, timings in results.milliseconds.items():
+        rows = [[f"  {name}", *(f"{time:.1f}" for time in times.values())] for name, times in timings.items()]
+        sections.append(values.table([[title, "median ms", "least", "most"], *rows]))
+    rows = [
+        [
+            r.measure,
+            f"{r.value:.3f}",
+            f">= {r.at_least}" if r.at_least else f"<= {r.at_most}",
+            "met" if r.met else "MISSED",
+        ]
+        for r in results.ratios
+    ]
+    return "\n\n".join([*sections, values.table([["Ratios within a round", "median", "target", ""], *rows])])
+
+
+def _run(args: argparse.Namespace) -> None:
+    ranks = args.ranks or ([1] if torch.cuda.device_count() == 1 else [1, 2])
+    with contextlib.redirect_stdout(sys.stderr):  # DeepSpeed's builders print
+        results = suite.run(args.only, args.parameters, args.model, ranks, args.rounds, not args.no_peers)
+    print(_tables(results), file=sys.stderr if args.json else sys.stdout)
+    if args.json:
+        print(values.as_json(dataclasses.asdict(results)))

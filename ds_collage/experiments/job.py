@@ -44,7 +44,8 @@ def check_layout(config: Any, ranks: int, tp: int, pp: int, seq_len: int) -> Non
 
 
 def _decay_groups(module: torch.nn.Module) -> list[dict[str, Any]]:
-    matrices, vectors = [], []
+    matrices: list[Tensor] = []
+    vectors: list[Tensor] = []
     for param in module.parameters():
         (matrices if len(getattr(param, "ds_shape", param.shape)) > 1 else vectors).append(param)
     return [{"params": matrices}, {"params": vectors, "weight_decay": 0.0}]
@@ -58,8 +59,9 @@ class Job:
         torch.manual_seed(options.seed)
         # While this object lives, transformers builds a stage-3 model already partitioned. AutoTP needs it whole.
         partitioner = HfDeepSpeedConfig(config) if config["zero_optimization"]["stage"] == 3 and tp == 1 else None
-        module, names = model.build(), {}
+        module = model.build()
         del partitioner
+        names: dict[Tensor, str] = {}
         if self._pipelined:
             module, names = pipeline.as_pipeline(module, options.pp, tp, options.activation_checkpointing)
             config = {key: value for key, value in config.items() if key != "tensor_parallel"}

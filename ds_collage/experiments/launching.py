@@ -6,6 +6,7 @@ import sys
 from typing import NoReturn
 
 import torch
+from deepspeed.launcher.runner import encode_world_info
 
 
 def _free_port() -> int:
@@ -18,25 +19,12 @@ def launcher_command(ranks: int, module_and_arguments: list[str]) -> list[str]:
     gpus = torch.cuda.device_count()
     if 0 < gpus < ranks:
         raise ValueError(f"{ranks} ranks need as many GPUs, and this machine has {gpus}.")
-    # The launcher refuses a count together with CUDA_VISIBLE_DEVICES, or ignores the variable; it takes a list.
     visible = os.environ.get("CUDA_VISIBLE_DEVICES") if gpus else None
-    slots = (
-        ["--include", f"localhost:{','.join(visible.split(',')[:ranks])}"]
-        if visible
-        else ["--num_accelerators", str(ranks)]
-    )
-    address = ["--master_addr", "127.0.0.1", "--master_port", str(_free_port())]
-    quiet_and_local = ["--log_level", "warning", "--hostfile", os.devnull]
-    return [
-        sys.executable,
-        "-m",
-        "deepspeed.launcher.runner",
-        *slots,
-        *address,
-        *quiet_and_local,
-        "--module",
-        *module_and_arguments,
-    ]
+    devices = visible.split(",")[:ranks] if visible else list(range(ranks))
+    # The launcher's per-node half. The `deepspeed` command in front of it would not pass on a SIGTERM.
+    launch = [sys.executable, "-u", "-m", "deepspeed.launcher.launch", "--log_level=warning"]
+    place = [f"--world_info={encode_world_info({'localhost': devices})}", f"--master_port={_free_port()}"]
+    return [*launch, *place, "--master_addr=127.0.0.1", "--module", *module_and_arguments]
 
 
 def become_launcher(ranks: int, module_and_arguments: list[str]) -> NoReturn:

@@ -96,7 +96,8 @@ def check_keys(config: Mapping[str, Any]) -> None:
         if match := closest(key, (*_BLOCKS, *_NUMBER_KEYS), cutoff=0.88):
             warnings.warn(f"DeepSpeed ignores the config key {key!r}. Did you mean {match!r}?", stacklevel=2)
     for name in _BLOCKS:
-        if not isinstance(config.get(name, {}), dict | bool):
+        old_style = name == "zero_optimization" and isinstance(config.get(name), bool)
+        if not isinstance(config.get(name, {}), dict) and not old_style:
             raise ValueError(f"In the config, {name} must be a {{...}} block, but is {config[name]!r}.")
     fields = DeepSpeedZeroConfig.model_fields
     allowed = {

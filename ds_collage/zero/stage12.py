@@ -130,7 +130,9 @@ class CollageZeroOptimizer(Saveable, DeepSpeedZeroOptimizer):
 
     def _optimizer_step(self, group_no: int) -> None:
         grads, self._grads = self._grads, []
-        self.update(group_no, [self.shards()[group_no].grad] if self.cpu_offload else grads, self._scale)
+        if self.cpu_offload:
+            grads = [self.single_partition_of_fp32_groups[group_no].grad]
+        self.update(group_no, grads, self._scale)
 
     # Changes from outside
 

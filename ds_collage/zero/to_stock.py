@@ -25,7 +25,7 @@ def convert_state_dicts(stock: Any, engine: Any, paths: list[str]) -> list[Any]:
 
 
 def load_universal_at_stage3(stock: Any, optimizer: Any, folder: str) -> None:
-    """DeepSpeed hands all sub-groups one step count. Ours is a plain number, where torch's AdamW needs a tensor each."""
+    """DeepSpeed hands all sub-groups one step count. Ours is a number, and torch's AdamW needs a tensor each."""
     stock(optimizer, folder)
     if (Path(folder) / files.MANIFEST).exists() and isinstance(optimizer.optimizer, torch.optim.Adam):
         for state in optimizer.optimizer.state.values():

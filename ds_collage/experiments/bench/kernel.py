@@ -1,0 +1,113 @@
+"""The optimizer alone, beside its peers and beside a loop that only moves the same bytes."""
+
+import functools
+import importlib.util
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ds_collage.experiments.bench.timing import Timings, interleaved
+from ds_collage.optim import kernels
+from ds_collage.optim.adamw import CollageAdamW
+from ds_collage.optim.batch import MOMENT_FLOOR, Batch
+from ds_collage.optim.modes import MODES
+
+_ADAMW: dict[str, Any] = {"lr": 1e-4, "betas": (0.9, 0.999), "eps": 1e-8, "weight_decay": 0.1}
+MASTER, OPTIMI, TORCH_BF16 = "fp32-master step", "optimi Kahan AdamW", "torch fused AdamW on bf16"
+IDLE = "plus, idle rows"
+
+
+def _parameter(size: int, device: torch.device) -> Any:
+    param = torch.nn.Parameter(torch.empty(size, dtype=torch.bfloat16, device=device).uniform_(-0.04, 0.04))
+    param.grad = torch.empty_like(param).uniform_(-1e-3, 1e-3)
+    return param
+
+
+def _batch(mode: str, param: Any) -> Batch:
+    optimizer = CollageAdamW([param], **_ADAMW, mode=mode)
+    optimizer.step()
+    return Batch(mode, optimizer.param_groups[0], 2, None, [param], [optimizer.state[param]], [param.grad])
+
+
+def _idle_batch(param: Any) -> Batch:
+    """No gradient, and moments that are on their way down to the smallest numbers."""
+    param.grad.zero_()
+    batch = _batch("plus", param)
+    for key in ("exp_avg", "exp_avg_sq"):
+        batch.states[0][key].uniform_(0, 8).exp2_().mul_(MOMENT_FLOOR)
+    return batch
+
+
+def _with_master(param: Any, make: Callable[[list[Tensor]], Any]) -> Callable[[], None]:
+    master: Any = torch.nn.Parameter(param.detach().float())
+    master.grad = torch.empty_like(master)
+    optimizer = make([master])
+
+    def step() -> None:
+        master.grad.copy_(param.grad)
+        optimizer.step()
+        param.data.copy_(master.data)
+
+    return step
+
+
+def _peers(size: int, device: torch.device) -> dict[str, Callable[[], object]]:
+    from deepspeed.ops.adam import DeepSpeedCPUAdam, FusedAdam
+
+    fused: Any = functools.partial(torch.optim.AdamW, **_ADAMW, fused=True)
+    peers: dict[str, Callable[[], object]] = {
+        MASTER: _with_master(_parameter(size, device), fused),
+        TORCH_BF16: fused([_parameter(size, device)]).step,
+    }
+    own = DeepSpeedCPUAdam if device.type == "cpu" else FusedAdam
+    try:
+        peers[f"{own.__name__} with master"] = _with_master(_parameter(size, device), functools.partial(own, **_ADAMW))
+    except RuntimeError as error:
+        print(f"Leaving out {own.__name__}, which did not build: {str(error).splitlines()[0]}", file=sys.stderr)
+    if importlib.util.find_spec("optimi"):
+        import optimi
+
+        peers[OPTIMI] = optimi.AdamW([_parameter(size, device)], **_ADAMW, kahan_sum=True).step
+    return peers
+
+
+def compiled(device: torch.device) -> kernels.Kernel:
+    kernel = kernels.select(device)
+    if kernel.stream is None:
+        raise ValueError("The benchmark needs the compiled kernel. `ds-collage doctor` says why it is missing.")
+    return kernel
+
+
+def one_large_tensor(size: int, device: torch.device, rounds: int, peers: bool) -> Timings:
+    best = compiled(device)
+    assert best.stream
+    contenders: dict[str, Callable[[], object]] = {}
+    for mode in MODES:
+        batch = _batch(mode, _parameter(size, device))
+        contenders[mode] = functools.partial(best.adamw, batch)
+        contenders[f"{mode}, read and write only"] = functools.partial(best.stream, batch)
+        for other in kernels.available(device.type).values():
+            if other is not best and other.name == "avx2":
+                contenders[f"{mode}, avx2"] = functools.partial(other.adamw, batch)
+    contenders[IDLE] = functools.partial(best.adamw, _idle_batch(_parameter(size, device)))
+    contenders["gradient norm"] = functools.partial(best.sum_of_squares, batch.grads)
+    return interleaved(contenders | (_peers(size, device) if peers else {}), rounds)
+
+
+def small_tensors(device: torch.device, rounds: int) -> Timings:
+    def params() -> list[Tensor]:
+        return [_parameter(256 << index % 5, device) for index in range(1000)]
+
+    optimizers = {
+        "plus": CollageAdamW(params(), **_ADAMW),
+        TORCH_BF16: torch.optim.AdamW(params(), **_ADAMW, fused=True),
+    }
+    return interleaved({name: optimizer.step for name, optimizer in optimizers.items()}, rounds)
+
+
+def ten_times_larger(size: int, device: torch.device, rounds: int) -> Timings:
+    optimizers = {f"{factor}×": CollageAdamW([_parameter(factor * size, device)], **_ADAMW) for factor in (1, 10)}
+    return interleaved({name: optimizer.step for name, optimizer in optimizers.items()}, rounds)

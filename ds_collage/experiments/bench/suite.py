@@ -1,0 +1,97 @@
+"""Runs the benchmarks, and sets their ratios against the targets."""
+
+import platform
+import statistics
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from deepspeed.accelerator import get_accelerator
+
+from ds_collage.experiments.bench import kernel, step
+from ds_collage.experiments.bench.timing import Timings, ratio
+
+PARTS = ("kernel", "small", "scaling", "step")
+
+
+@dataclass
+class Ratio:
+    measure: str
+    value: float
+    at_least: float | None = None
+    at_most: float | None = None
+    met: bool = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.met = self.value >= (self.at_least or 0) and (self.at_most is None or self.value <= self.at_most)
+
+
+@dataclass
+class Results:
+    machine: dict[str, Any]
+    milliseconds: dict[str, dict[str, dict[str, float]]] = field(default_factory=dict)
+    ratios: list[Ratio] = field(default_factory=list)
+
+    def add(self, title: str, timings: Timings) -> None:
+        self.milliseconds[title] = {
+            name: {"median": statistics.median(times), "least": min(times), "most": max(times)}
+            for name, times in timings.items()
+        }
+
+
+def _processor() -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
+    return next((line.partition(": ")[2] for line in lines if line.startswith("model name")), platform.machine())
+
+
+def _kernel_ratios(timings: Timings) -> Iterator[Ratio]:
+    for mode, target in (("light", 1.7), ("plus", 1.4)):
+        peers = {kernel.MASTER: target, kernel.OPTIMI: 8, f"{mode}, read and write only": 0.85}
+        for peer, least in peers.items():
+            if peer in timings:
+                name = peer.removeprefix(f"{mode}, ")
+                yield Ratio(f"{mode}: speed against {name}", ratio(timings[peer], timings[mode]), least)
+        if f"{mode}, avx2" in timings:
+            yield Ratio(f"{mode}: speed of avx2 against avx512", ratio(timings[mode], timings[f"{mode}, avx2"]), 0.7)
+    yield Ratio("plus: time of idle rows against busy ones", ratio(timings[kernel.IDLE], timings["plus"]), at_most=1.1)
+
+
+def _step_ratios(title: str, ranks: int, measured: dict[str, Any]) -> Iterator[Ratio]:
+    timings = measured["timings"]
+    for peer, least in ({step.STOCK: 4, step.FLAGS: 2} if ranks == 1 else {step.STOCK: 1.5}).items():
+        if peer in timings:
+            yield Ratio(f"{title}: speed against {peer}", ratio(timings[peer], timings["plus"]), least)
+    if measured["extra_peak_share"] is not None:
+        yield Ratio(f"{title}: extra peak memory over model state", measured["extra_peak_share"], at_most=0.01)
+
+
+def run(parts: list[str], size: int, model: str, rank_counts: list[int], rounds: int, peers: bool) -> Results:
+    device = torch.device(get_accelerator().device_name())
+    name = torch.cuda.get_device_name() if device.type == "cuda" else _processor()
+    machine = {"device": device.type, "name": name, "threads": torch.get_num_threads(), "torch": str(torch.__version__)}
+    results = Results({**machine, "kernel": kernel.compiled(device).name})
+    if "kernel" in parts:
+        timings = kernel.one_large_tensor(size, device, rounds, peers)
+        results.add(f"One tensor of {size:,} parameters", timings)
+        results.ratios += _kernel_ratios(timings)
+    if "small" in parts:
+        timings = kernel.small_tensors(device, 3 * rounds)
+        results.add("1,000 tensors of 256 to 4,096 parameters", timings)
+        speed = ratio(timings[kernel.TORCH_BF16], timings["plus"])
+        results.ratios.append(Ratio("small tensors: speed against torch fused AdamW", speed, 1))
+    if "scaling" in parts:
+        timings = kernel.ten_times_larger(max(1, size // 4), device, rounds)
+        results.add(f"plus on {size // 4:,} parameters, and on ten times as many", timings)
+        results.ratios.append(
+            Ratio("time of ten times the parameters", ratio(timings["10×"], timings["1×"]), at_most=11)
+        )
+    get_accelerator().empty_cache()
+    for ranks in rank_counts if "step" in parts else []:
+        for stage, measured in step.measure(model, ranks, rounds, peers).items():
+            title = f"stage {stage}, {ranks} rank{'s' * (ranks > 1)}"
+            results.add(f"engine.step() of {model}, {title}", measured["timings"])
+            results.ratios += _step_ratios(title, ranks, measured)
+    return results

@@ -1,0 +1,12 @@
+#!/usr/bin/env bash
+# Installs what is needed, then runs ruff, mypy and the tests. Arguments go to pytest.
+set -euo pipefail
+# shellcheck source=launch/environment.sh
+source "$(dirname "$0")/environment.sh"
+prepare_environment "[test]"
+
+cd "$root"
+ruff check .
+ruff format --check .
+mypy
+pytest "$@"

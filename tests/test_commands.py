@@ -1,0 +1,45 @@
+"""`ds-collage doctor` and `ds-collage bench`. Speed is never asserted."""
+
+import json
+import sys
+
+import deepspeed
+import torch
+
+from ds_collage.memory.peak import extra_peak_bytes
+from ds_collage.optim import kernels, torch_kernel
+from support import processes
+
+
+def test_doctor_names_the_versions_and_the_kernel(command):
+    status, out, _ = command("doctor")
+    assert status == 0
+    assert all(word in out for word in (deepspeed.__version__, kernels.select(torch.device("cpu")).name, "passed"))
+
+
+def test_doctor_fails_if_the_step_is_wrong(command, monkeypatch):
+    monkeypatch.setenv("DS_COLLAGE_KERNEL", "torch")
+    monkeypatch.setattr(torch_kernel, "assign", lambda tensors, key, value: tensors[key].copy_(value))  # drops δ
+    status, out, _ = command("doctor")
+    assert (status, "FAILED" in out) == (1, True)
+
+
+def test_bench_prints_only_json_on_stdout_and_tables_on_stderr(tmp_path):
+    flags = "--parameters 100000 --model gpt-tiny --ranks 1 --rounds 2 --no-peers --json"
+    tables = processes.run("sh", "-c", f'"$0" -m ds_collage bench {flags} > out.json', sys.executable, cwd=tmp_path)
+    results = json.loads((tmp_path / "out.json").read_text())
+    assert results["machine"]["kernel"] != "torch"
+    assert len(results["milliseconds"]) == 5
+    assert all(title in tables for title in results["milliseconds"])
+    assert all(ratio["measure"] in tables and ratio["value"] >= 0 for ratio in results["ratios"])
+
+
+def test_bench_refuses_to_time_the_torch_path(command, monkeypatch):
+    monkeypatch.setenv("DS_COLLAGE_KERNEL", "torch")
+    status, _, error = command("bench", "--only", "kernel")
+    assert (status, "compiled kernel" in error) == (1, True)
+
+
+def test_the_peak_meter_sees_a_temporary():
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    assert 0.9e8 < extra_peak_bytes(lambda: torch.ones(25_000_000, device=device).sum()) < 1.2e8

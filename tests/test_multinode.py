@@ -1,0 +1,121 @@
+"""Two nodes through the scripts in launch/: on loopback, and in network namespaces where the machine allows."""
+
+import json
+import os
+import shutil
+import subprocess
+import time
+
+import pytest
+
+from support import processes
+from support.ranks import free_port
+from test_train import _train
+
+STEPS = 40
+LAUNCH = processes.ROOT / "launch"
+ON_CPU = {"CUDA_VISIBLE_DEVICES": "", "DS_ACCELERATOR": "cpu", "OMP_NUM_THREADS": 1}
+
+
+@pytest.fixture
+def folder(tmp_path):
+    path = tmp_path / "a folder's $HOME; name"
+    path.mkdir()
+    return path
+
+
+def job(english):
+    options = ["--steps", STEPS, "--seq-len", 32, "--micro-batch", 2, "--lr", 2e-3, "--eval-sequences", 8]
+    return ["-m", "ds_collage", "train", "--text", english, *options, "--report", "the report.json"]
+
+
+@pytest.fixture(scope="module")
+def one_node(ranks, english):
+    report = ranks(2).run(_train, english, steps=STEPS)[0]
+    return report["losses"] if report["device"] == "cpu" else pytest.approx(report["losses"], rel=0.02)
+
+
+def losses(folder):
+    return json.loads((folder / "the report.json").read_text())["losses"]
+
+
+def test_over_ssh_with_awkward_paths_the_loss_equals_one_nodes(english, folder, one_node, tmp_path):
+    """This `ssh` does what the real one does with its command: it hands it to a shell, in another folder."""
+    (tmp_path / "ssh").write_text('#!/bin/sh\nwhile [ "$1" != -- ]; do shift; done\ncd / && exec bash -c "$3"\n')
+    (tmp_path / "ssh").chmod(0o755)
+    (folder / "my hosts").write_text("# two nodes\n127.0.0.1 slots=1\n127.0.0.2 slots=1\n")
+    path = f"{tmp_path}{os.pathsep}{processes.environment()['PATH']}"
+    settings = {"cwd": folder, "PATH": path, "MASTER_PORT": free_port(), **ON_CPU}
+    processes.run("bash", LAUNCH / "multinode.sh", "my hosts", *job(english), **settings)
+    assert losses(folder) == one_node
+
+
+@pytest.fixture
+def two_nodes():
+    """For each node: its address, and the words that start a command on it."""
+    names = [f"collage{os.getpid()}{side}" for side in "ab"]
+    steps = [f"netns add {name}" for name in names]
+    steps.append(f"link add wire netns {names[0]} type veth peer name wire netns {names[1]}")
+    for number, name in enumerate(names, 1):
+        steps += [f"-n {name} addr add 10.77.0.{number}/24 dev wire", *(f"-n {name} link set {link} up" for link in ("wire", "lo"))]
+    if shutil.which("ip") and all(subprocess.run(["ip", *step.split()], capture_output=True).returncode == 0 for step in steps):
+        print("The nodes are network namespaces.")
+        yield [(f"10.77.0.{n}", ["ip", "netns", "exec", name, "env", "GLOO_SOCKET_IFNAME=wire"]) for n, name in enumerate(names, 1)]
+    else:
+        print("The nodes are on loopback.")
+        yield [("127.0.0.1", []), ("127.0.0.2", [])]
+    for name in names if shutil.which("ip") else []:
+        subprocess.run(["ip", "netns", "delete", name], capture_output=True)
+
+
+def test_a_killed_node_ends_the_job_and_it_resumes_to_the_same_loss(english, folder, one_node, two_nodes):
+    (folder / "hosts").write_text("".join(f"{address} slots=1\n" for address, _ in two_nodes))
+
+    def start():
+        line, port = ["hosts", *job(english), "--out", "saved run", "--save-every", 5, "--resume"], free_port()
+        return [
+            processes.start(*enter, "bash", LAUNCH / "multinode.sh", "--node-rank", rank, *line, cwd=folder, MASTER_PORT=port, **ON_CPU)
+            for rank, (_, enter) in enumerate(two_nodes)
+        ]
+
+    nodes, deadline = start(), time.monotonic() + processes.TIMEOUT
+    try:
+        while not (folder / "saved run" / "latest").exists() and nodes[0].poll() is None and time.monotonic() < deadline:
+            time.sleep(0.01)
+        processes.kill_tree(nodes[1])
+        output = processes.finish(nodes[0], timeout=60, succeeds=False)
+        assert (folder / "saved run" / "latest").exists(), output
+        saved = int((folder / "saved run" / "latest").read_text().removeprefix("global_step"))
+        nodes[1].communicate()
+        nodes = start()
+        for node in nodes:
+            processes.finish(node)
+    finally:
+        for node in nodes:
+            if node.poll() is None:
+                processes.kill_tree(node)
+    assert 0 < saved < STEPS
+    assert losses(folder) == getattr(one_node, "expected", one_node)[saved:]
+
+
+def test_the_slurm_script_gives_each_node_its_launcher_command(folder, tmp_path):
+    stand_ins = {
+        "scontrol": "printf 'n1\\nn2\\n'",
+        "srun": 'shift; for node in 0 1; do SLURM_NODEID=$node "$@"; done',
+        "deepspeed": 'printf "%s|" "$@"; cat "$4"',
+    }
+    for name, body in stand_ins.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    slurm = {"SLURM_JOB_NODELIST": "n[1-2]", "SLURM_JOB_ID": 7, "SLURM_GPUS_ON_NODE": 8}
+    path = f"{tmp_path}{os.pathsep}{os.environ['PATH']}"
+    output = processes.run("bash", LAUNCH / "slurm.sh", "my train.py", "$x y", cwd=folder, PATH=path, **slurm)
+    meeting = f"--hostfile|{folder}/.hostfile-7|--no_ssh|--master_addr|n1|--master_port|29500"
+    rest = "--module|ds_collage.run|my train.py|$x y|n1 slots=8\nn2 slots=8\n"
+    assert output == "".join(f"--node_rank|{node}|{meeting}|{rest}" for node in (0, 1))
+    assert not list(folder.iterdir())
+
+
+@pytest.mark.skipif(not shutil.which("shellcheck"), reason="needs shellcheck")
+def test_the_scripts_pass_shellcheck():
+    assert processes.run("shellcheck", "-x", *LAUNCH.glob("*.sh"), cwd=processes.ROOT) == ""
