@@ -45,7 +45,10 @@ def test_after_a_killed_build_two_processes_on_an_empty_cache_build_once(tmp_pat
 
 @pytest.mark.parametrize(
     ("settings", "words"),
-    [({"CXX": "no-such-compiler"}, ["'no-such-compiler' was not found", "Install g++"]), ({}, ["cannot be written", "TORCH_EXTENSIONS_DIR"])],
+    [
+        ({"CXX": "no-such-compiler"}, ["'no-such-compiler' was not found", "Install g++"]),
+        ({}, ["cannot be written", "TORCH_EXTENSIONS_DIR"]),
+    ],
 )
 def test_without_a_build_the_torch_path_runs_after_one_warning(tmp_path, settings, words):
     (tmp_path / "a file").touch()
@@ -59,5 +62,8 @@ def test_without_a_build_the_torch_path_runs_after_one_warning(tmp_path, setting
 def test_importing_compiles_nothing_prints_nothing_and_stays_light(tmp_path):
     code = "import sys, ds_collage; print(sorted({'transformers', 'matplotlib'} & set(sys.modules)))"
     line = f'"$0" -c "$1" 2>{os.devnull}'
-    assert processes.run("sh", "-c", line, sys.executable, code, cwd=processes.ROOT, TORCH_EXTENSIONS_DIR=tmp_path) == "[]\n"
+    assert (
+        processes.run("sh", "-c", line, sys.executable, code, cwd=processes.ROOT, TORCH_EXTENSIONS_DIR=tmp_path)
+        == "[]\n"
+    )
     assert not list(tmp_path.iterdir())

@@ -39,6 +39,8 @@ def _trainer(folder, stage, optimizer, lora=False, zero=None):
     }
     if optimizer == "config":
         config["optimizer"] = {"type": "CollageAdamW", "params": dict(AUTO_PARAMS)}
+    if optimizer == "stock config":
+        config["optimizer"] = {"type": "AdamW", "params": {**AUTO_PARAMS, "torch_adam": True}}
     arguments = TrainingArguments(
         str(folder),
         deepspeed=config,
@@ -94,7 +96,7 @@ def _run_trainer(folder, *args, resume=None, **options):
 )
 def test_the_trainer_matches_its_own_adamw_resumes_and_saves(ranks, command, tmp_path, stage, optimizer, options):
     ours = ranks(2).run(_run_trainer, tmp_path / "ours", stage, optimizer, **options)[0]
-    stock = ranks(2).run(_run_trainer, tmp_path / "stock", stage, "stock", lora="lora" in options)[0]
+    stock = ranks(2).run(_run_trainer, tmp_path / "stock", stage, f"stock {optimizer}", lora="lora" in options)[0]
     assert (ours["optimizer"], ours["copies"], stock["optimizer"]) == ("CollageAdamW", [], "AdamW")
     assert ours["rates"] == stock["rates"]
     assert ours["losses"] == pytest.approx(stock["losses"], rel=5e-3)
@@ -110,7 +112,9 @@ def test_the_trainer_matches_its_own_adamw_resumes_and_saves(ranks, command, tmp
     saved = AutoModelForCausalLM.from_pretrained(tmp_path / "ours" / "final", dtype=torch.float32)
     torch.testing.assert_close(dict(saved.named_parameters()), ours["weights"], rtol=2**-8, atol=0)
     assert command("export", tmp_path / "ours" / "checkpoint-8", tmp_path / "exported")[0] == 0
-    assert_same_bits(dict(AutoModelForCausalLM.from_pretrained(tmp_path / "exported").named_parameters()), ours["weights"])
+    assert_same_bits(
+        dict(AutoModelForCausalLM.from_pretrained(tmp_path / "exported").named_parameters()), ours["weights"]
+    )
 
 
 def _accelerate(from_config, stage, zero):
@@ -134,6 +138,8 @@ def _accelerate(from_config, stage, zero):
     assert_same_bits(toy.everything(engine), toy.everything(plain))
 
 
-@pytest.mark.parametrize(("from_config", "stage", "zero"), [(True, 2, {}), (False, 2, toy.CPU_OFFLOAD), (False, 3, toy.CPU_OFFLOAD)])
+@pytest.mark.parametrize(
+    ("from_config", "stage", "zero"), [(True, 2, {}), (False, 2, toy.CPU_OFFLOAD), (False, 3, toy.CPU_OFFLOAD)]
+)
 def test_accelerate_keeps_our_optimizer_and_changes_no_bit(ranks, from_config, stage, zero):
     ranks(2).run(_accelerate, from_config, stage, zero)

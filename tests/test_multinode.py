@@ -57,10 +57,18 @@ def two_nodes():
     steps = [f"netns add {name}" for name in names]
     steps.append(f"link add wire netns {names[0]} type veth peer name wire netns {names[1]}")
     for number, name in enumerate(names, 1):
-        steps += [f"-n {name} addr add 10.77.0.{number}/24 dev wire", *(f"-n {name} link set {link} up" for link in ("wire", "lo"))]
-    if shutil.which("ip") and all(subprocess.run(["ip", *step.split()], capture_output=True).returncode == 0 for step in steps):
+        steps += [
+            f"-n {name} addr add 10.77.0.{number}/24 dev wire",
+            *(f"-n {name} link set {link} up" for link in ("wire", "lo")),
+        ]
+    if shutil.which("ip") and all(
+        subprocess.run(["ip", *step.split()], capture_output=True).returncode == 0 for step in steps
+    ):
         print("The nodes are network namespaces.")
-        yield [(f"10.77.0.{n}", ["ip", "netns", "exec", name, "env", "GLOO_SOCKET_IFNAME=wire"]) for n, name in enumerate(names, 1)]
+        yield [
+            (f"10.77.0.{n}", ["ip", "netns", "exec", name, "env", "GLOO_SOCKET_IFNAME=wire"])
+            for n, name in enumerate(names, 1)
+        ]
     else:
         print("The nodes are on loopback.")
         yield [("127.0.0.1", []), ("127.0.0.2", [])]
@@ -74,13 +82,25 @@ def test_a_killed_node_ends_the_job_and_it_resumes_to_the_same_loss(english, fol
     def start():
         line, port = ["hosts", *job(english), "--out", "saved run", "--save-every", 5, "--resume"], free_port()
         return [
-            processes.start(*enter, "bash", LAUNCH / "multinode.sh", "--node-rank", rank, *line, cwd=folder, MASTER_PORT=port, **ON_CPU)
+            processes.start(
+                *enter,
+                "bash",
+                LAUNCH / "multinode.sh",
+                "--node-rank",
+                rank,
+                *line,
+                cwd=folder,
+                MASTER_PORT=port,
+                **ON_CPU,
+            )
             for rank, (_, enter) in enumerate(two_nodes)
         ]
 
     nodes, deadline = start(), time.monotonic() + processes.TIMEOUT
     try:
-        while not (folder / "saved run" / "latest").exists() and nodes[0].poll() is None and time.monotonic() < deadline:
+        while (
+            not (folder / "saved run" / "latest").exists() and nodes[0].poll() is None and time.monotonic() < deadline
+        ):
             time.sleep(0.01)
         processes.kill_tree(nodes[1])
         output = processes.finish(nodes[0], timeout=60, succeeds=False)

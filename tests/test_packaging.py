@@ -51,7 +51,13 @@ def test_an_unmodified_script_trains_from_the_installed_wheel_under_the_launcher
     (tmp_path / "my script.py").write_text(SCRIPT)
     (tmp_path / "config.json").write_text(json.dumps(toy.config(2)))
     launcher = ["deepspeed", "--num_accelerators", 1, "--master_port", free_port(), "--module", "ds_collage.run"]
-    output = processes.run(*launcher, "my script.py", "--deepspeed_config", "config.json", cwd=tmp_path, PYTHONPATH=tmp_path / "site")
+    output = processes.run(
+        *launcher, "my script.py", "--deepspeed_config", "config.json", cwd=tmp_path, PYTHONPATH=tmp_path / "site"
+    )
     (line,) = (line for line in output.splitlines() if line.startswith("trained"))
     _, name, kernel, origin = line.split(maxsplit=3)
-    assert (name, kernel != "torch", origin) == ("__main__", True, str(tmp_path / "site" / "ds_collage" / "__init__.py"))
+    assert (name, kernel != "torch", origin) == (
+        "__main__",
+        True,
+        str(tmp_path / "site" / "ds_collage" / "__init__.py"),
+    )

@@ -30,7 +30,9 @@ def kill_tree(process):
 
 def start(*command, cwd=None, **variables):
     words = [*map(str, command)]
-    return subprocess.Popen(words, cwd=cwd, env=environment(**variables), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    return subprocess.Popen(
+        words, cwd=cwd, env=environment(**variables), stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    )
 
 
 def finish(process, timeout=TIMEOUT, succeeds=True):
