@@ -6,6 +6,7 @@ import math
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -175,9 +176,11 @@ def test_the_command_starts_its_own_ranks_and_reports(english, tmp_path):
     flags = ["--text", english, "--steps", "4", "--seq-len", "32", "--report", tmp_path / "report.json"]
     size = torch.cuda.device_count() or 2
     line = [sys.executable, "-m", "ds_collage", "train", *flags, "--ranks", str(size)]
+    shared_before = set(Path("/dev/shm").glob("deepspeed*"))
     result = subprocess.run(line, capture_output=True, text=True, timeout=600, cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     assert all(words in result.stdout for words in ("validation perplexity", "tokens/s", "bytes per parameter"))
+    assert set(Path("/dev/shm").glob("deepspeed*")) <= shared_before
     assert "4/4" in result.stderr
     report = json.loads((tmp_path / "report.json").read_text())
     assert (report["ranks"], len(report["losses"])) == (size, 4)

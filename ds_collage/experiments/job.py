@@ -14,6 +14,7 @@ from transformers.integrations import HfDeepSpeedConfig
 from ds_collage.experiments import models, pipeline, settings
 from ds_collage.experiments.settings import Options
 from ds_collage.zero import config as rules
+from ds_collage.zero import process_group
 
 
 def join_ranks() -> None:
@@ -23,7 +24,7 @@ def join_ranks() -> None:
     if "OMP_NUM_THREADS" not in os.environ:  # or each rank on a node would start a thread for every core
         cores = min(psutil.cpu_count(logical=False) or 1, torch.get_num_threads())
         torch.set_num_threads(max(1, cores // int(os.environ.get("LOCAL_SIZE", 1))))
-    deepspeed.init_distributed()
+    process_group.initialize()
 
 
 def check_layout(config: Any, ranks: int, tp: int, pp: int, seq_len: int) -> None:

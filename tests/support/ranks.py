@@ -12,6 +12,10 @@ from multiprocessing.connection import wait
 
 import pytest
 import torch
+from deepspeed.module_inject.layers import set_autotp_mode
+from deepspeed.utils import groups
+
+from ds_collage.zero import process_group
 
 TIMEOUT = 120
 START_TIMEOUT = 900  # the first start on a machine compiles DeepSpeed's own ops
@@ -30,15 +34,9 @@ def _serve(connection, rank, size, port):
     os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE=str(size), LOCAL_SIZE=str(size))
     os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
     torch.set_num_threads(1)
-    import deepspeed
-    from deepspeed.module_inject.layers import set_autotp_mode
-    from deepspeed.utils import groups
-
-    import ds_collage  # noqa: F401
-
     if torch.cuda.is_available():
         torch.cuda.set_device(rank)
-    deepspeed.init_distributed()
+    process_group.initialize()
     pristine = {name: copy.copy(value) for name, value in vars(groups).items() if name.isupper() or name == "mpu"}
     gc.freeze()  # DeepSpeed collects garbage often, and would walk all of torch each time
     while case := connection.recv():
