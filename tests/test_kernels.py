@@ -55,6 +55,15 @@ def test_all_kernels_agree_however_the_shard_is_cut(device, layout, grad_dtype, 
             assert_same_bits(stepped(kernel, device, layout, grad_dtype, wild, cuts=cuts), reference, kernel.name)
 
 
+def test_the_short_way_to_round_is_right_for_every_significand(device):
+    """With β1 = 0, exp_avg is the fp32 gradient rounded to bf16. Other binades differ only in their exponent."""
+    grad = (torch.arange(2**23, dtype=torch.int32, device=device) + 0x3F800000).view(torch.float32)
+    weight = torch.ones_like(grad, dtype=torch.bfloat16)
+    state = {key: torch.zeros_like(weight) for key in STATE_KEYS["light"]}
+    kernels.select(device).adamw(Batch("light", {**GROUP, "betas": (0, 0)}, 1, None, [weight], [state], [grad]))
+    assert_same_bits(state["exp_avg"], grad.bfloat16())
+
+
 def test_threads_and_flush_to_zero_change_no_bit():
     kernel, threads = kernels.select(torch.device("cpu")), torch.get_num_threads()
     grads = [torch.randn(300_001)]

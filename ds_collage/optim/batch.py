@@ -18,7 +18,7 @@ class Scalars(NamedTuple):
     beta1: float
     one_minus_beta1: float
     beta2: float
-    one_minus_beta2: float
+    root_one_minus_beta2: float
     step_size: float
     eps: float
     decay: float
@@ -41,7 +41,8 @@ class Batch:
         step_size = lr * root_correction2 / (1 - beta1**self.step)
         # A second moment that was floored to zero must not make the denominator vanish.
         eps = max(float(self.group["eps"]) * root_correction2, math.sqrt(MOMENT_FLOOR))
-        return Scalars(beta1, 1 - beta1, beta2, 1 - beta2, step_size, eps, lr * float(self.group["weight_decay"]))
+        decay = lr * float(self.group["weight_decay"])
+        return Scalars(beta1, 1 - beta1, beta2, math.sqrt(1 - beta2), step_size, eps, decay)
 
     def kernel_arguments(self) -> tuple[Any, ...]:
         keys = STATE_KEYS[self.layout]
@@ -49,7 +50,7 @@ class Batch:
         return self.layout, stored, self.grads, self.scalars(), self.grad_scale
 
     def pieces(self) -> Iterator[tuple[dict[str, Tensor], Tensor]]:
-        """Small flat views of the stored tensors, each with its scaled fp32 gradient."""
+        """Small flat views of the stored tensors, each with its gradient in fp32, not yet scaled."""
         grads = (grad.view(-1) for grad in self.grads if grad.numel())
         for weight, state in zip(self.weights, self.states, strict=True):
             offset = 0
@@ -57,6 +58,5 @@ class Batch:
                 grad = next(grads)
                 for part in chunks(grad.numel()):
                     stored = window({WEIGHT: weight, **state}, slice(offset + part.start, offset + part.stop))
-                    piece = grad[part].float()
-                    yield stored, piece if self.grad_scale is None else piece * self.grad_scale
+                    yield stored, grad[part].float()
                 offset += grad.numel()

@@ -8,8 +8,8 @@ from ds_collage.optim.modes import WEIGHT
 def adamw(batch: Batch) -> None:
     lr, eps, decay = (float(batch.group[key]) for key in ("lr", "eps", "weight_decay"))
     beta1, beta2 = map(float, batch.group["betas"])
-    for stored, scaled_grad in batch.pieces():
-        grad = scaled_grad.bfloat16()
+    for stored, raw_grad in batch.pieces():
+        grad = (raw_grad if batch.grad_scale is None else raw_grad * batch.grad_scale).bfloat16()
         weight, m, v = stored[WEIGHT], stored["exp_avg"], stored["exp_avg_sq"]
 
         m.copy_(beta1 * m + (1 - beta1) * grad)

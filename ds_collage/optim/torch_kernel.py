@@ -11,10 +11,12 @@ from ds_collage.optim.modes import WEIGHT, assign, chunks, value_of
 
 def adamw(batch: Batch) -> None:
     s = batch.scalars()
+    scale = 1.0 if batch.grad_scale is None else batch.grad_scale
+    into_m, into_root_v = s.one_minus_beta1 * scale, s.root_one_minus_beta2 * scale
     for stored, grad in batch.pieces():
-        m = s.beta1 * value_of(stored, "exp_avg") + s.one_minus_beta1 * grad
+        m = s.beta1 * value_of(stored, "exp_avg") + into_m * grad
         m.masked_fill_(m.abs() < MOMENT_FLOOR, 0)
-        v = s.beta2 * value_of(stored, "exp_avg_sq") + s.one_minus_beta2 * grad * grad
+        v = s.beta2 * value_of(stored, "exp_avg_sq") + (into_root_v * grad).square()
         v.masked_fill_(v < MOMENT_FLOOR, 0)
         root = v.double().sqrt().float()  # torch's fp32 root is not always the nearest
         weight = value_of(stored, WEIGHT)

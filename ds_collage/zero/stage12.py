@@ -7,12 +7,14 @@ from typing import Any
 import torch
 from deepspeed import comm
 from deepspeed.accelerator import get_accelerator
+from deepspeed.runtime.zero import stage_1_and_2
 from deepspeed.runtime.zero.offload_config import OffloadStateTypeEnum
 from deepspeed.runtime.zero.stage_1_and_2 import DeepSpeedZeroOptimizer
 from torch import Tensor
 
 from ds_collage.optim import kernels
 from ds_collage.zero import norm
+from ds_collage.zero.patching import replaced
 from ds_collage.zero.saved_shards import stage12_overlap
 from ds_collage.zero.shards import Fragment
 from ds_collage.zero.state import Saveable
@@ -103,6 +105,12 @@ class CollageZeroOptimizer(Saveable, DeepSpeedZeroOptimizer):
 
     # The step
 
+    def step(self, closure: Any = None) -> None:
+        if torch.distributed.get_backend(self.dp_process_group) != "gloo":
+            return super().step(closure)
+        with replaced(stage_1_and_2, all_gather_dp_groups=_broadcast_partitions):
+            return super().step(closure)
+
     def check_overflow(self, partition_gradients: bool = True) -> None:
         """The norm reveals an overflow, so a separate look is needed only where there is no norm of ours."""
         if self.cpu_offload or not self.compute_grad_norm:
@@ -151,6 +159,18 @@ class CollageZeroOptimizer(Saveable, DeepSpeedZeroOptimizer):
         self._share_model_memory()
         self._link_all_hp_params()
         self._relink_hp_params_optimizer_state()
+
+
+def _broadcast_partitions(partitioned_param_groups: list[list[Tensor]], dp_process_group: list[Any], **_: Any) -> None:
+    """An all-gather in place. gloo's own goes through a temporary as large as the model, which NCCL's does not."""
+    transfers = [
+        comm.broadcast(partition, comm.get_global_rank(group, rank), group=group, async_op=True)
+        for partitions, group in zip(partitioned_param_groups, dp_process_group, strict=True)
+        for rank, partition in enumerate(partitions)
+        if len(partitions) > 1
+    ]
+    for transfer in transfers:
+        transfer.wait()
 
 
 def _placeholder(shard: Tensor) -> Tensor:

@@ -91,7 +91,8 @@ double sum_of_squares(const std::string& instruction_set, const Tensors& grads) 
     const std::vector<Chunk> chunks = chunks_of(spans);
     std::vector<double> sums(chunks.size());
     in_parallel(chunks, [&](const Chunk& c) {
-        sums[&c - chunks.data()] = kernels.sum_of_squares(c.span->arrays[kGrad] + c.begin * bytes, c.end - c.begin, type);
+        const char* first = c.span->arrays[kGrad] + c.begin * bytes;
+        sums[&c - chunks.data()] = kernels.sum_of_squares(first, c.end - c.begin, type);
     });
     return std::accumulate(sums.begin(), sums.end(), 0.0);
 }

@@ -7,47 +7,91 @@
 namespace collage {
 namespace {
 
+// On Ice Lake with AVX-512, 9% faster than no prefetch, and level with 2048.
 constexpr int kPrefetchBytes = 1024;
+constexpr int kPerLine = 32;  // 16-bit elements in a cache line
+
+template <class S>
+struct Cursor {
+    char* at[kSlots];
+
+    COLLAGE_INLINE Cursor(const Span& span, int64_t index) {
+        COLLAGE_UNROLL
+        for (int slot = 0; slot < kSlots; ++slot) at[slot] = span.arrays[slot] + index * S::bytes(slot);
+    }
+
+    COLLAGE_INLINE void prefetch() const {
+        COLLAGE_UNROLL
+        for (int slot = 0; slot < kSlots; ++slot)
+            for (int line = 0; line < S::bytes(slot) / 2; ++line)
+                __builtin_prefetch(at[slot] + kPrefetchBytes + 64 * line);
+    }
+};
+
+// The weights run one cache line behind the moments, so their direction is ready when they need it.
+template <class S, class Operation>
+COLLAGE_INLINE void update_whole_lines(const Span span, int64_t begin, int64_t end, const Operation operation) {
+    constexpr int kBlocks = kPerLine / kBlock;
+    Block directions[kBlocks];
+    for (int block = 0; block < kBlocks; ++block)
+        directions[block] = operation.moments(Cursor<S>(span, begin + block * kBlock).at);
+    for (int64_t line = begin + kPerLine; line < end; line += kPerLine) {
+        Cursor<S>(span, line).prefetch();
+        _Pragma("GCC unroll 2")
+        for (int block = 0; block < kBlocks; ++block) {
+            const Block next = operation.moments(Cursor<S>(span, line + block * kBlock).at);
+            operation.weights(Cursor<S>(span, line - kPerLine + block * kBlock).at, directions[block]);
+            directions[block] = next;
+        }
+    }
+    for (int block = 0; block < kBlocks; ++block)
+        operation.weights(Cursor<S>(span, end - kPerLine + block * kBlock).at, directions[block]);
+}
 
 template <class S, template <class> class Operation>
 void update_loop(const Span& span, int64_t begin, int64_t end, const AdamWStep& step) {
     const Operation<S> operation(step);
-    const Span local = span;  // stores through char* would make the compiler reload the pointers
-    char* at[kSlots];
-    int64_t index = begin;
-    for (; index + kBlock <= end; index += kBlock) {
-        COLLAGE_UNROLL
-        for (int slot = 0; slot < kSlots; ++slot) {
-            at[slot] = local.arrays[slot] + index * S::bytes(slot);
-            if (S::bytes(slot) && kLanes > 1) __builtin_prefetch(at[slot] + kPrefetchBytes);
-        }
-        operation(at);
-    }
-    if (index == end) return;
+    const int64_t tail = (end - begin) % kPerLine;
+    if (end - tail > begin) update_whole_lines<S>(span, begin, end - tail, operation);
+    if (tail == 0) return;
 
     // The tail goes through the same operation on a padded copy, so it cannot round differently.
-    char padded[kSlots][kBlock * sizeof(float)] = {};
+    const Cursor<S> real(span, end - tail);
+    char memory[kSlots][kPerLine * sizeof(float)] = {};
+    Span padded{{}, kPerLine};
     for (int slot = 0; slot < kSlots; ++slot) {
-        const int bytes = S::bytes(slot);
-        at[slot] = padded[slot];
-        if (bytes) memcpy(padded[slot], local.arrays[slot] + index * bytes, (end - index) * bytes);
+        padded.arrays[slot] = memory[slot];
+        if (S::bytes(slot)) memcpy(memory[slot], real.at[slot], tail * S::bytes(slot));
     }
-    operation(at);
-    for (int slot = 0; slot < kGrad; ++slot) {
-        const int bytes = S::bytes(slot);
-        if (bytes) memcpy(local.arrays[slot] + index * bytes, padded[slot], (end - index) * bytes);
+    for (int index = 0; index < tail; index += kBlock) {
+        const Cursor<S> block(padded, index);
+        operation.weights(block.at, operation.moments(block.at));
     }
+    for (int slot = 0; slot < kGrad; ++slot)
+        if (S::bytes(slot)) memcpy(real.at[slot], memory[slot], tail * S::bytes(slot));
 }
 
 // Element i joins running sum i mod kSums whatever the vector width, so every path adds in the same order.
 constexpr int kSums = 32;
 
-struct SquareSums {
-#if COLLAGE_LANES == 1
-    using Doubles = double;
+// Half of the lanes as doubles. Written out, since GCC takes a generic conversion through the stack on AVX2.
+#if COLLAGE_LANES == 16
+using Doubles = __m512d;
+template <int kHalf>
+COLLAGE_INLINE Doubles widen(Float x) { return _mm512_cvtps_pd(_mm512_extractf32x8_ps(x, kHalf)); }
+#elif COLLAGE_LANES == 8
+using Doubles = __m256d;
+template <int kHalf>
+COLLAGE_INLINE Doubles widen(Float x) { return _mm256_cvtps_pd(_mm256_extractf128_ps(x, kHalf)); }
+#elif COLLAGE_LANES == 4
+using Doubles = float64x2_t;
+template <int kHalf>
+COLLAGE_INLINE Doubles widen(Float x) { return vcvt_f64_f32(kHalf ? vget_high_f32(x) : vget_low_f32(x)); }
 #else
-    typedef double Doubles __attribute__((vector_size(4 * kLanes)));
+using Doubles = double;
 #endif
+
+struct SquareSums {
     static constexpr int kPerBlock = kLanes * sizeof(double) / sizeof(Doubles);
     Doubles even[kSums / kBlock][kPerBlock] = {}, odd[kSums / kBlock][kPerBlock] = {};
 
@@ -55,12 +99,8 @@ struct SquareSums {
 #if COLLAGE_LANES == 1
         sums[0] += double(x) * double(x);
 #else
-        typedef double Wide __attribute__((vector_size(8 * kLanes)));
-        const Wide wide = __builtin_convertvector(x, Wide);
-        for (int half = 0; half < 2; ++half) {
-            const Doubles part = read<Doubles>(reinterpret_cast<const char*>(&wide) + half * sizeof(Doubles));
-            sums[half] += part * part;
-        }
+        const Doubles low = widen<0>(x), high = widen<1>(x);
+        sums[0] += low * low, sums[1] += high * high;
 #endif
     }
 

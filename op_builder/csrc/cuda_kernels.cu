@@ -103,7 +103,7 @@ __global__ void __launch_bounds__(kThreads) update_kernel(const __grid_constant_
         char* at[kSlots];
         COLLAGE_UNROLL
         for (int slot = 0; slot < kSlots; ++slot) at[slot] = held[slot].element(index, S::bytes(slot));
-        operation(at);
+        operation.weights(at, operation.moments(at));
     }
     COLLAGE_UNROLL
     for (int slot = 0; slot < kGrad; ++slot)

@@ -10,8 +10,9 @@ namespace {
 
 // Moments below this become zero, so rows without gradient never reach the slow subnormal range.
 constexpr float kMomentFloor = 0x1p-100f;
-// Below this nothing rounds to infinity, and a store needs no care for special values.
-constexpr float kOrdinaryLimit = 0x1p127f;
+// Ordinary values lie between these two, or are a moment of zero. Neither they nor their δ are subnormal, and
+// nothing overflows, so they can be stored without care for special values.
+constexpr float kOrdinaryLow = kMomentFloor, kOrdinaryHigh = 0x1p110f;
 constexpr uint32_t kUpperHalf = 0xffff0000u;
 constexpr uint32_t kQuietNan = 0x7fc00000u;
 
@@ -22,13 +23,17 @@ COLLAGE_INLINE Float one_nan(Float x) {
     return x == x ? x : to_float(Bits{} + kQuietNan);
 }
 
-// Nearest, ties to even. The bf16 number is the upper half of the result; the lower half is junk.
-COLLAGE_INLINE Bits round_upper_half(Float x) {
-    const Bits bits = to_bits(x);
-    return bits + 0x7fffu + ((bits >> 16) & 1u);
+// The nearest bf16, ties to even. Veltkamp's split gives just that for ordinary values, in three operations not five.
+template <bool kOrdinary>
+COLLAGE_INLINE Float nearest_bf16(Float x) {
+    if constexpr (kOrdinary) {
+        const Float scaled = x * 65537.0f;
+        return scaled - (scaled - x);
+    } else {
+        const Bits bits = to_bits(one_nan<false>(x));
+        return to_float((bits + 0x7fffu + ((bits >> 16) & 1u)) & kUpperHalf);
+    }
 }
-
-COLLAGE_INLINE Bits pack_upper_halves(Bits even, Bits odd) { return (even >> 16) | (odd & kUpperHalf); }
 
 // A format gives the bytes per element of its value and delta arrays, and loads and stores one block.
 struct Bf16 {
@@ -39,10 +44,12 @@ struct Bf16 {
         return {to_float(words << 16), to_float(words & kUpperHalf)};
     }
 
+    // Returns what it stored.
     template <bool kOrdinary>
-    static COLLAGE_INLINE void store(Block x, char* value, char* = nullptr) {
-        write(value, pack_upper_halves(round_upper_half(one_nan<kOrdinary>(x.even)),
-                                       round_upper_half(one_nan<kOrdinary>(x.odd))));
+    static COLLAGE_INLINE Block store(Block x, char* value, char* = nullptr) {
+        const Block nearest{nearest_bf16<kOrdinary>(x.even), nearest_bf16<kOrdinary>(x.odd)};
+        write(value, (to_bits(nearest.even) >> 16) | to_bits(nearest.odd));
+        return nearest;
     }
 };
 
@@ -57,11 +64,8 @@ struct Bf16Pair {
 
     template <bool kOrdinary>
     static COLLAGE_INLINE void store(Block x, char* value, char* delta) {
-        const Bits even = round_upper_half(one_nan<kOrdinary>(x.even)) & kUpperHalf;
-        const Bits odd = round_upper_half(one_nan<kOrdinary>(x.odd)) & kUpperHalf;
-        write(value, (even >> 16) | odd);
-        Bf16::store<true>({remainder<kOrdinary>(x.even, to_float(even)), remainder<kOrdinary>(x.odd, to_float(odd))},
-                          delta);
+        const Block high = Bf16::store<kOrdinary>(x, value);
+        Bf16::store<kOrdinary>({remainder<kOrdinary>(x.even, high.even), remainder<kOrdinary>(x.odd, high.odd)}, delta);
     }
 
     // Infinity and NaN leave nothing over.
@@ -120,43 +124,64 @@ auto with_storage(const AdamWStep& step, Visitor visit) {
     });
 }
 
-COLLAGE_INLINE void adamw(Float& weight, Float& m, Float& v, Float grad, const AdamWScalars& s) {
+// The gradient's scale is folded into the two factors that meet the gradient anyway.
+COLLAGE_INLINE AdamWScalars with_grad_scale(AdamWScalars s, const float* scale) {
+    if (scale) s.one_minus_beta1 *= *scale, s.root_one_minus_beta2 *= *scale;
+    return s;
+}
+
+// Returns the direction of the update.
+COLLAGE_INLINE Float adamw_moments(Float& m, Float& v, Float grad, const AdamWScalars& s) {
     m = s.beta1 * m + s.one_minus_beta1 * grad;
     m = magnitude(m) < kMomentFloor ? Float{} : m;
-    v = s.beta2 * v + s.one_minus_beta2 * grad * grad;
+    const Float root = s.root_one_minus_beta2 * grad;
+    v = s.beta2 * v + root * root;
     v = v < kMomentFloor ? Float{} : v;
-    // Decay joins the update first: applied to the weight alone, it would be rounded away.
-    weight = weight - (s.step_size * (m / (square_root(v) + s.eps)) + s.decay * weight);
+    return m / (square_root(v) + s.eps);
 }
 
-template <class S, bool kOrdinary>
-COLLAGE_INLINE void store_block(char* const (&at)[kSlots], Block weight, Block m, Block v) {
-    S::Weight::template store<kOrdinary>(weight, at[kWeight], at[kWeightDelta]);
-    S::ExpAvg::template store<kOrdinary>(m, at[kExpAvg]);
-    S::ExpAvgSq::template store<kOrdinary>(v, at[kExpAvgSq], at[kExpAvgSqDelta]);
+// Decay joins the update first: applied to the weight alone, it would be rounded away.
+COLLAGE_INLINE Float adamw_weight(Float weight, Float direction, const AdamWScalars& s) {
+    return weight - (s.step_size * direction + s.decay * weight);
 }
 
+using Addresses = char* const (&)[kSlots];
+
+// An update has two halves, so that a CPU can do other work while the root and the division are under way.
+// The two ways to store agree on ordinary values, so it does not matter which elements share a block.
 template <class S>
 struct AdamWBlock {
     const AdamWScalars scalars;
-    const float grad_scale;
 
     COLLAGE_INLINE explicit AdamWBlock(const AdamWStep& step)
-        : scalars(step.scalars), grad_scale(step.grad_scale ? *step.grad_scale : 1.0f) {}
+        : scalars(with_grad_scale(step.scalars, step.grad_scale)) {}
 
-    COLLAGE_INLINE void operator()(char* const (&at)[kSlots]) const {
-        Block weight = S::Weight::load(at[kWeight], at[kWeightDelta]);
-        Block m = S::ExpAvg::load(at[kExpAvg]);
-        Block v = S::ExpAvgSq::load(at[kExpAvgSq], at[kExpAvgSqDelta]);
+    COLLAGE_INLINE Block moments(Addresses at) const {
+        Block m = S::ExpAvg::load(at[kExpAvg]), v = S::ExpAvgSq::load(at[kExpAvgSq], at[kExpAvgSqDelta]);
         const Block grad = S::Grad::load(at[kGrad]);
+        const Block direction{adamw_moments(m.even, v.even, grad.even, scalars),
+                              adamw_moments(m.odd, v.odd, grad.odd, scalars)};
+        const Float sum = (magnitude(m.even) + magnitude(m.odd)) + (v.even + v.odd);
+        if (COLLAGE_LIKELY(all(below(sum, everywhere(kOrdinaryHigh))))) {
+            S::ExpAvg::template store<true>(m, at[kExpAvg]);
+            S::ExpAvgSq::template store<true>(v, at[kExpAvgSq], at[kExpAvgSqDelta]);
+        } else {
+            S::ExpAvg::template store<false>(m, at[kExpAvg]);
+            S::ExpAvgSq::template store<false>(v, at[kExpAvgSq], at[kExpAvgSqDelta]);
+        }
+        return direction;
+    }
 
-        adamw(weight.even, m.even, v.even, grad.even * grad_scale, scalars);
-        adamw(weight.odd, m.odd, v.odd, grad.odd * grad_scale, scalars);
-
-        // m needs no look: where it is infinite or NaN, so is the weight. Both stores agree on ordinary values.
-        const Float largest = magnitude(weight.even) + magnitude(weight.odd) + (v.even + v.odd);
-        if (__builtin_expect(all_below(largest, kOrdinaryLimit), 1)) store_block<S, true>(at, weight, m, v);
-        else store_block<S, false>(at, weight, m, v);
+    COLLAGE_INLINE void weights(Addresses at, Block direction) const {
+        const Block old = S::Weight::load(at[kWeight], at[kWeightDelta]);
+        const Block weight{adamw_weight(old.even, direction.even, scalars),
+                           adamw_weight(old.odd, direction.odd, scalars)};
+        const Float even = magnitude(weight.even), odd = magnitude(weight.odd);
+        const Float least = even < odd ? even : odd;
+        if (COLLAGE_LIKELY(all(below(everywhere(kOrdinaryLow), least) & below(even + odd, everywhere(kOrdinaryHigh)))))
+            S::Weight::template store<true>(weight, at[kWeight], at[kWeightDelta]);
+        else
+            S::Weight::template store<false>(weight, at[kWeight], at[kWeightDelta]);
     }
 };
 
@@ -165,13 +190,22 @@ template <class S>
 struct StreamBlock {
     COLLAGE_INLINE explicit StreamBlock(const AdamWStep&) {}
 
-    COLLAGE_INLINE void operator()(char* const (&at)[kSlots]) const {
-        const Bits last_bit = read<Bits>(at[kGrad]) & 1u;
+    static COLLAGE_INLINE void flip(Addresses at, int first_slot, int last_slot, Bits last_bit) {
         COLLAGE_UNROLL
-        for (int slot = 0; slot < kGrad; ++slot) {
+        for (int slot = first_slot; slot <= last_slot; ++slot) {
             if (S::bytes(slot) >= 2) write(at[slot], read<Bits>(at[slot]) ^ last_bit);
             if (S::bytes(slot) == 4) write(at[slot] + sizeof(Bits), read<Bits>(at[slot] + sizeof(Bits)) ^ last_bit);
         }
+    }
+
+    COLLAGE_INLINE Block moments(Addresses at) const {
+        const Bits last_bit = read<Bits>(at[kGrad]) & 1u;
+        flip(at, kExpAvg, kExpAvgSqDelta, last_bit);
+        return {to_float(last_bit), Float{}};
+    }
+
+    COLLAGE_INLINE void weights(Addresses at, Block last_bit) const {
+        flip(at, kWeight, kWeightDelta, to_bits(last_bit.even));
     }
 };
 

@@ -16,6 +16,8 @@
 #define COLLAGE_UNROLL _Pragma("GCC unroll 16")
 #endif
 
+#define COLLAGE_LIKELY(condition) __builtin_expect(condition, 1)
+
 // Internal linkage, or the linker could give the portable path a function compiled for AVX-512.
 namespace collage {
 namespace {
@@ -46,24 +48,26 @@ COLLAGE_INLINE Bits to_bits(Float x) { return read<Bits>(&x); }
 COLLAGE_INLINE Float to_float(Bits x) { return read<Float>(&x); }
 COLLAGE_INLINE Float magnitude(Float x) { return to_float(to_bits(x) & 0x7fffffffu); }
 
-// all_below is false when a lane is NaN.
+// `below` compares lane by lane, and is false for a NaN. `all` asks whether it was true in every lane.
 #if COLLAGE_LANES == 16
 COLLAGE_INLINE Float square_root(Float x) { return _mm512_sqrt_ps(x); }
-COLLAGE_INLINE bool all_below(Float x, float limit) {
-    return _mm512_cmp_ps_mask(x, _mm512_set1_ps(limit), _CMP_NLT_UQ) == 0;
-}
+COLLAGE_INLINE __mmask16 below(Float x, Float limit) { return _mm512_cmp_ps_mask(x, limit, _CMP_LT_OQ); }
+COLLAGE_INLINE bool all(__mmask16 lanes) { return _kortestc_mask16_u8(lanes, lanes); }
 #elif COLLAGE_LANES == 8
 COLLAGE_INLINE Float square_root(Float x) { return _mm256_sqrt_ps(x); }
-COLLAGE_INLINE bool all_below(Float x, float limit) {
-    return _mm256_movemask_ps(_mm256_cmp_ps(x, _mm256_set1_ps(limit), _CMP_NLT_UQ)) == 0;
-}
+COLLAGE_INLINE Bits below(Float x, Float limit) { return Bits(x < limit); }
+COLLAGE_INLINE bool all(Bits lanes) { return _mm256_movemask_ps(to_float(lanes)) == 0xff; }
 #elif COLLAGE_LANES == 4
 COLLAGE_INLINE Float square_root(Float x) { return vsqrtq_f32(x); }
-COLLAGE_INLINE bool all_below(Float x, float limit) { return vminvq_u32(vcltq_f32(x, vdupq_n_f32(limit))) != 0; }
+COLLAGE_INLINE Bits below(Float x, Float limit) { return Bits(x < limit); }
+COLLAGE_INLINE bool all(Bits lanes) { return vminvq_u32(lanes) != 0; }
 #else
 COLLAGE_INLINE Float square_root(Float x) { return sqrtf(x); }
-COLLAGE_INLINE bool all_below(Float x, float limit) { return x < limit; }
+COLLAGE_INLINE bool below(Float x, Float limit) { return x < limit; }
+COLLAGE_INLINE bool all(bool lane) { return lane; }
 #endif
+
+COLLAGE_INLINE Float everywhere(float x) { return Float{} + x; }
 
 // A block is 2 * kLanes consecutive elements. A 32-bit lane of 16-bit data holds an even and an odd one,
 // so keeping the two apart widens and narrows them with a shift and a mask, and no shuffle.

@@ -20,7 +20,7 @@ struct Span {
 // Prepared in double on the host, with both bias corrections folded into step_size and eps.
 struct AdamWScalars {
     float beta1, one_minus_beta1;
-    float beta2, one_minus_beta2;
+    float beta2, root_one_minus_beta2;
     float step_size, eps, decay;
 };
 

@@ -62,6 +62,7 @@ inline AdamWCall adamw_call(const std::string& layout, const std::array<Tensors,
     const Layout kind = layout == "light" ? Layout::kLight : layout == "plus" ? Layout::kPlus : Layout::kFp32;
     const bool present[kGrad] = {true, kind != Layout::kFp32, true, true, kind == Layout::kPlus};
     const at::ScalarType dtype = kind == Layout::kFp32 ? at::kFloat : at::kBFloat16;
+    const int64_t element_bytes = at::elementSize(dtype);
 
     std::vector<Span> spans = grad_spans(grads, device_type);
     const at::Device device = grads[0].device();
@@ -84,7 +85,7 @@ inline AdamWCall adamw_call(const std::string& layout, const std::array<Tensors,
                         "collage: the gradients do not cover a weight of ", size, " elements exactly");
             for (int slot = 0; slot < kGrad; ++slot)
                 if (present[slot])
-                    span->arrays[slot] = static_cast<char*>(stored[slot][i].data_ptr()) + offset * at::elementSize(dtype);
+                    span->arrays[slot] = static_cast<char*>(stored[slot][i].data_ptr()) + offset * element_bytes;
         }
     }
     TORCH_CHECK(span == spans.end(), "collage: more gradient elements than weight elements");
@@ -96,7 +97,8 @@ inline AdamWCall adamw_call(const std::string& layout, const std::array<Tensors,
     // Lets autograd notice a backward pass through weights that have since changed.
     for (const at::Tensor& weight : weights) weight.unsafeGetTensorImpl()->bump_version();
     const float* scale = grad_scale ? static_cast<const float*>(grad_scale->data_ptr()) : nullptr;
-    return {{kind, grad_type_of(grads[0]), {s[0], s[1], s[2], s[3], s[4], s[5], s[6]}, scale}, std::move(spans), device};
+    const AdamWScalars scalars{s[0], s[1], s[2], s[3], s[4], s[5], s[6]};
+    return {{kind, grad_type_of(grads[0]), scalars, scale}, std::move(spans), device};
 }
 
 }  // namespace collage

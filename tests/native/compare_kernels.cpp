@@ -71,9 +71,10 @@ void compare(const AdamWStep& step, bool wild, const CpuKernels& cpu) {
     launch_sum_of_squares(on_grid.spans.data(), on_grid.spans.size(), step.grad_type, sums.data(), nullptr);
     double grid_total = 0, cpu_total = 0;
     for (double sum : sums) grid_total += sum;
-    for (const Span& span : on_cpu.spans) cpu_total += cpu.sum_of_squares(span.arrays[kGrad], span.size, step.grad_type);
-    require(wild ? !std::isfinite(grid_total) && !std::isfinite(cpu_total) : std::abs(grid_total / cpu_total - 1) < 1e-12,
-            "equal norms", cpu.name);
+    for (const Span& span : on_cpu.spans)
+        cpu_total += cpu.sum_of_squares(span.arrays[kGrad], span.size, step.grad_type);
+    const bool both_overflow = !std::isfinite(grid_total) && !std::isfinite(cpu_total);
+    require(wild ? both_overflow : std::abs(grid_total / cpu_total - 1) < 1e-12, "equal norms", cpu.name);
 }
 
 // Only the pages at the far end are ever touched.
