@@ -6,10 +6,10 @@ import pytest
 import torch
 from deepspeed.utils import safe_get_full_optimizer_state
 from safetensors.torch import load_file
-from test_setups import pipeline, train_pipeline
 
 from support import toy
 from support.oracle import assert_same_bits
+from support.pipelines import pipeline, train_pipeline
 
 
 def _partly_frozen(seed):

@@ -119,6 +119,24 @@ def test_saving_under_the_same_tag_replaces_the_checkpoint_and_keeps_the_users_f
     assert sorted(entry.name for entry in tmp_path.iterdir()) == ["last", "latest"]
 
 
+def _without_a_shared_file_system(folder):
+    """Each rank is the first of its node, and the same relative path leads each to another place."""
+    engine, loader = toy.engine(3), toy.engine(3, module=toy.model(seed=1))
+    toy.train(engine, 2)
+    (own := folder / f"node{engine.global_rank}").mkdir()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(own)
+        engine.local_rank = 0
+        engine.save_checkpoint("saved")
+        loader.load_checkpoint("saved")
+    assert_same_bits(toy.everything(loader), toy.everything(engine))
+    return sorted(entry.name for entry in (own / "saved").iterdir())
+
+
+def test_nodes_without_a_shared_file_system_each_finish_their_own_part(ranks, tmp_path):
+    assert ranks(2).run(_without_a_shared_file_system, tmp_path) == [["global_step2", "latest"]] * 2
+
+
 def _saved_size(folder, stage, mode):
     engine = toy.engine(stage, mode, module=toy.model(width=256, depth=20))
     toy.train(engine, 1)

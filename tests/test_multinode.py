@@ -10,7 +10,7 @@ import pytest
 
 from support import processes
 from support.ranks import free_port
-from test_train import _train
+from support.runs import train
 
 STEPS = 40
 LAUNCH = processes.ROOT / "launch"
@@ -31,7 +31,7 @@ def job(english):
 
 @pytest.fixture(scope="module")
 def one_node(ranks, english):
-    report = ranks(2).run(_train, english, steps=STEPS)[0]
+    report = ranks(2).run(train, english, steps=STEPS)[0]
     return report["losses"] if report["device"] == "cpu" else pytest.approx(report["losses"], rel=0.02)
 
 

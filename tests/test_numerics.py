@@ -18,14 +18,14 @@ def run(start, grads, **options):
     return optimizer, param
 
 
-def movement_error(device, shrinking, mode, arithmetic):
-    """8,192 weights of size 0.02 and 2,000 gradients of size 1e-3, as in docs/numerics.md."""
+def movement_error(device, shrinking, mode, arithmetic, weight_size=0.02, lr=1e-4, beta2=0.999):
+    """8,192 weights and 2,000 gradients of size 1e-3, as in docs/numerics.md."""
     generator = torch.Generator().manual_seed(0)
-    start = (0.02 * torch.randn(8192, generator=generator)).bfloat16()
+    start = (weight_size * torch.randn(8192, generator=generator)).bfloat16()
     trend = 0.3 * torch.randn(8192, generator=generator)
     sizes = [1e-3 * (0.1 ** (step / 2000) if shrinking else 1) for step in range(2000)]
     grads = [(size * (trend + torch.randn(8192, generator=generator))).bfloat16() for size in sizes]
-    options = {"lr": 1e-4, "betas": (0.9, 0.999), "weight_decay": 0.1}
+    options = {"lr": lr, "betas": (0.9, beta2), "weight_decay": 0.1}
     oracle = Fp64AdamW([{"params": {"w": start}}], **options)
     for grad in grads:
         oracle.step({"w": grad})
@@ -42,6 +42,14 @@ def test_movement_error_against_fp64(device, shrinking, mode, arithmetic, bound)
     error = movement_error(device, shrinking, mode, arithmetic)
     print(f"{mode} {arithmetic} shrinking={shrinking}: {error:.2g}")
     assert error < bound
+
+
+@pytest.mark.parametrize("arithmetic", ["fused", "paper"])
+@pytest.mark.parametrize("mode", MODES)
+def test_movement_error_where_the_docs_say_that_a_pair_is_too_short(device, mode, arithmetic):
+    error = movement_error(device, False, mode, arithmetic, weight_size=1, lr=1e-5, beta2=0.95)
+    print(f"{mode} {arithmetic} large weights, low rate: {error:.2g}")
+    assert 0.02 < error < 0.6
 
 
 @pytest.mark.parametrize("mode", MODES)

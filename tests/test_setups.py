@@ -5,12 +5,12 @@ import pytest
 import torch
 from deepspeed.moe.layer import MoE
 from deepspeed.ops.op_builder import AsyncIOBuilder
-from deepspeed.pipe import LayerSpec, PipelineModule, TiedLayerSpec
 from deepspeed.utils import safe_get_full_fp32_param, safe_get_full_grad, safe_set_full_grad
 from torch import nn
 
 from support import toy
 from support.oracle import assert_same_bits, movement_error
+from support.pipelines import pipeline, train_pipeline
 
 FP32_ACCUMULATION = {"data_types": {"grad_accum_dtype": "fp32"}}
 
@@ -139,33 +139,6 @@ def test_parameters_kept_in_fp32_beside_bf16_ones(ranks, zero):
         assert dtype == torch.float32
 
 
-def _head(embedding, x):
-    return nn.functional.linear(x, embedding.weight)
-
-
-def _loss(logits, labels):
-    return nn.functional.cross_entropy(logits.float(), labels)
-
-
-def pipeline(stages, stage, mode, **settings):
-    def embedding(**options):
-        return TiedLayerSpec("embedding", nn.Embedding, toy.VOCABULARY, 13, **options)
-
-    layers = [embedding(), *(LayerSpec(nn.Linear, 13, 13) for _ in range(4)), embedding(forward_fn=_head)]
-    module = PipelineModule(
-        layers, stages, loss_fn=_loss, seed_layers=True, seed_fn=torch.manual_seed, partition_method="uniform"
-    )
-    settings |= {"gradient_accumulation_steps": 2, "gradient_clipping": 0.5}
-    return toy.engine(stage, mode, module=module.bfloat16(), **settings)
-
-
-def train_pipeline(engine, steps):
-    for _ in range(steps):
-        batches = [toy.batch(engine, micro_step) for micro_step in range(2)]
-        engine.train_batch(iter([(tokens, (tokens * 7 + 1) % toy.VOCABULARY) for tokens in batches]))
-    return float(engine.get_global_grad_norm())
-
-
 def _pipeline_beside_stock(stage, settings):
     ours, stock = pipeline(2, stage, "plus", **settings), pipeline(2, 1, "stock", **settings)
     start = toy.weights(ours)
@@ -189,7 +162,7 @@ class _Experts(toy.Toy):
     def forward(self, tokens):
         x = self.embedding(tokens)
         x = self.norm(x + self.moe(self.layers[1](self.layers[0](x)))[0])
-        return _loss(self.head(x), (tokens * 7 + 1) % toy.VOCABULARY)
+        return nn.functional.cross_entropy(self.head(x).float(), (tokens * 7 + 1) % toy.VOCABULARY)
 
 
 def experts(stage, mode):

@@ -1,6 +1,5 @@
 """`ds-collage train`: its loop on real ranks, and the command itself."""
 
-import dataclasses
 import json
 import math
 import shutil
@@ -13,30 +12,23 @@ import torch
 from safetensors.torch import load_file
 from transformers import AutoModelForCausalLM
 
-from ds_collage.experiments import models, settings, training
+from ds_collage.experiments import models, settings
 from ds_collage.experiments.job import Job
 from ds_collage.experiments.settings import Options
 from ds_collage.op_builder.cache import CSRC
 from support.oracle import assert_same_bits
-
-SMALL = {"seq_len": 32, "micro_batch": 2, "steps": 8, "lr": 2e-3, "eval_sequences": 8}
-
-
-def _train(text, **options):
-    return dataclasses.asdict(training.train(Options(text, **(SMALL | options))))
+from support.runs import SMALL, train
 
 
 def _refusal(text, **options):
     with pytest.raises(ValueError) as refusal:
-        _train(text, **options)
+        train(text, **options)
     return str(refusal.value)
 
 
 @pytest.mark.parametrize(("stage", "size"), [(1, 7), (2, 7), (3, 6)])
 def test_plus_learns_like_stock_adamw_in_fewer_bytes(ranks, english, stage, size):
-    plus, stock = (
-        ranks(2).run(_train, english, zero=stage, mode=mode, steps=25)[0] for mode in ("plus", "fp32-master")
-    )
+    plus, stock = (ranks(2).run(train, english, zero=stage, mode=mode, steps=25)[0] for mode in ("plus", "fp32-master"))
     assert plus["validation_loss"] < 0.7 * math.log(256)
     assert plus["validation_loss"] == pytest.approx(stock["validation_loss"], rel=3e-3)
     assert plus["kernel"] not in (None, "torch")
@@ -46,16 +38,14 @@ def test_plus_learns_like_stock_adamw_in_fewer_bytes(ranks, english, stage, size
 
 @pytest.mark.parametrize("name", ["zero1", "zero2", "zero3", "zero3_offload"])
 def test_the_ready_configs_train(ranks, english, name):
-    report = ranks(1).run(_train, english, config=CSRC.parents[1] / "configs" / f"{name}.json")[0]
+    report = ranks(1).run(train, english, config=CSRC.parents[1] / "configs" / f"{name}.json")[0]
     assert (report["zero"], report["mode"]) == (int(name[4]), "plus")
     assert report["validation_loss"] < report["losses"][0] - 0.3
 
 
 @pytest.fixture(scope="module")
 def one_rank(ranks, english):
-    return {
-        model: ranks(1).run(_train, english, model=model, accumulation=2)[0] for model in ("gpt-tiny", "llama-tiny")
-    }
+    return {model: ranks(1).run(train, english, model=model, accumulation=2)[0] for model in ("gpt-tiny", "llama-tiny")}
 
 
 @pytest.mark.parametrize("model", ["gpt-tiny", "llama-tiny"])
@@ -70,7 +60,7 @@ def one_rank(ranks, english):
     ],
 )
 def test_every_layout_gives_the_losses_of_one_rank(ranks, english, one_rank, model, size, layout):
-    report = ranks(size).run(_train, english, model=model, **layout)[0]
+    report = ranks(size).run(train, english, model=model, **layout)[0]
     assert report["losses"] == pytest.approx(one_rank[model]["losses"], rel=2e-3)
     assert report["validation_loss"] == pytest.approx(one_rank[model]["validation_loss"], rel=2e-3)
 
@@ -106,12 +96,12 @@ def test_a_resumed_run_equals_an_unbroken_one_with_dropout(ranks, command, engli
     preset = json.loads((CSRC.parents[1] / "configs" / "models" / "gpt-tiny.json").read_text())
     model.write_text(json.dumps({**preset, "hidden_dropout": 0.1}))
     options = {**options, "model": str(model), "save_every": 4}
-    unbroken = ranks(2).run(_train, english, out=tmp_path / "unbroken", **options)[0]
+    unbroken = ranks(2).run(train, english, out=tmp_path / "unbroken", **options)[0]
     shutil.copytree(tmp_path / "unbroken", tmp_path / "broken", ignore=shutil.ignore_patterns("global_step8"))
     (tmp_path / "broken" / "latest").write_text("global_step4")
     assert "--resume" in ranks(2).run(_refusal, english, out=tmp_path / "broken", **options)[0]
     assert "--seed 0" in ranks(2).run(_refusal, english, out=tmp_path / "broken", resume=True, seed=1, **options)[0]
-    resumed = ranks(2).run(_train, english, out=tmp_path / "broken", resume=True, **options)[0]
+    resumed = ranks(2).run(train, english, out=tmp_path / "broken", resume=True, **options)[0]
     assert resumed["losses"] == unbroken["losses"][4:]
     assert_same_bits(exported(command, tmp_path / "broken"), exported(command, tmp_path / "unbroken"))
 
@@ -131,7 +121,7 @@ def _load_and_save(text, folder, target, **layout):
 
 @pytest.mark.parametrize("model", ["gpt-tiny", "llama-tiny"])
 def test_every_state_survives_a_tour_of_tensor_and_pipeline_degrees(ranks, command, english, tmp_path, model):
-    trained = ranks(4).run(_train, english, model=model, tp=2, pp=2, accumulation=2, out=tmp_path / "0")[0]
+    trained = ranks(4).run(train, english, model=model, tp=2, pp=2, accumulation=2, out=tmp_path / "0")[0]
     assert command("reshard", tmp_path / "0", tmp_path / "0u")[0] == 0
     tour = [(1, {"zero": 3}), (4, {"tp": 4}), (2, {"pp": 2}), (4, {"tp": 2, "pp": 2})]
     for stop, (size, layout) in enumerate(tour, 1):
@@ -139,7 +129,7 @@ def test_every_state_survives_a_tour_of_tensor_and_pipeline_degrees(ranks, comma
         assert command("reshard", tmp_path / str(stop), tmp_path / f"{stop}u")[0] == 0
         assert_same_bits(universal_files(tmp_path / f"{stop}u"), universal_files(tmp_path / "0u"), str(layout))
 
-    again = ranks(1).run(_train, english, model=model, accumulation=2, out=tmp_path / "0u", resume=True)[0]
+    again = ranks(1).run(train, english, model=model, accumulation=2, out=tmp_path / "0u", resume=True)[0]
     assert again["validation_loss"] == pytest.approx(trained["validation_loss"], rel=1e-3)
     weights = exported(command, tmp_path / "0")
     loaded, info = AutoModelForCausalLM.from_pretrained(tmp_path / "0 exported", output_loading_info=True)
@@ -149,11 +139,11 @@ def test_every_state_survives_a_tour_of_tensor_and_pipeline_degrees(ranks, comma
 
 
 def test_a_pretrained_folder_is_fine_tuned(ranks, command, english, tmp_path):
-    first = ranks(1).run(_train, english, out=tmp_path / "run")[0]
+    first = ranks(1).run(train, english, out=tmp_path / "run")[0]
     exported(command, tmp_path / "run", "--dtype", "bfloat16")
     model = str(tmp_path / "run exported")
     assert "--tokenizer" in ranks(1).run(_refusal, english, model=model)[0]
-    second = ranks(2).run(_train, english, model=model, tokenizer="bytes", zero=3, steps=1, lr=0.0, micro_batch=1)[0]
+    second = ranks(2).run(train, english, model=model, tokenizer="bytes", zero=3, steps=1, lr=0.0, micro_batch=1)[0]
     assert second["validation_loss"] == pytest.approx(first["validation_loss"], rel=1e-3)
 
 

@@ -2,10 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 
 from ds_collage.optim.saved_state import CheckpointError
+
+
+def from_all_ranks(value: Any) -> list[Any]:
+    values = [None] * torch.distributed.get_world_size()
+    torch.distributed.all_gather_object(values, value)
+    return values
 
 
 @contextmanager
@@ -19,9 +26,5 @@ def on_all_ranks_or_none() -> Iterator[None]:
     message = None
     if failure:
         message = str(failure) if isinstance(failure, ValueError) else f"{type(failure).__name__}: {failure}"
-    messages = [message]
-    if torch.distributed.is_initialized():
-        messages = [None] * torch.distributed.get_world_size()
-        torch.distributed.all_gather_object(messages, message)
-    if first := next(filter(None, messages), None):
+    if first := next(filter(None, from_all_ranks(message)), None):
         raise CheckpointError(first) from failure

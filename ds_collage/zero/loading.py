@@ -60,7 +60,8 @@ def _checked_source(engine: Any, folder: Path, call: dict[str, Any]) -> Source |
         raise CheckpointError(f"The checkpoint {folder} does not exist. Pass the tag of one that does.")
     universal = files.is_universal(folder)
     model_only = call["load_module_only"] and engine.optimizer.stage < 3 and not universal
-    files.check_whole(folder, model_only)
+    if engine.local_rank <= 0:
+        files.check_whole(folder, model_only)
     source: Source
     if universal:
         source = _universal_source(engine, folder, call["load_module_strict"])

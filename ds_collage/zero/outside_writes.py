@@ -1,5 +1,6 @@
 """A δ belongs to one value of its weight. When something else writes the weight, the δ goes."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -55,8 +56,8 @@ def _init(
     stock: Any, context: Any, params: Any, modifier_rank: Any = None, fwd_module: Any = None, enabled: bool = True
 ) -> None:
     context._collage_params = []
-    if modifier_rank is not None and enabled and params is not None:
-        params = [params] if isinstance(params, Tensor) else list(params)
+    if modifier_rank is not None and enabled:
+        params = list(params) if isinstance(params, Iterable) and not isinstance(params, Tensor) else [params]
         context._collage_params = [
             param for param in dict.fromkeys(params) if isinstance(param, Tensor) and owner_of(param)
         ]

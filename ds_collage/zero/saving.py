@@ -4,6 +4,7 @@ import inspect
 import os
 import re
 import shutil
+import uuid
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import torch
 
 from ds_collage.optim.saved_state import CheckpointError
 from ds_collage.zero import files
-from ds_collage.zero.agreement import on_all_ranks_or_none
+from ds_collage.zero.agreement import from_all_ranks, on_all_ranks_or_none
 from ds_collage.zero.patching import replaced
 
 _RECOVERY_SCRIPT = '''#!/usr/bin/env python
@@ -75,15 +76,28 @@ def save_checkpoint(stock: Any, engine: Any, *args: Any, **kwargs: Any) -> Any:
     # NVMe state is in our state_dict, so DeepSpeed need not copy its swap files.
     with replaced(engine, zero_nvme_offload_optimizer=lambda: False, _copy_recovery_script=lambda _: None):
         plain_name = Path(tag).name == tag and tag not in ("", "..")
-        if not call["save_dir"] or not plain_name or engine.checkpoint_engine.is_decoupled():
-            return stock(**call)  # there is no folder of its own to rename, or no moment at which it is finished
+        one_place = len(set(from_all_ranks((str(call["save_dir"]), tag)))) == 1
+        if not (call["save_dir"] and plain_name and one_place) or engine.checkpoint_engine.is_decoupled():
+            return stock(**call)  # there is no one folder to rename, or no moment at which it is finished
         _save_and_rename(stock, engine, call, Path(call["save_dir"]), tag)
     return True
 
 
+def _open_staging(engine: Any, staging: Path, folder: Path) -> bool:
+    """Whether this rank is the first of those that see its file system. Nodes may or may not share one."""
+    first_on_node = engine.local_rank <= 0
+    with on_all_ranks_or_none():
+        if first_on_node:
+            try:
+                (staging / folder.name).mkdir(parents=True, exist_ok=True)
+                (staging / f".rank-{engine.global_rank}").touch()
+            except OSError as error:
+                raise cannot_write(folder, error, folder.parent) from error
+    return first_on_node and not any((staging / f".rank-{rank}").exists() for rank in range(engine.global_rank))
+
+
 def _save_and_rename(stock: Any, engine: Any, call: dict[str, Any], directory: Path, tag: str) -> None:
-    leads = (engine.local_rank if engine.use_node_local_storage() else engine.global_rank) == 0
-    staging = directory / ".partial"
+    staging = directory / f".partial-{from_all_ranks(uuid.uuid4().hex)[0]}"
     failures: list[CheckpointError] = []
     stock_write = engine.checkpoint_engine.save
 
@@ -95,15 +109,10 @@ def _save_and_rename(stock: Any, engine: Any, call: dict[str, Any], directory: P
         except (OSError, RuntimeError) as error:
             failures.append(cannot_write(directory / tag / Path(path).name, error, directory))
 
-    engine._checkpoint_tag_validation(tag)
+    leads = _open_staging(engine, staging, directory / tag)
     try:
-        with on_all_ranks_or_none():
-            if leads:
-                shutil.rmtree(staging, ignore_errors=True)  # left by a killed save
-                try:
-                    (staging / tag).mkdir(parents=True)
-                except OSError as error:
-                    raise cannot_write(directory / tag, error, directory) from error
+        for abandoned in set(directory.glob(".partial-" + "?" * 32)) - {staging} if leads else ():
+            shutil.rmtree(abandoned, ignore_errors=True)  # by a killed save
         with replaced(engine.checkpoint_engine, save=write, zipfile_serialization=True):
             stock(**{**call, "save_dir": str(staging), "tag": tag, "save_latest": False})
         with on_all_ranks_or_none():
@@ -112,11 +121,11 @@ def _save_and_rename(stock: Any, engine: Any, call: dict[str, Any], directory: P
         with on_all_ranks_or_none():
             if leads:
                 _finish(engine, staging / tag, directory / tag, call["save_latest"])
-    finally:
+                shutil.rmtree(staging)
+    except BaseException:
         if leads:
             shutil.rmtree(staging, ignore_errors=True)
-    with on_all_ranks_or_none():
-        pass  # no rank goes on, perhaps to the next save, while the first is still tidying
+        raise
 
 
 def _finish(engine: Any, finished: Path, folder: Path, save_latest: bool) -> None:

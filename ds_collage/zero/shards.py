@@ -1,7 +1,6 @@
 """What all stages have in common: flat shards of the weights, each with its state, and where parameters lie in them."""
 
 import functools
-import types
 import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -133,8 +132,8 @@ class Sharded:
     def serve_accessors(self) -> None:
         """Below stage 3, deepspeed.utils.safe_get_full_fp32_param and its family call methods of the parameter."""
         for param in self.places:
-            vars(param)["get_full_hp_param"] = types.MethodType(_get_full_hp_param, param)
-            vars(param)["set_full_hp_param"] = types.MethodType(_set_full_hp_param, param)
+            vars(param)["get_full_hp_param"] = functools.partial(_get_full_hp_param, param)
+            vars(param)["set_full_hp_param"] = functools.partial(_set_full_hp_param, param)
 
     def _key(self, stored: Mapping[str, Any], state_key: str | None) -> str:
         keys = [key for key, value in stored.items() if key != WEIGHT and isinstance(value, Tensor)]

@@ -22,6 +22,10 @@ from ds_collage.zero.shards import Fragment
 from ds_collage.zero.state import Saveable
 
 
+def _no_gradient() -> None:
+    """What safe_get_full_grad falls back on when param.grad is None."""
+
+
 class CollageReplicatedOptimizer(Saveable, DeepSpeedOptimizer):
     stage = 0
     loss_scale = cur_scale = 1.0
@@ -76,7 +80,7 @@ class CollageReplicatedOptimizer(Saveable, DeepSpeedOptimizer):
         self.serve_accessors()
         for param in self._params:
             param._hp_mapping = None  # its presence sends safe_get_full_fp32_param to the methods above
-            param.get_full_hp_grad = lambda: None
+            param.get_full_hp_grad = _no_gradient
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         self.optimizer.zero_grad(set_to_none)
