@@ -39,7 +39,7 @@ fi
 settings=("PATH=$PATH")
 for name in $(compgen -e); do
     case $name in
-    NCCL_* | GLOO_* | DS_* | DEEPSPEED_* | HF_* | TORCH_* | OMP_* | PYTHON* | CUDA_HOME | LD_LIBRARY_PATH)
+    NCCL_* | GLOO_* | DS_* | DEEPSPEED_* | HF_* | TORCH_* | OMP_* | MALLOC_* | PYTHON* | CUDA_HOME | LD_LIBRARY_PATH)
         # A command line is visible to the node's other users.
         [[ $name == *TOKEN* ]] || settings+=("$name=${!name}")
         ;;

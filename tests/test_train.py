@@ -70,7 +70,7 @@ def _norms(text, **layout):
     # At stage 0 stock DeepSpeed counts only the first rank's tensor-parallel gradients, so stage 1 is the reference.
     for changes in ({"mode": "plus"}, {"mode": "fp32-master", "zero": layout.get("zero") or 1}):
         model, options = models.find("gpt-tiny"), Options(text, **(SMALL | layout | changes))
-        job = Job(model, settings.ds_config(options, 128), options)
+        job = Job(model, settings.ds_config(options, model.config), options)
         job.step(torch.randint(256, (job.batch_size, 32), generator=torch.Generator().manual_seed(0)))
         norms.append(float(job.engine.get_global_grad_norm()))
     return norms
@@ -114,7 +114,8 @@ def universal_files(folder):
 
 def _load_and_save(text, folder, target, **layout):
     options = Options(text, **(SMALL | layout))
-    engine = Job(models.find(options.model), settings.ds_config(options, 128), options).engine
+    model = models.find(options.model)
+    engine = Job(model, settings.ds_config(options, model.config), options).engine
     engine.load_checkpoint(folder)
     engine.save_checkpoint(target)
 

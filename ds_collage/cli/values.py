@@ -27,6 +27,18 @@ def byte_size(text: str) -> int:
     return int(float(match[1]) * _BYTE_UNITS[match[2]])
 
 
+def memory_size(text: str) -> int:
+    """A GPU sold as 40GB has 40 GiB."""
+    try:
+        return byte_size(re.sub(r"(?i)([kmgt])b?\s*$", r"\1ib", text) if not text.strip().isdecimal() else "?")
+    except argparse.ArgumentTypeError:
+        raise argparse.ArgumentTypeError(f"cannot read {text!r} as a size; write it like 40GB or 512MB") from None
+
+
+def gib(size: float) -> str:
+    return f"{size / 2**30:.2f}"
+
+
 def table(rows: Sequence[Sequence[object]]) -> str:
     """The first column is flush left, the others flush right."""
     cells = [[str(cell) for cell in row] for row in rows]

@@ -1,5 +1,6 @@
 """An engine around a transformers model, with one way to step and to evaluate whatever the parallel layout."""
 
+import math
 import os
 from collections.abc import Iterator
 from typing import Any
@@ -15,6 +16,7 @@ from ds_collage.experiments import models, pipeline, settings
 from ds_collage.experiments.settings import Options
 from ds_collage.zero import config as rules
 from ds_collage.zero import process_group
+from ds_collage.zero.shards import shape_of
 
 
 def join_ranks() -> None:
@@ -44,16 +46,27 @@ def check_layout(config: Any, ranks: int, tp: int, pp: int, seq_len: int) -> Non
         raise ValueError(f"--seq-len {seq_len} is more than the model's {config.max_position_embeddings} positions.")
 
 
-def _decay_groups(module: torch.nn.Module) -> list[dict[str, Any]]:
-    matrices: list[Tensor] = []
-    vectors: list[Tensor] = []
+def _groups(module: torch.nn.Module, group_size: float) -> list[dict[str, Any]]:
+    """Matrices, in groups of at most `group_size` parameters where they allow it, and vectors without decay."""
+    matrices: list[list[Tensor]] = [[]]
+    vectors, filled = [], 0
     for param in module.parameters():
-        (matrices if len(getattr(param, "ds_shape", param.shape)) > 1 else vectors).append(param)
-    return [{"params": matrices}, {"params": vectors, "weight_decay": 0.0}]
+        shape = shape_of(param)
+        if len(shape) < 2:
+            vectors.append(param)
+            continue
+        if filled and filled + shape.numel() > group_size:
+            matrices.append([])
+            filled = 0
+        matrices[-1].append(param)
+        filled += shape.numel()
+    return [*({"params": params} for params in matrices), {"params": vectors, "weight_decay": 0.0}]
 
 
 class Job:
-    def __init__(self, model: models.Model, config: dict[str, Any], options: Options) -> None:
+    def __init__(
+        self, model: models.Model, config: dict[str, Any], options: Options, group_size: float = math.inf
+    ) -> None:
         tp, self._pipelined = settings.tensor_degree(config, options), options.pp > 1
         check_layout(model.config, torch.distributed.get_world_size(), tp, options.pp, options.seq_len)
         model.config.use_cache = False
@@ -70,7 +83,7 @@ class Job:
             config["pipeline"] = {**rules.block(config, "pipeline"), **whole_activations}
         elif options.activation_checkpointing:
             module.gradient_checkpointing_enable()
-        self.engine = deepspeed.initialize(model=module, model_parameters=_decay_groups(module), config=config)[0]
+        self.engine = deepspeed.initialize(model=module, model_parameters=_groups(module, group_size), config=config)[0]
         self.engine.param_names.update(names)  # so a checkpoint has the same names with and without a pipeline
         self.data_rank = torch.distributed.get_rank(self.engine.data_parallel_group)
         # DeepSpeed's train_batch_size counts AutoTP's ranks as if they were data-parallel.

@@ -1,5 +1,6 @@
 """A transformers model from a preset, a config.json, a folder or a name on the Hugging Face Hub."""
 
+import copy
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -53,6 +54,16 @@ def find(name: str) -> Model:
             f"The model {name!r} is no preset ({', '.join(preset_names())}), file, folder or name on the Hub.{hint} "
             f"transformers says: {str(error).splitlines()[0]}"
         ) from error
+
+
+def resized(model: Model, layers: int, positions: int) -> Model:
+    """The same architecture with random weights, at another depth and with room for so many positions."""
+    config = copy.deepcopy(model.config)
+    if kinds := getattr(config, "layer_types", None):
+        config.layer_types = [kinds[index % len(kinds)] for index in range(layers)]
+    config.num_hidden_layers = layers
+    config.max_position_embeddings = max(positions, getattr(config, "max_position_embeddings", 0))
+    return Model(config, None)
 
 
 @dataclass(frozen=True)

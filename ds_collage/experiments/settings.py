@@ -94,6 +94,8 @@ def _set_batch(config: dict[str, Any], options: Options) -> None:
         config.pop("train_batch_size", None)
         _settle(config, "train_micro_batch_size_per_gpu", options.micro_batch, 8)
         _settle(config, "gradient_accumulation_steps", options.accumulation, 1)
+    elif options.pp == 1:  # DeepSpeed counts AutoTP's ranks as if they were data-parallel
+        config["train_batch_size"] *= tensor_degree(config, options)
     for key in ("train_micro_batch_size_per_gpu", "gradient_accumulation_steps"):
         if config.get(key) == "auto":  # DeepSpeed derives it from train_batch_size
             del config[key]
@@ -122,14 +124,16 @@ def tensor_degree(config: dict[str, Any], options: Options) -> int:
     return options.tp or rules.block(config, "tensor_parallel").get("autotp_size") or 1
 
 
-def ds_config(options: Options, hidden_size: int) -> dict[str, Any]:
+def ds_config(options: Options, model_config: Any) -> dict[str, Any]:
     config = conversion.convert(config_file.read(options.config) if options.config else {}).config
     _set_optimizer(config, options)
     _set_scheduler(config, options)
     _set_batch(config, options)
-    _set_zero(config, options, hidden_size)
+    _set_zero(config, options, model_config.hidden_size)
     _settle(config, "gradient_clipping", None, 1.0)
     _settle(config, "steps_per_print", None, 10**9)
     if options.tp:
-        config["tensor_parallel"] = {**rules.block(config, "tensor_parallel"), "autotp_size": options.tp}
+        # A tied embedding is split together with the head, unasked.
+        embedding = {"vocab_parallel_embedding": options.tp > 1 and not model_config.tie_word_embeddings}
+        config["tensor_parallel"] = {**embedding, **rules.block(config, "tensor_parallel"), "autotp_size": options.tp}
     return config

@@ -82,7 +82,7 @@ def _step_counting_memory(job: Job, batch: torch.Tensor, baseline: int) -> tuple
 def train(options: Options) -> Report:
     """Call on every rank."""
     model = models.find(options.model)
-    config = settings.ds_config(options, model.config.hidden_size)
+    config = settings.ds_config(options, model.config)
     checkpoint = resuming.checkpoint_to_resume(options)
     if checkpoint and files.is_universal(checkpoint):
         config["checkpoint"] = {**config.get("checkpoint", {}), "load_universal": True}  # stock engines need telling

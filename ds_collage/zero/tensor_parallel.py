@@ -13,6 +13,10 @@ def split_linear_layers(model: Any, group: Any) -> dict[str, Any]:
     """Follows the model's own plan for its blocks. Returns what a universal checkpoint must know of the split."""
     size = torch.distributed.get_world_size(group)
     plan = {name: style for name, style in model.config.base_model_tp_plan.items() if style in ("colwise", "rowwise")}
+    untied = not model.config.tie_word_embeddings  # a tied matrix is shared by two pipeline stages, and stays whole
+    if untied:
+        (head,) = (name for name, module in model.named_children() if module is model.get_output_embeddings())
+        plan[head] = "colwise_gather_output"
     set_autotp_mode(training=True)
     splitter = AutoTP(
         module=model,
@@ -28,4 +32,6 @@ def split_linear_layers(model: Any, group: Any) -> dict[str, Any]:
     splitter.mp_size, splitter.mp_group = size, group  # its setter would look for a group of `autotp_size`
     splitter.update_linear_policies()
     splitter._replace_module(model)
+    if untied:
+        splitter._replace_untied_input_embedding()
     return collect_autotp_universal_checkpoint_info(model)

@@ -1,0 +1,54 @@
+"""The planner's and the probe's pictures."""
+
+from pathlib import Path
+from typing import Any
+
+from ds_collage.memory.child_job import FITS
+from ds_collage.memory.plan import PARTS
+
+GIB = 2**30
+LABELS = {part: part for part in PARTS} | {"delta_or_master": "δ or master copy", "buffers": "DeepSpeed's buffers"}
+
+
+def _axes(title: str) -> Any:
+    from matplotlib.figure import Figure
+
+    axes = Figure(figsize=(9, 4.2), layout="constrained").subplots()
+    axes.set_title(title, parse_math=False, fontsize=10)
+    return axes
+
+
+def _save(axes: Any, path: Path) -> None:
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    axes.figure.savefig(path, dpi=130)
+
+
+def stacked(modes: dict[str, Any], capacity: int, title: str, path: Path) -> None:
+    axes, ends = _axes(title), [0.0] * len(modes)
+    for part in PARTS:
+        widths = [planned["parts"][part] / GIB for planned in modes.values()]
+        axes.barh(list(modes), widths, left=ends, label=LABELS[part])
+        ends = [end + width for end, width in zip(ends, widths, strict=True)]
+    axes.axvline(capacity / GIB, color="black", linestyle="--", label="capacity")
+    axes.set(xlabel="predicted peak on the fullest device, GiB", xlim=(0, 1.05 * max(*ends, capacity / GIB)))
+    axes.invert_yaxis()
+    _save(axes, path)
+
+
+def trials(results: dict[str, Any], path: Path) -> None:
+    sweep = results["sweep"]
+    axes = _axes(
+        f"{sweep['model']} on {sweep['layout']['gpus']} × {sweep['device']}: × marks a trial that ran out of memory"
+    )
+    for number, mode in enumerate(results["limits"]):
+        own = sorted((trial for trial in results["trials"] if trial["mode"] == mode), key=lambda trial: trial["value"])
+        for fitted, style, label in ((True, "o-", f"{mode}, measured"), (False, "x", None)):
+            points = [
+                (trial["value"], trial["peak_bytes"] / GIB) for trial in own if (trial["outcome"] == FITS) == fitted
+            ]
+            axes.plot([x for x, _ in points], [y for _, y in points], style, color=f"C{number}", label=label)
+        planned = [trial["planned_bytes"] / GIB for trial in own]
+        axes.plot([trial["value"] for trial in own], planned, ":.", color=f"C{number}", label=f"{mode}, planned")
+    axes.axhline(sweep["capacity_bytes"] / GIB, color="black", linestyle="--", label="capacity")
+    axes.set(xlabel=sweep["setting"], ylabel="peak on the fullest rank, GiB")
+    _save(axes, path)

@@ -1,0 +1,88 @@
+"""`ds-collage probe`, with real child jobs."""
+
+import json
+import signal
+import sys
+import time
+
+import psutil
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ds_collage.memory import probe
+from support import processes
+
+on_cpu = pytest.mark.skipif(torch.cuda.is_available(), reason="its budget is for a CPU rank")
+TINY = ["--model", "gpt-tiny", "--mode", "plus", "--gpu-memory", "2GB", "--min", 128, "--max", 128]
+
+
+@given(limit=st.integers(0, 300), guess=st.integers(0, 300), low=st.integers(1, 50), width=st.integers(0, 200))
+def test_the_search_finds_the_limit_from_any_guess_and_tries_nothing_twice(limit, guess, low, width):
+    tried = []
+    found = probe.search(lambda value: tried.append(value) or value <= limit, guess, low, low + width)
+    assert found == max(low - 1, min(limit, low + width))
+    assert len(set(tried)) == len(tried) <= 17
+    assert all(low <= value <= low + width for value in tried)
+
+
+def trials_alive(out):
+    return [p for p in psutil.process_iter(["cmdline"]) if str(out / "trials") in " ".join(p.info["cmdline"] or [])]
+
+
+@on_cpu
+def test_an_interrupted_sweep_resumes_and_finds_the_limit_near_the_plan(command, tmp_path):
+    """Each layer of this model takes 150 MB with plus, so 4 fit and 8 do not."""
+    model, out = tmp_path / "wide.json", tmp_path / "the sweep"
+    preset = json.loads((processes.ROOT / "configs" / "models" / "gpt-tiny.json").read_text())
+    model.write_text(json.dumps({**preset, "hidden_size": 1024, "intermediate_size": 4096}))
+    flags = ["--model", model, "--mode", "plus", "--gpu-memory", "1500MB", "--vary", "layers", "--step", 4]
+    flags += ["--seq-len", 8, "--accumulation", 1, "--out", out]
+
+    first, deadline = (
+        processes.start(sys.executable, "-m", "ds_collage", "probe", *flags),
+        time.monotonic() + processes.TIMEOUT,
+    )
+    while (
+        not (out / "trials" / "plus-8" / "output.log").exists() and first.poll() is None and time.monotonic() < deadline
+    ):
+        time.sleep(0.1)
+    time.sleep(0.5)
+    first.send_signal(signal.SIGTERM)
+    assert "layers 4: fits" in processes.finish(first, succeeds=False)
+    assert not trials_alive(out)
+
+    status, printed, progress = command("probe", *flags, "--json")
+    assert status == 0, progress
+    assert "layers 8: out of memory" in progress and "layers 4" not in progress
+    found = json.loads(printed)["limits"]["plus"]
+    assert found["limit"] == 4
+    assert found["planned_bytes"] == pytest.approx(found["peak_bytes"], rel=0.2)  # the idle process varies by machine
+    assert json.loads(printed)["trials"][-1]["peak_bytes"] < 1700 * 2**20  # it was stopped, and not left to grow
+    assert {"results.json", "results.txt", "results.png"} <= {path.name for path in out.iterdir()}
+    assert not trials_alive(out)
+    assert "not from a sweep with these settings" in command("probe", *flags, "--zero", 3)[2]
+
+
+def test_a_crash_is_not_taken_for_the_limit(command, tmp_path):
+    launcher = "sh -c 'echo KeyError: something else; exit 1'"
+    status, _, error = command("probe", *TINY, "--launcher", launcher, "--out", tmp_path / "out")
+    assert (status, "crashed, and not for lack of memory. KeyError: something else" in error) == (1, True)
+    assert json.loads((tmp_path / "out" / "results.json").read_text())["trials"] == []
+
+
+def test_a_hang_is_timed_out_and_leaves_no_process(command, tmp_path):
+    launcher = """sh -c 'sh -c "sleep 1000; :" "$@" & wait'"""
+    status, _, error = command("probe", *TINY, "--launcher", launcher, "--timeout", 1, "--out", tmp_path / "out")
+    assert (status, "--timeout 1 s" in error) == (1, True)
+    assert not trials_alive(tmp_path / "out")
+
+
+@on_cpu
+@pytest.mark.parametrize(
+    ("flags", "message"), [([], "must give each rank's budget"), (["--gpu-memory", "900TB"], "free")]
+)
+def test_the_machine_is_never_put_at_risk(command, tmp_path, flags, message):
+    assert message in command("probe", "--model", "gpt-tiny", *flags, "--out", tmp_path / "out")[2]
+    assert not (tmp_path / "out").exists()
