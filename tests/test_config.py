@@ -23,6 +23,7 @@ AS_SAVED = {
     "Windows-1252 and CRLF": CLEAN.replace("\n", "\r\n").encode("cp1252"),
     "comments and trailing commas": ("// top\n" + CLEAN.replace("true\n", "true, # why\n /* more */")).encode(),
     "numbers as text": CLEAN.replace("0.001", '"1e-3"').replace("0.999", '"0.999"').replace("0.5", '"0.5"').encode(),
+    "counts as text or with a point": CLEAN.replace('"stage": 2', '"stage": "2"').replace(": 8,", ": 8.0,").encode(),
     "letter case": CLEAN.replace("CollageAdamW", "COLLAGEadamw").replace("plus", "Plus").encode(),
 }
 
@@ -153,6 +154,8 @@ def test_a_trainer_config_without_an_optimizer_gets_auto_values_and_a_word_on_de
         ({"optimizer": {"type": "Lamb"}}, "Lamb is another algorithm"),
         ({"optimizer": {"type": "Adam", "params": {"adam_w_mode": False, "weight_decay": 0.1}}}, "L2"),
         ({"optimizer": {"type": "AdamW", "params": {"lr": "fast"}}}, "lr must be"),
+        ({"optimizer": {"params": {}}}, 'no "type"'),
+        ({"gradient_clipping": "n/a"}, "gradient_clipping must be a number"),
         ({"optimizer": "AdamW"}, "must be a {...} block"),
         ({"optimizer": True}, "must be a {...} block"),
         (b'{"a": 1, "a": 2}', "appears twice"),

@@ -47,8 +47,9 @@ def test_every_form_gives_the_same_pieces_and_tokens(tmp_path, name, content):
         ("a.txt", b"", {}, "empty"),
         ("a.jsonl", b'{"text": "a"}\n{"text": ', {}, "line 2, is not JSON"),
         ("a.jsonl", b'{"body": "a"}', {}, "keys are: body.*--text-key"),
+        ("a.json", b'[{"text": "a"}]', {}, "one JSON document"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_what_is_ambiguous_or_broken_is_named_and_not_cached(tmp_path, name, content, options, message):
     (tmp_path / name).write_bytes(content)

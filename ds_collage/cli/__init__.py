@@ -1,6 +1,7 @@
 """The `ds-collage` command: argument parsing and printing."""
 
 import argparse
+import io
 import sys
 import warnings
 
@@ -19,6 +20,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(arguments: list[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # not every terminal has a δ
     arguments = sys.argv[1:] if arguments is None else arguments
     # The launcher adds this, and sets LOCAL_RANK too.
     arguments = [argument for argument in arguments if not argument.startswith("--local_rank=")]

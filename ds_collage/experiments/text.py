@@ -24,6 +24,8 @@ def _is_json_lines(path: Path, file: TextIO) -> bool:
         return True
     first = file.read(1 << 20).lstrip("\ufeff \t\n").partition("\n")[0]
     file.seek(0)
+    if path.suffix.lower() == ".json" and (first.startswith("[") or first.strip() == "{"):
+        raise ValueError(f"{path} is one JSON document. Write one object a line (JSON Lines), or plain text.")
     try:
         return first.startswith("{") and isinstance(json.loads(first), dict)
     except (ValueError, RecursionError):

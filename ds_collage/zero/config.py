@@ -70,12 +70,26 @@ def _parsed(value: Any) -> Any:
     return value
 
 
+def _respelt(config: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str, Any]]:
+    zero = block(config, "zero_optimization")
+    sizes = [(f"zero_optimization.{key}", zero, key) for key in zero]
+    for name, owner, key in [*_scalar_settings(config), *sizes]:
+        value = _parsed(owner[key])
+        if name in _NUMBER_KEYS and not isinstance(value, int | float) and value not in (None, "auto"):
+            raise ValueError(f"In the config, {name} must be a number, but is {value!r}.")
+        counts = name != "gradient_clipping" and name in (*_NUMBER_KEYS, "zero_optimization.stage")
+        if counts and isinstance(value, float) and value.is_integer():
+            yield owner, key, int(value)
+        elif isinstance(owner[key], str | list) and value != owner[key]:
+            yield owner, key, value
+
+
 def with_numbers_parsed(config: dict[str, Any]) -> dict[str, Any]:
-    """The config itself, or a copy if it has numbers written as text, such as "1e-4"."""
-    if any(_parsed(owner[key]) != owner[key] for _, owner, key in _scalar_settings(config)):
+    """The config itself, or a copy if it has numbers written as text, such as "1e-4", or counts written as 8.0."""
+    if list(_respelt(config)):
         config = copy.deepcopy(config)
-        for _, owner, key in _scalar_settings(config):
-            owner[key] = _parsed(owner[key])
+        for owner, key, value in list(_respelt(config)):
+            owner[key] = value
     return config
 
 
@@ -109,6 +123,8 @@ def check_keys(config: Mapping[str, Any]) -> None:
             if config[name][key] == "auto":  # DeepSpeed drops these unread
                 continue
             match = closest(key, keys)
+            if not match and name == "optimizer":  # a remark, which DeepSpeed allows here
+                continue
             raise ValueError(f"Unknown config key {name}.{key}." + (f" Did you mean {match!r}?" if match else ""))
     if not isinstance(params := block(config, "optimizer").get("params", {}), dict):
         raise ValueError(f"In the config, optimizer.params must be a {{...}} block, but is {params!r}.")

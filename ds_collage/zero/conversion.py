@@ -61,7 +61,9 @@ def _add_optimizer(result: Conversion) -> None:
 
 def _replace_optimizer(result: Conversion) -> None:
     block = result.config["optimizer"]
-    old_type, params = str(block.get("type")), block.setdefault("params", {})
+    if not block.get("type"):
+        raise ValueError('The optimizer block has no "type". Write AdamW there, or remove the block.')
+    old_type, params = str(block["type"]), block.setdefault("params", {})
     kind = old_type.strip().lower()
     if kind not in _ADAM_TYPES:
         match = closest(kind, [rules.OPTIMIZER_TYPE.lower()], cutoff=0.7)

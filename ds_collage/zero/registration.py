@@ -49,8 +49,8 @@ def _initialize(stock: Any, *args: Any, **kwargs: Any) -> Any:
         return stock(*args, **kwargs)
     config.check_keys(settings)
     config.check_no_auto(settings)
-    config.check_supported(settings)
     settings = config.with_numbers_parsed(settings)
+    config.check_supported(settings)
     if not from_args:
         return stock(**{**call, key: settings})
     call["args"].deepspeed_config = settings
