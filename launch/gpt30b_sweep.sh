@@ -13,14 +13,15 @@ where=${1:?$usage}
 out=${2:?$usage}
 shift 2
 
+quoted() { python -c 'import shlex, sys; print(shlex.quote(sys.argv[1]))' "$1"; }
+
 if [[ $where == --small ]]; then
     export CUDA_VISIBLE_DEVICES='' DS_ACCELERATOR=cpu
-    job=(--model gpt-46m --gpus 4 --gpu-memory 960MB)
-    steps=(--step 128)
+    job=(--model gpt-46m --gpus 4 --gpu-memory 760MB --step 128)
     tp=2
 else
-    job=(--model gpt-30b --gpus 16 --gpu-memory 40GB)
-    steps=(--step 1024 --launcher "$(printf '%q ' "$(cd "$(dirname "$0")" && pwd)/multinode.sh" "$where")")
+    job=(--model gpt-30b --gpus 16 --gpu-memory 40GB --step 256)
+    job+=(--launcher "$(quoted "$(dirname "$0")/multinode.sh") $(quoted "$where")")
     tp=8
 fi
 
@@ -32,7 +33,7 @@ for name in ${LAYOUTS:-3d zero3}; do
     esac
     for micro_batch in ${MICRO_BATCHES:-1 2}; do
         echo "== $name, micro-batch $micro_batch"
-        ds-collage probe "${job[@]}" "${steps[@]}" "${layout[@]}" --micro-batch "$micro_batch" \
+        ds-collage probe "${job[@]}" "${layout[@]}" --micro-batch "$micro_batch" \
             --out "$out/$name-micro-batch-$micro_batch" "$@"
     done
 done

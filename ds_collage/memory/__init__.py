@@ -1,1 +1,1 @@
-"""Measuring memory. Internal: use the commands."""
+"""Planning, probing and measuring memory. Internal: use the commands."""
