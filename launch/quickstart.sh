@@ -13,7 +13,7 @@ python -X utf8 -c 'from pydoc_data.topics import topics; print(*topics.values(),
 if [[ $(python -c 'import torch; print(torch.cuda.device_count())') -lt 2 ]]; then
     export CUDA_VISIBLE_DEVICES='' DS_ACCELERATOR=cpu
 fi
-echo "The first run compiles kernels, which takes a minute or two." >&2
+echo "The first run compiles the kernel, which takes half a minute." >&2
 for mode in fp32-master plus; do
     DS_COLLAGE_CACHE=$work ds-collage train --text english.txt --mode "$mode" --ranks 2 --zero 3 \
         --steps 120 --seq-len 64 --micro-batch 4 --lr 2e-3 --report "$mode.json" >&2

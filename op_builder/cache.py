@@ -5,6 +5,7 @@ import importlib
 import importlib.util
 import os
 import platform
+import shlex
 import shutil
 import sysconfig
 import tempfile
@@ -42,6 +43,19 @@ def _ninja_on_path() -> Iterator[None]:
         yield
     finally:
         os.environ["PATH"] = path
+
+
+@contextmanager
+def _torch_libraries_without_spaces(build_directory: Path) -> Iterator[None]:
+    """torch does not quote their path for the linker, which runs in the build directory."""
+    path = cpp_extension.TORCH_LIB_PATH
+    if shlex.quote(path) != path:
+        (build_directory / "torch-lib").symlink_to(path)
+        cpp_extension.TORCH_LIB_PATH = "torch-lib"
+    try:
+        yield
+    finally:
+        cpp_extension.TORCH_LIB_PATH = path
 
 
 class CachedOpBuilder(OpBuilder):
@@ -103,7 +117,7 @@ class CachedOpBuilder(OpBuilder):
             shutil.rmtree(abandoned, ignore_errors=True)
         self._build_directory = Path(tempfile.mkdtemp(prefix="build-", dir=library.parent))
         try:
-            with _ninja_on_path():
+            with _ninja_on_path(), _torch_libraries_without_spaces(self._build_directory):
                 module = super().jit_load(verbose)
         except Exception as error:
             raise BuildError(

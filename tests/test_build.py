@@ -4,8 +4,10 @@ import os
 import shutil
 import sys
 import time
+from pathlib import Path
 
 import pytest
+import torch
 
 from support import processes
 
@@ -22,11 +24,14 @@ print("ran", optimizer.kernel, round(optimizer.full_precision(param)[0].item(), 
 
 
 def test_after_a_killed_build_two_processes_on_an_empty_cache_build_once(tmp_path):
-    compiler, log, cache = tmp_path / "counting-g++", tmp_path / "log", tmp_path / "cache"
+    """torch and the cache both lie under paths with a space."""
+    compiler, log, cache = tmp_path / "counting-g++", tmp_path / "log", tmp_path / "the cache"
+    (site := tmp_path / "my site").mkdir()
+    (site / "torch").symlink_to(Path(torch.__file__).parent)
     compiler.write_text(f'#!/bin/sh\necho "$@" >> "{log}"\nexec {shutil.which("g++")} "$@"\n')
     compiler.chmod(0o755)
     log.touch()
-    settings = {"CXX": compiler, "TORCH_EXTENSIONS_DIR": cache}
+    settings = {"CXX": compiler, "TORCH_EXTENSIONS_DIR": cache, "PYTHONPATH": site}
     victim = processes.start(sys.executable, "-c", STEP, **settings)
     while "cpu_" not in log.read_text() and victim.poll() is None:
         time.sleep(0.05)

@@ -1,16 +1,17 @@
-"""Starting DeepSpeed's process group without leaving anything behind."""
+"""Starting DeepSpeed's process group for our own commands."""
 
-import os
-from pathlib import Path
+import importlib
 
 import deepspeed
-import torch
+
+from ds_collage.zero.patching import replaced
 
 
 def initialize() -> None:
-    deepspeed.init_distributed()
-    # CPU ranks each make a 66 MB file in /dev/shm, named after the port, and never remove it. Once all ranks have
-    # mapped it, it needs no name.
-    torch.distributed.barrier()
-    job = f"{os.getuid()}_{os.environ['MASTER_ADDR']}_{os.environ['MASTER_PORT']}"
-    Path(f"/dev/shm/deepspeed_allreduce_buffer_{job}_{torch.distributed.get_rank()}").unlink(missing_ok=True)
+    """Without the shared-memory op of CPU ranks, which only inference needs.
+
+    It takes a minute to compile, fails to link under a path with a space, and leaves 66 MB in /dev/shm for each rank
+    of each job.
+    """
+    with replaced(importlib.import_module("deepspeed.comm.torch"), build_shm_op=lambda: None):
+        deepspeed.init_distributed()

@@ -18,7 +18,7 @@ from deepspeed.utils import groups
 from ds_collage.zero import process_group
 
 TIMEOUT = 120
-START_TIMEOUT = 900  # the first start on a machine compiles DeepSpeed's own ops
+START_TIMEOUT = 300
 # After one rank has failed, how long the others get before they count as stuck in a collective.
 GRACE = 5
 _SLOW_IMPORTS = ["ds_collage.experiments.training", "deepspeed.runtime.zero.muon.original_muon", "pytest"]
