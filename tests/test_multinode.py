@@ -9,7 +9,7 @@ import time
 import pytest
 
 from support import processes
-from support.ranks import free_port
+from support.ranks import Ranks, free_port
 from support.runs import train
 
 STEPS = 40
@@ -31,7 +31,11 @@ def job(english):
 
 @pytest.fixture(scope="module")
 def one_node(ranks, english):
-    report = ranks(2).run(train, english, steps=STEPS)[0]
+    """In new processes: earlier cases, the Trainer's above all, change how a process rounds its matrix products."""
+    ranks(2)  # skips where there are too few GPUs
+    new = Ranks(2)
+    report = new.run(train, english, steps=STEPS)[0]
+    new.kill()
     return report["losses"] if report["device"] == "cpu" else pytest.approx(report["losses"], rel=0.02)
 
 

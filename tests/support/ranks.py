@@ -50,7 +50,7 @@ def _serve(connection, rank, size, port):
         # DeepSpeed remembers the last engine's parallel layout in module variables.
         vars(groups).update({name: copy.copy(value) for name, value in pristine.items()})
         set_autotp_mode(training=False)
-        torch.set_num_threads(1)  # Accelerate changes it, and with it the rounding of matrix products
+        torch.set_num_threads(1)  # Accelerate changes it
     torch.distributed.destroy_process_group()
 
 
