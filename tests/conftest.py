@@ -44,7 +44,8 @@ def command(capsys):
     return run
 
 
-@pytest.fixture(scope="session")
+# Not for the whole suite: DeepSpeed never frees an engine's process groups, and their threads slow later cases.
+@pytest.fixture(scope="module")
 def ranks():
     """ranks(2).run(function, ...) calls the function on two real DeepSpeed ranks: on GPUs, if there are any."""
     kernels.available(DEVICES[-1])  # compiles outside any time-out

@@ -1,4 +1,4 @@
-"""Long-lived DeepSpeed ranks in real processes. Cases share them, since starting one takes seconds."""
+"""DeepSpeed ranks in real processes. Cases share them, since starting one takes seconds."""
 
 import copy
 import gc
