@@ -80,8 +80,7 @@ def _checked_source(engine: Any, folder: Path, call: dict[str, Any]) -> Source |
 
 def _model_file(engine: Any, folder: Path) -> Path:
     path = Path(engine._get_ckpt_name(str(folder.parent), folder.name))
-    others = sorted(folder.glob("*mp_rank_*_model_states.pt"))
-    if not path.exists() and others:
+    if not path.exists() and (others := sorted(folder.glob("*mp_rank_*_model_states.pt"))):
         model = files.load(others[0], trusted=True)
         _check_ranks(engine, folder, model)
         if others[0].name.startswith("zero_pp") != path.name.startswith("zero_pp"):
@@ -136,9 +135,10 @@ def _native_source(engine: Any, folder: Path, model: dict[str, Any], model_path:
     return SavedShards(state, path, model.get("param_shapes"), engine.optimizer.ranks())
 
 
-def _frozen(engine: Any) -> list[Any]:
-    params = engine.module.parameters()
-    return [param for param in params if not is_optimized_parameter(param) and shape_of(param).numel()]
+def _saved_frozen(engine: Any, source: UniversalSource) -> list[tuple[str, Any]]:
+    params, saved_names = engine.module.parameters(), source.names()
+    frozen = [param for param in params if not is_optimized_parameter(param) and shape_of(param).numel()]
+    return [(name, param) for param in frozen if (name := engine.param_names[param]) in saved_names]
 
 
 def _universal_source(engine: Any, folder: Path, strict: bool) -> UniversalSource:
@@ -149,18 +149,15 @@ def _universal_source(engine: Any, folder: Path, strict: bool) -> UniversalSourc
     files.load(Path(model_files[0]), trusted=True)
     if strict and not engine.pipeline_parallelism:
         _check_nothing_left_over(source, set(engine.param_names.values()))
-    for param in _frozen(engine):
-        if (name := engine.param_names[param]) in source.names():
-            source.check(name, shape_of(param), 0, 0, param)
+    for name, param in _saved_frozen(engine, source):
+        source.check(name, shape_of(param), 0, 0, param)
     return source
 
 
 @torch.no_grad()
 def _restore_frozen(engine: Any, source: UniversalSource) -> None:
     """DeepSpeed's universal load leaves these out."""
-    saved_names = source.names()
-    for param in _frozen(engine):
-        if (name := engine.param_names[param]) in saved_names:
-            value = source.read(name, 0, shape_of(param).numel(), param)[WEIGHT].view(shape_of(param))
-            with GatheredParameters([param], modifier_rank=0):
-                param.data.copy_(value)
+    for name, param in _saved_frozen(engine, source):
+        value = source.read(name, 0, shape_of(param).numel(), param)[WEIGHT].view(shape_of(param))
+        with GatheredParameters([param], modifier_rank=0):
+            param.data.copy_(value)

@@ -21,6 +21,7 @@ from ds_collage.optim.saved_state import CheckpointError
 from ds_collage.zero import files
 from ds_collage.zero.patching import replaced
 from ds_collage.zero.saved_shards import ANOTHER_MODEL
+from ds_collage.zero.shards import shape_of
 
 FILE_OF = {WEIGHT: "fp32", "exp_avg": "exp_avg", "exp_avg_sq": "exp_avg_sq"}
 DELTA_FOLDER = "delta"
@@ -46,7 +47,7 @@ class _TensorParallelSlice:
 
     def __init__(self, param: Any, start: int, size: int) -> None:
         self._param = param
-        self.shape = torch.Size(getattr(param, "ds_shape", param.shape))
+        self.shape = shape_of(param)
         self.numel = self.shape.numel
         self.weight = torch.empty(size, dtype=torch.float32, device="cpu")
         address = fragment_address(start=start, numel=size)
@@ -72,11 +73,11 @@ class UniversalSource:
         content = files.load(path, trusted=True)
         return content["param"] if isinstance(content, dict) else content
 
-    def check(self, name: str, shape: Sequence[int], start: int, size: int, param: Any = None) -> None:
+    def check(self, name: str, shape: Sequence[int], start: int, size: int, param: Any) -> None:
         if not (self.origin / name).is_dir():
             raise CheckpointError(f"{self.origin} has no folder for the parameter {name}. {ANOTHER_MODEL}")
         saved = self._whole(self.origin / name / "fp32.pt").shape
-        if param is None or param.requires_grad:
+        if param.requires_grad:
             for key in ("exp_avg", "exp_avg_sq"):
                 self._whole(self.origin / name / f"{key}.pt")
         if self._tp[1] > 1:
@@ -91,7 +92,7 @@ class UniversalSource:
 
     def _slice_fits(self, name: str, param: Any) -> bool:
         try:
-            last = torch.Size(getattr(param, "ds_shape", param.shape)).numel() - 1
+            last = shape_of(param).numel() - 1
             self._read_folder(self.origin / name, max(last, 0), min(last + 1, 1), param)
         except (AssertionError, IndexError, RuntimeError):
             return False
@@ -108,7 +109,7 @@ class UniversalSource:
         universal_checkpoint.load_hp_checkpoint_state(target, str(folder), *self._tp)
         return {WEIGHT: target.weight, **target._hp_mapping.optim_fragment}
 
-    def read(self, name: str, start: int, size: int, param: Any = None) -> dict[str, Tensor]:
+    def read(self, name: str, start: int, size: int, param: Any) -> dict[str, Tensor]:
         values = self._read_folder(self.origin / name, start, size, param)
         deltas = self._read_folder(self.origin / name / DELTA_FOLDER, start, size, param)
         for key, delta in deltas.items():
