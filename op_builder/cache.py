@@ -23,7 +23,7 @@ from torch.utils import cpp_extension
 
 CSRC = Path(__file__).resolve().parent / "csrc"
 # A fused multiply-add rounds once instead of twice, and only some processors have one.
-EXACT_CXX_ARGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno"]
+EXACT_CXX_ARGS = ["-std=c++20", "-O3", "-g0", "-ffp-contract=off", "-fno-math-errno"]
 
 
 class BuildError(RuntimeError):

@@ -8,7 +8,7 @@ from torch.utils import cpp_extension
 
 from .cache import CSRC, EXACT_CXX_ARGS, BuildError, CachedOpBuilder
 
-EXACT_NVCC_ARGS = ["--fmad=false", "--ftz=false", "--prec-div=true", "--prec-sqrt=true"]
+EXACT_NVCC_ARGS = ["-std=c++20", "--fmad=false", "--ftz=false", "--prec-div=true", "--prec-sqrt=true"]
 
 
 class CollageCUDABuilder(CachedOpBuilder, CUDAOpBuilder):
@@ -21,7 +21,8 @@ class CollageCUDABuilder(CachedOpBuilder, CUDAOpBuilder):
         return [*EXACT_CXX_ARGS]
 
     def nvcc_args(self) -> list[str]:
-        return [arg for arg in super().nvcc_args() if arg != "--use_fast_math"] + EXACT_NVCC_ARGS
+        kept = [arg for arg in super().nvcc_args() if not arg.startswith(("--use_fast_math", "-std="))]
+        return kept + EXACT_NVCC_ARGS
 
     def target(self) -> list[object]:
         gpus = sorted({torch.cuda.get_device_capability(index) for index in range(torch.cuda.device_count())})

@@ -1,10 +1,12 @@
 """Saving and loading through the engine: the same run, other modes, stock AdamW, and old checkpoints."""
 
+import itertools
 import warnings
 from pathlib import Path
 
 import pytest
 import torch
+from safetensors.torch import load_file
 
 from support import toy
 from support.oracle import assert_same_bits, movement_error
@@ -153,15 +155,52 @@ def test_checkpoint_bytes_per_parameter(ranks, tmp_path, stage, mode, size):
     assert ranks(2).run(_saved_size, tmp_path, stage, mode)[0] == pytest.approx(size, rel=0.02)
 
 
+def _kind_of(name):
+    return toy.KINDS.get(name.partition("-")[0], {})
+
+
+def _save_kind(folder, kind, stage):
+    engine = toy.engine(stage, **toy.KINDS[kind])
+    toy.train(engine, 5)
+    engine.save_checkpoint(folder)
+    saved = toy.everything(engine)
+    toy.train(engine, 4)
+    return saved, toy.everything(engine)
+
+
+def _load_kind(folder, kind, stage):
+    engine = toy.engine(stage, seed=1, **toy.KINDS[kind])
+    engine.load_checkpoint(folder)
+    loaded = toy.everything(engine)
+    toy.train(engine, 4)
+    return loaded, toy.everything(engine)
+
+
+@pytest.mark.parametrize(("kind", "stage"), [*zip(toy.KINDS, itertools.cycle([2, 3, 0, 1])), ("exact", 3), ("fp16", 0)])
+def test_every_kind_of_state_resumes_reshards_and_exports(ranks, new_processes, command, tmp_path, kind, stage):
+    saved, later = ranks(2).run(_save_kind, tmp_path / "saved", kind, stage)[0]
+    assert_same_bits(new_processes.run(_load_kind, tmp_path / "saved", kind, stage)[0][1], later)
+    assert command("reshard", tmp_path / "saved", tmp_path / "universal")[0] == 0
+    assert_same_bits(ranks(1).run(_load_kind, tmp_path / "universal", kind, (stage + 1) % 4)[0][0], saved)
+    for dtype, expected in [("fp32", saved["weights"]), ("fp16" if kind == "fp16" else "bf16", saved["visible"])]:
+        assert command("export", tmp_path / "saved", tmp_path / dtype, "--dtype", dtype)[0] == 0
+        exported = load_file(tmp_path / dtype / "model.safetensors")
+        assert_same_bits({name: exported[name] for name in expected}, expected)
+
+
 def _open_fixture(folder, stage):
-    engine = toy.engine(stage, module=toy.model(seed=1, width=5))
+    engine = toy.engine(stage, seed=1, width=5, **_kind_of(folder.name))
     engine.load_checkpoint(folder)
     return toy.everything(engine)
 
 
-@pytest.mark.parametrize("version", sorted(FIXTURES.glob("format-*")), ids=lambda path: path.name)
-@pytest.mark.parametrize(("name", "stage"), [("zero0", 0), ("zero2", 2), ("zero3", 3), ("universal", 1)])
-def test_checkpoints_of_every_released_format_open_whole(ranks, version, name, stage):
+@pytest.mark.parametrize(
+    "folder",
+    sorted(filter(Path.is_dir, FIXTURES.glob("format-*/*"))),
+    ids=lambda path: f"{path.parent.name}/{path.name}",
+)
+def test_checkpoints_of_every_released_format_open_whole(ranks, folder):
     """Never change or remove a fixture. A new format gets a new folder."""
-    expected = torch.load(version / "expected.pt", weights_only=True)
-    assert_same_bits(ranks(2).run(_open_fixture, version / name, stage)[0], expected[name])
+    expected = torch.load(folder.parent / "expected.pt", weights_only=True)
+    stage = 1 if folder.name.endswith("universal") else int(folder.name[-1])
+    assert_same_bits(ranks(2).run(_open_fixture, folder, stage)[0], expected[folder.name])

@@ -29,7 +29,7 @@ def test_bench_prints_only_json_on_stdout_and_tables_on_stderr(tmp_path):
     tables = processes.run("sh", "-c", f'"$0" -m ds_collage bench {flags} > out.json', sys.executable, cwd=tmp_path)
     results = json.loads((tmp_path / "out.json").read_text())
     assert results["machine"]["kernel"] != "torch"
-    assert len(results["milliseconds"]) == 5
+    assert len(results["milliseconds"]) == 6
     assert all(title in tables for title in results["milliseconds"])
     assert all(ratio["measure"] in tables and ratio["value"] >= 0 for ratio in results["ratios"])
 

@@ -77,7 +77,10 @@ def with_params(**params):
         ({"optimizer": {"type": "CollageAdamW", "parms": {}}}, "Did you mean 'params'"),
         ({"zero": {"ofload_optimizer": {}}}, "Did you mean 'offload_optimizer'"),
         ({"bf16": {"enabled": False}}, 'add "bf16"'),
-        ({"bf16": {"enabled": False}, "fp16": {"enabled": True}}, "fp16.enabled"),
+        ({"bf16": {"enabled": False}, "fp16": {"enabled": True}, **with_params(mode="exact")}, "'exact' is for bf16"),
+        (with_params(metrics_interval=-1), "metrics_interval must be"),
+        ({"optimizer": {"type": "CollageSGD", "params": {"betas": [0.9, 0.9]}}}, "CollageSGD: unknown key"),
+        ({"optimizer": {"type": "ColageSGD"}}, "Did you mean 'CollageSGD'"),
         ({"torch_autocast": {"enabled": True}}, "torch_autocast"),
         ({"compile": {"deepcompile": True}}, "deepcompile"),
         ({"zero": {"zenflow": {}}}, "zenflow"),
@@ -140,6 +143,14 @@ def test_conversion_changes_what_it_must_keeps_the_rest_and_says_so(ranks, conve
     assert all(word in said for word in ("fp16", "weight_decay is 0", "corrects Adam's bias", "max_grad_norm"))
     assert convert(converted) == (converted, "Changed:\n  - nothing\n")
     assert ranks(1).run(_weights_from, converted)[0]["steps"] == {2}
+
+
+def test_conversion_takes_sgd_and_keeps_fp16_if_asked(command, tmp_path):
+    fp16, sgd = {"enabled": True, "loss_scale_window": 50}, {"lr": 0.1, "momentum": 0.9, "nesterov": True}
+    (path := tmp_path / "in.json").write_text(json.dumps({"fp16": fp16, "optimizer": {"type": "SGD", "params": sgd}}))
+    converted = json.loads(command("convert-config", path, "--dtype", "fp16")[1])
+    assert converted == {"fp16": fp16, "optimizer": {"type": "CollageSGD", "params": sgd}}
+    assert "is for bf16 weights" in command("convert-config", path, "--dtype", "fp16", "--mode", "exact")[2]
 
 
 def test_a_trainer_config_without_an_optimizer_gets_auto_values_and_a_word_on_decay(convert):

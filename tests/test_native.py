@@ -1,8 +1,10 @@
 """Kernels for hardware that may not be here: CUDA on a simulated grid and through nvcc, NEON under emulation."""
 
+import os
 import re
 import shutil
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -22,8 +24,15 @@ def run(*command):
 
 def build(compiler, program, *flags):
     sources = [CSRC / f"cpu_{name}.cpp" for name in ("avx512", "avx2", "neon", "portable")]
-    sources += [NATIVE / "compare_kernels.cpp", "-x", "c++", CSRC / "cuda_kernels.cu"]
-    run(compiler, "-std=c++20", *EXACT_CXX_ARGS, *flags, "-I", NATIVE, "-I", CSRC, *sources, "-o", program)
+    sources += [NATIVE / "compare_kernels.cpp", CSRC / "cuda_kernels.cu"]
+
+    def compiled(source):
+        target = program.with_name(f"{source.stem}.o")
+        run(compiler, *EXACT_CXX_ARGS, *flags, "-I", NATIVE, "-I", CSRC, "-c", "-x", "c++", source, "-o", target)
+        return target
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        run(compiler, *flags, *pool.map(compiled, sources), "-o", program)
     return program
 
 
@@ -52,7 +61,7 @@ def test_neon_gives_the_same_bits_as_this_processor(host_output, tmp_path):
 def test_cuda_compiles_without_spills_and_with_wide_exact_instructions(architecture, tmp_path):
     if architecture not in run(NVCC, "--list-gpu-code"):
         pytest.skip(f"this nvcc does not know {architecture}")
-    flags = ["-std=c++20", "-O3", *EXACT_NVCC_ARGS, f"-arch={architecture}", "-Xptxas", "-v", "--keep", "--keep-dir"]
+    flags = ["-O3", *EXACT_NVCC_ARGS, f"-arch={architecture}", "-Xptxas", "-v", "--keep", "--keep-dir"]
     report = run(NVCC, *flags, tmp_path, "-cubin", CSRC / "cuda_kernels.cu", "-o", tmp_path / "kernels.cubin")
     frames = re.findall(r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads", report)
     assert set(frames) == {("0", "0", "0")}

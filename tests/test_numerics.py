@@ -1,12 +1,14 @@
 """The optimizer without an engine, against fp64 AdamW and values that can be worked out by hand."""
 
+import functools
+
 import pytest
 import torch
 
 from ds_collage import CollageAdamW
 from support.oracle import Fp64AdamW
 
-MODES = ["light", "plus"]
+MODES = ["light", "plus", "exact", "kahan"]
 
 
 def run(start, grads, **options):
@@ -18,38 +20,54 @@ def run(start, grads, **options):
     return optimizer, param
 
 
-def movement_error(device, shrinking, mode, arithmetic, weight_size=0.02, lr=1e-4, beta2=0.999):
-    """8,192 weights and 2,000 gradients of size 1e-3, as in docs/numerics.md."""
+CASES = {
+    "pretraining": {},
+    "shrinking gradients": {"shrink": 0.1},
+    "large weights, low rate": {"weight_size": 1, "lr": 1e-5, "beta2": 0.95},
+    "decay alone": {"grad_size": 0, "lr": 1.2e-4},
+}
+
+
+@functools.cache
+def problem(weight_size=0.02, grad_size=1e-3, shrink=1, lr=1e-4, beta2=0.999):
+    """8,192 weights and 2,000 gradients, as in docs/modes.md, and where fp64 AdamW ends."""
     generator = torch.Generator().manual_seed(0)
     start = (weight_size * torch.randn(8192, generator=generator)).bfloat16()
     trend = 0.3 * torch.randn(8192, generator=generator)
-    sizes = [1e-3 * (0.1 ** (step / 2000) if shrinking else 1) for step in range(2000)]
+    sizes = [grad_size * shrink ** (step / 2000) for step in range(2000)]
     grads = [(size * (trend + torch.randn(8192, generator=generator))).bfloat16() for size in sizes]
     options = {"lr": lr, "betas": (0.9, beta2), "weight_decay": 0.1}
     oracle = Fp64AdamW([{"params": {"w": start}}], **options)
     for grad in grads:
         oracle.step({"w": grad})
-    optimizer, param = run(start.to(device), grads, **options, mode=mode, arithmetic=arithmetic)
-    return oracle.error({"w": optimizer.full_precision(param)})
+    return start, grads, options, oracle
 
 
-@pytest.mark.parametrize("shrinking", [False, True])
-@pytest.mark.parametrize(
-    ("mode", "arithmetic", "bound"),
-    [("plus", "fused", 1e-3), ("plus", "paper", 4e-3), ("light", "fused", 0.5), ("light", "paper", 0.5)],
-)
-def test_movement_error_against_fp64(device, shrinking, mode, arithmetic, bound):
-    error = movement_error(device, shrinking, mode, arithmetic)
-    print(f"{mode} {arithmetic} shrinking={shrinking}: {error:.2g}")
-    assert error < bound
+# For each case, the range in which the error must lie: where a mode is meant to fall short, it must.
+FINE, FAIR, POOR, LOST = (0, 1e-3), (1e-3, 0.25), (0.02, 0.6), (0.3, 1.01)
+EXPECTED = {
+    ("exact", "fused"): [FINE, FINE, FINE, FINE],
+    ("plus", "fused"): [FINE, FINE, POOR, POOR],
+    ("light", "fused"): [FAIR, FAIR, POOR, POOR],
+    ("plus", "paper"): [(0, 4e-3), (0, 4e-3), POOR, POOR],
+    ("light", "paper"): [FAIR, FAIR, POOR, POOR],
+    ("kahan", "paper"): [FAIR, FAIR, POOR, POOR],
+    ("stochastic", "fused"): [FAIR, FAIR, (1, 10), (1, 10)],
+    ("fp32-moments", "fused"): [LOST] * 4,
+    ("bf16", "fused"): [LOST] * 4,
+}
 
 
-@pytest.mark.parametrize("arithmetic", ["fused", "paper"])
-@pytest.mark.parametrize("mode", MODES)
-def test_movement_error_where_the_docs_say_that_a_pair_is_too_short(device, mode, arithmetic):
-    error = movement_error(device, False, mode, arithmetic, weight_size=1, lr=1e-5, beta2=0.95)
-    print(f"{mode} {arithmetic} large weights, low rate: {error:.2g}")
-    assert 0.02 < error < 0.6
+@pytest.mark.parametrize(("mode", "arithmetic"), EXPECTED)
+def test_movement_error_against_fp64(device, mode, arithmetic):
+    errors = []
+    for case in CASES.values():
+        start, grads, options, oracle = problem(**case)
+        optimizer, param = run(start.to(device, copy=True), grads, **options, mode=mode, arithmetic=arithmetic)
+        errors.append(oracle.error({"w": optimizer.full_precision(param)}))
+    print(f"\n{mode}, {arithmetic}:", *(f"{name} {error:.2g};" for name, error in zip(CASES, errors, strict=True)))
+    for error, (least, most) in zip(errors, EXPECTED[mode, arithmetic], strict=True):
+        assert least <= error < most
 
 
 @pytest.mark.parametrize("mode", MODES)

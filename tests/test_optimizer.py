@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from ds_collage import CheckpointError, CollageAdamW
+from ds_collage.optim.modes import MODES
 from support.oracle import assert_same_bits
 
 
@@ -101,7 +102,7 @@ def test_bad_group_keys_are_named(group, message):
         CollageAdamW([{"params": parameters(), "name": "a label is fine", **group}])
 
 
-@pytest.mark.parametrize("dtype", [torch.float16, torch.float64])
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.float64])
 def test_other_dtypes_are_named(dtype):
     with pytest.raises(TypeError, match=str(dtype)):
         CollageAdamW(parameters(dtype=dtype))
@@ -134,7 +135,7 @@ def reloaded(optimizer, device="cpu", **options):
     return fresh
 
 
-@pytest.mark.parametrize("mode", ["light", "plus"])
+@pytest.mark.parametrize("mode", MODES)
 def test_a_resumed_run_equals_an_unbroken_one(device, mode):
     unbroken = CollageAdamW(parameters(device), lr=3e-3, mode=mode)
     train(unbroken, range(5))
@@ -160,6 +161,38 @@ def test_modes_and_stock_adamw_convert_and_a_loss_is_announced(recwarn):
     joined = state["exp_avg_sq"].float() + state["exp_avg_sq_delta"].float()
     torch.testing.assert_close(joined, snapshot(stock)[0]["exp_avg_sq"], rtol=2**-16, atol=0)
     assert state["step"] == 3
+
+
+@pytest.mark.filterwarnings("ignore:.*lost precision")
+def test_a_pair_and_a_remainder_convert_into_each_other():
+    plus, exact = CollageAdamW(parameters()), CollageAdamW(parameters(), mode="exact")
+    train(plus, range(3)), train(exact, range(3))
+
+    def weight(optimizer):
+        return optimizer.full_precision(optimizer.param_groups[0]["params"][0])
+
+    # The model's weight cannot change here, so a δ of just half a bf16 step ends one fp32 step short.
+    torch.testing.assert_close(weight(reloaded(plus, mode="exact")), weight(plus), rtol=2**-23, atol=0)
+    with pytest.warns(UserWarning, match="lost precision in: param_delta"):
+        torch.testing.assert_close(weight(reloaded(exact)), weight(exact), rtol=2**-16, atol=0)
+
+
+@pytest.mark.parametrize("mode", ["light", "exact", "fp32-moments"])
+def test_a_mode_that_changes_under_its_state_is_refused(mode):
+    optimizer = CollageAdamW(parameters())
+    train(optimizer, [0])
+    optimizer.param_groups[0]["mode"] = mode
+    with pytest.raises(ValueError, match=f"does not fit mode '{mode}'"):
+        train(optimizer, [1])
+
+
+def test_a_copy_goes_on_like_the_original():
+    optimizer = CollageAdamW(parameters(), mode="exact", metrics_interval=2)
+    train(optimizer, [0])
+    twin = copy.deepcopy(optimizer)
+    train(optimizer, [1]), train(twin, [1])
+    assert_same_bits(snapshot(twin), snapshot(optimizer))
+    assert twin.metrics["edq"] == optimizer.metrics["edq"]
 
 
 def test_a_newer_format_or_another_model_is_refused_and_nothing_changes():

@@ -23,8 +23,8 @@ LAYOUTS = pytest.mark.parametrize(
 )
 
 
-def _trained(stage, zero, seed=0):
-    engine = toy.engine(stage, module=toy.model(seed), zero=zero)
+def _trained(stage, zero, seed=0, mode="plus"):
+    engine = toy.engine(stage, mode, module=toy.model(seed), zero=zero)
     toy.train(engine, 4)
     return engine
 
@@ -117,7 +117,7 @@ def test_a_model_given_in_fp32_keeps_the_first_ranks_low_bits(ranks, stage, zero
 
 
 def _offload_states(stage, include):
-    plain, moved = _trained(stage, {}), _trained(stage, {})
+    plain, moved = (_trained(stage, {}, mode="exact" if include else "plus") for _ in range(2))
     moved.offload_states(include, pin_memory=False)
     assert {state["param_delta"].device.type for state in moved.basic_optimizer.state.values()} == {"cpu"}
     moved.reload_states()

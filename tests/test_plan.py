@@ -102,9 +102,22 @@ def test_a_size_that_cannot_be_read_is_named(command, capsys, size):
     assert f"--gpu-memory: cannot read {size!r}" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("recipe", sorted((ROOT / "configs" / "recipes").glob("*.json")), ids=lambda path: path.stem)
+def test_exact_takes_what_plus_does_and_each_baseline_its_bytes(planned):
+    modes = {"bf16": 6, "stochastic": 6, "kahan": 8, "plus": 10, "exact": 10, "fp32-moments": 10}
+    result = planned("--model", "gpt-125m", "--mode", *modes)
+    for mode, size in modes.items():
+        parts = result["modes"][mode]["parts"]
+        assert parts["weights"] + parts["moments"] + parts["delta_or_master"] == size * result["parameters"]
+
+
+RECIPES = ROOT / "configs" / "recipes"
+ENCODERS = {"bert-phase1": "bert-110m", "bert-phase2": "bert-340m", "roberta": "roberta-125m"}
+
+
+@pytest.mark.parametrize("recipe", sorted(RECIPES.glob("*.json")), ids=lambda path: path.stem)
 def test_each_recipe_suits_its_model(recipe):
-    model, options = models.find(recipe.stem), Options(recipe, config=recipe)
+    model, options = models.find(ENCODERS.get(recipe.stem, recipe.stem)), Options(recipe, config=recipe)
     config = settings.ds_config(options, model.config)
     assert "auto" not in json.dumps(config).replace("autotp", "")
     assert model.config.num_attention_heads % settings.tensor_degree(config, options) == 0
+    assert (model.task == models.MASKED) == (recipe.stem in ENCODERS)

@@ -15,10 +15,9 @@ from support.pipelines import pipeline, train_pipeline
 FP32_ACCUMULATION = {"data_types": {"grad_accum_dtype": "fp32"}}
 
 
-def _beside_resident(stage, zero, sizes=None, **settings):
+def _beside_resident(stage, zero, **settings):
     settings |= {"gradient_accumulation_steps": 2}
-    resident = toy.engine(stage, module=toy.model(**sizes or {}), **settings)
-    offloaded = toy.engine(stage, module=toy.model(**sizes or {}), zero=zero, **settings)
+    resident, offloaded = toy.engine(stage, **settings), toy.engine(stage, zero=zero, **settings)
     toy.train(resident, 4), toy.train(offloaded, 4)
     assert_same_bits(toy.everything(offloaded), toy.everything(resident))
     assert float(offloaded.get_global_grad_norm()) == pytest.approx(float(resident.get_global_grad_norm()), rel=1e-5)
@@ -29,7 +28,7 @@ def _offload(*args, **settings):
     return _beside_resident(*args, **settings).basic_optimizer.kernel
 
 
-@pytest.mark.parametrize("settings", [{}, FP32_ACCUMULATION])
+@pytest.mark.parametrize("settings", [{}, {"mode": "exact", **FP32_ACCUMULATION}])
 @pytest.mark.parametrize(
     ("stage", "zero"),
     [
@@ -54,13 +53,12 @@ def test_cpu_offload_follows_fp64_adamw_with_clipping(ranks, stage):
     assert max(ranks(2).run(_offload_with_clipping, stage)) < 5e-3
 
 
-def _nvme(folder, params_too):
+def _nvme(folder, params_too, settings):
     place = {"device": "nvme", "nvme_path": str(folder)}
     zero = {"offload_optimizer": {**place, "pipeline_read": True}, "sub_group_size": 600_000}
     if params_too:
         zero["offload_param"] = {**place, "buffer_size": 2_000_000, "max_in_cpu": 0}
-    sizes = {"width": 1200, "depth": 2}
-    engine = _beside_resident(3, zero, sizes)
+    engine = _beside_resident(3, zero, width=1100, **settings)
     in_memory = sum(state["param_delta"].numel() for state in engine.basic_optimizer.state.values())
     assert in_memory < 10_000
     engine.save_checkpoint(folder / "saved")
@@ -74,9 +72,11 @@ def _nvme(folder, params_too):
 
 
 @pytest.mark.skipif(not AsyncIOBuilder().is_compatible(), reason="needs libaio-dev")
-@pytest.mark.parametrize("params_too", [False, True])
-def test_nvme_offload_changes_no_bit_and_resumes(ranks, tmp_path, params_too):
-    ranks(2).run(_nvme, tmp_path, params_too, timeout=600)  # the first run compiles DeepSpeed's I/O op
+@pytest.mark.parametrize(
+    ("params_too", "settings"), [(False, {"mode": "exact"}), (True, {}), (False, toy.KINDS["fp16"] | toy.KINDS["sgd"])]
+)
+def test_nvme_offload_changes_no_bit_and_resumes(ranks, tmp_path, params_too, settings):
+    ranks(2).run(_nvme, tmp_path, params_too, settings, timeout=600)  # the first run compiles DeepSpeed's I/O op
     assert list(tmp_path.rglob("param_delta*.swp"))
 
 

@@ -6,13 +6,13 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from ds_collage.experiments import models, text
+from ds_collage.experiments import text, tokenizing
 from ds_collage.experiments.batches import Sequences
 
 LINES = [f"Line {number}: the café’s “naïve” crème costs {number} €." for number in range(4000)]
 PLAIN = "\n".join(LINES) + "\n"
 RECORDS = "\n".join(json.dumps({"id": 1, "text": line}, ensure_ascii=False) for line in LINES)
-BYTES = models.tokenizer(None)
+BYTES = tokenizing.tokenizer(None)
 
 
 @pytest.mark.parametrize(

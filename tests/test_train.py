@@ -12,7 +12,7 @@ import torch
 from safetensors.torch import load_file
 from transformers import AutoModelForCausalLM
 
-from ds_collage.experiments import models, settings
+from ds_collage.experiments import corpus, models, settings
 from ds_collage.experiments.job import Job
 from ds_collage.experiments.settings import Options
 from ds_collage.op_builder.cache import CSRC
@@ -45,7 +45,10 @@ def test_the_ready_configs_train(ranks, english, name):
 
 @pytest.fixture(scope="module")
 def one_rank(ranks, english):
-    return {model: ranks(1).run(train, english, model=model, accumulation=2)[0] for model in ("gpt-tiny", "llama-tiny")}
+    return {
+        model: ranks(1).run(train, english, model=model, accumulation=2, metrics_every=2)[0]
+        for model in ("gpt-tiny", "llama-tiny")
+    }
 
 
 @pytest.mark.parametrize("model", ["gpt-tiny", "llama-tiny"])
@@ -60,7 +63,7 @@ def one_rank(ranks, english):
     ],
 )
 def test_every_layout_gives_the_losses_of_one_rank(ranks, english, one_rank, model, size, layout):
-    report = ranks(size).run(train, english, model=model, **layout)[0]
+    report = ranks(size).run(train, english, model=model, metrics_every=2, **layout)[0]
     model_parallel = layout.get("tp", 1) * layout.get("pp", 1)
     promised = (2 + 10 * model_parallel / size) / model_parallel
     if model == "gpt-tiny":  # a pipeline holds LLaMA's tied matrix twice
@@ -68,6 +71,8 @@ def test_every_layout_gives_the_losses_of_one_rank(ranks, english, one_rank, mod
         assert 0 <= report["bytes_per_parameter_per_rank"] - promised < 0.5
     assert report["losses"] == pytest.approx(one_rank[model]["losses"], rel=2e-3)
     assert report["validation_loss"] == pytest.approx(one_rank[model]["validation_loss"], rel=2e-3)
+    for key, tolerance in {"param_norm": 1e-4, "update_norm": 0.01, "edq": 0.01}.items():  # no replica counts twice
+        assert report["history"][-1][key] == pytest.approx(one_rank[model]["history"][-1][key], rel=tolerance)
 
 
 def _norms(text, **layout):
@@ -76,7 +81,7 @@ def _norms(text, **layout):
     for changes in ({"mode": "plus"}, {"mode": "fp32-master", "zero": layout.get("zero") or 1}):
         model, options = models.find("gpt-tiny"), Options(text, **(SMALL | layout | changes))
         job = Job(model, settings.ds_config(options, model.config), options)
-        job.step(torch.randint(256, (job.batch_size, 32), generator=torch.Generator().manual_seed(0)))
+        job.step(corpus.causal(torch.randint(256, (job.batch_size, 32), generator=torch.Generator().manual_seed(0))))
         norms.append(float(job.engine.get_global_grad_norm()))
     return norms
 
@@ -87,6 +92,13 @@ def _norms(text, **layout):
 def test_the_gradient_norm_is_stock_deepspeeds(ranks, english, size, layout):
     for ours, stock in ranks(size).run(_norms, english, **layout):
         assert ours == pytest.approx(stock, rel=1e-5)
+
+
+def test_stock_adamws_metrics_count_no_replica_twice(ranks, english, one_rank):
+    layout = {"tp": 2, "pp": 2, "accumulation": 2, "metrics_every": 2}
+    last = ranks(4).run(train, english, model="llama-tiny", mode="fp32-master", **layout)[0]["history"][-1]
+    for key, tolerance in {"param_norm": 1e-4, "update_norm": 0.01, "edq": 0.01}.items():
+        assert last[key] == pytest.approx(one_rank["llama-tiny"]["history"][-1][key], rel=tolerance)
 
 
 def exported(command, folder, *flags):
@@ -108,6 +120,7 @@ def test_a_resumed_run_equals_an_unbroken_one_with_dropout(ranks, command, engli
     assert "--seed 0" in ranks(2).run(_refusal, english, out=tmp_path / "broken", resume=True, seed=1, **options)[0]
     resumed = ranks(2).run(train, english, out=tmp_path / "broken", resume=True, **options)[0]
     assert resumed["losses"] == unbroken["losses"][4:]
+    assert resumed["history"] == unbroken["history"]
     assert_same_bits(exported(command, tmp_path / "broken"), exported(command, tmp_path / "unbroken"))
 
 
@@ -125,17 +138,19 @@ def _load_and_save(text, folder, target, **layout):
     engine.save_checkpoint(target)
 
 
-@pytest.mark.parametrize("model", ["gpt-tiny", "llama-tiny"])
-def test_every_state_survives_a_tour_of_tensor_and_pipeline_degrees(ranks, command, english, tmp_path, model):
-    trained = ranks(4).run(train, english, model=model, tp=2, pp=2, accumulation=2, out=tmp_path / "0")[0]
+@pytest.mark.parametrize(("model", "mode"), [("gpt-tiny", "plus"), ("llama-tiny", "exact")])
+def test_every_state_survives_a_tour_of_tensor_and_pipeline_degrees(ranks, command, english, tmp_path, model, mode):
+    trained = ranks(4).run(train, english, model=model, mode=mode, tp=2, pp=2, accumulation=2, out=tmp_path / "0")[0]
     assert command("reshard", tmp_path / "0", tmp_path / "0u")[0] == 0
     tour = [(1, {"zero": 3}), (4, {"tp": 4}), (2, {"pp": 2}), (4, {"tp": 2, "pp": 2})]
     for stop, (size, layout) in enumerate(tour, 1):
-        ranks(size).run(_load_and_save, english, tmp_path / f"{stop - 1}u", tmp_path / str(stop), model=model, **layout)
+        ranks(size).run(
+            _load_and_save, english, tmp_path / f"{stop - 1}u", tmp_path / str(stop), model=model, mode=mode, **layout
+        )
         assert command("reshard", tmp_path / str(stop), tmp_path / f"{stop}u")[0] == 0
         assert_same_bits(universal_files(tmp_path / f"{stop}u"), universal_files(tmp_path / "0u"), str(layout))
 
-    again = ranks(1).run(train, english, model=model, accumulation=2, out=tmp_path / "0u", resume=True)[0]
+    again = ranks(1).run(train, english, model=model, mode=mode, accumulation=2, out=tmp_path / "0u", resume=True)[0]
     assert again["validation_loss"] == pytest.approx(trained["validation_loss"], rel=1e-3)
     weights = exported(command, tmp_path / "0")
     loaded, info = AutoModelForCausalLM.from_pretrained(tmp_path / "0 exported", output_loading_info=True)

@@ -24,7 +24,7 @@ def _follow(stage, mode="plus", **settings):
     return error, engine.basic_optimizer.kernel
 
 
-@pytest.mark.parametrize("mode", ["light", "plus"])
+@pytest.mark.parametrize("mode", ["light", "plus", "exact"])
 @pytest.mark.parametrize("stage", STAGES)
 def test_follows_fp64_adamw_with_clipping_and_accumulation_on_the_compiled_kernel(ranks, stage, mode):
     for error, kernel in ranks(2).run(_follow, stage, mode, gradient_clipping=0.5, gradient_accumulation_steps=2):

@@ -10,7 +10,7 @@ from ds_collage.memory.live import live_tensor_bytes
 from support import toy
 
 SIZES = {"width": 256, "depth": 40}
-STATE_BYTES = {"light": 6, "plus": 8, "stock": 12}
+STATE_BYTES = {"light": 6, "plus": 8, "exact": 8, "stock": 12}
 
 
 class Allocations(TorchDispatchMode):
@@ -31,7 +31,7 @@ class Allocations(TorchDispatchMode):
 
 def _engine(stage, mode, zero_init=False, **settings):
     with deepspeed.zero.Init(config_dict_or_path=toy.config(3), enabled=zero_init):
-        module = toy.model(**SIZES)
+        module = toy.model(dtype=torch.float16 if "fp16" in settings else torch.bfloat16, **SIZES)
     count = sum(getattr(param, "ds_numel", param.numel()) for param in module.parameters())
     with Allocations() as start_up:
         engine = toy.engine(stage, mode, module=module, **settings)
@@ -54,9 +54,8 @@ def expected(stage, mode, size):
     return (4 + STATE_BYTES[mode]) / size if stage == 3 else 2 + (2 + STATE_BYTES[mode]) / size
 
 
-@pytest.mark.parametrize("mode", ["light", "plus"])
 @pytest.mark.parametrize("stage", [0, 1, 2, 3])
-@pytest.mark.parametrize("size", [1, 2])
+@pytest.mark.parametrize(("size", "mode"), [(1, "light"), (1, "plus"), (2, "light"), (2, "plus"), (2, "exact")])
 def test_live_bytes_per_parameter_and_no_fp32_at_start_up(ranks, size, stage, mode):
     for used, largest_fp32 in ranks(size).run(_bytes_per_parameter, stage, mode):
         assert used == pytest.approx(expected(stage, mode, size), rel=0.03)
@@ -73,6 +72,8 @@ def test_the_count_sees_stock_adamws_master_weights(ranks):
     ("stage", "settings", "extra"),
     [
         (3, {"zero_init": True}, 0),
+        *((stage, toy.KINDS["fp16"], 0) for stage in (2, 3)),
+        (2, toy.KINDS["sgd"], -2),
         (1, {"zero": toy.CPU_OFFLOAD}, 0),
         (2, {"zero": toy.CPU_OFFLOAD}, 0),
         (3, {"zero": toy.CPU_OFFLOAD}, 0),
@@ -108,7 +109,10 @@ def _allocated_by_a_step(stage, **settings):
     return sum(size for _, size in step.seen) / (12 * count / engine.world_size)
 
 
-@pytest.mark.parametrize("settings", [{}, {"data_types": {"grad_accum_dtype": "fp32"}}])
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"data_types": {"grad_accum_dtype": "fp32"}}, {"params": {"metrics_interval": 1}, **toy.KINDS["fp16"]}],
+)
 @pytest.mark.parametrize("stage", [1, 2, 3])
 def test_a_step_allocates_under_one_percent_of_the_model_state(ranks, stage, settings):
     assert max(ranks(2).run(_allocated_by_a_step, stage, **settings)) < 0.01

@@ -9,7 +9,7 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from ds_collage.checkpoint import output, reader
-from ds_collage.optim.modes import WEIGHT, value_of
+from ds_collage.optim.modes import WEIGHT, WEIGHT_DELTA, value_of
 from ds_collage.optim.saved_state import CheckpointError
 from ds_collage.zero import files, universal
 
@@ -18,10 +18,10 @@ MODEL_FOLDER = "model"
 
 
 def _weight(checkpoint: reader.Checkpoint, name: str, dtype: torch.dtype) -> Tensor:
-    slices = checkpoint.slices(name, (WEIGHT, "param_delta"))
+    slices = checkpoint.slices(name, (WEIGHT, WEIGHT_DELTA))
     if slices[0][WEIGHT].is_floating_point():
-        # The model computed with the bf16 half. At a tie, rounding the sum could give its neighbour.
-        parts = [value_of(part, WEIGHT) if dtype == torch.float32 else part[WEIGHT].to(dtype) for part in slices]
+        # The model computed with the upper half. At a tie, rounding the sum could give its neighbour.
+        parts = [part[WEIGHT] if part[WEIGHT].dtype == dtype else value_of(part, WEIGHT).to(dtype) for part in slices]
     else:
         parts = [part[WEIGHT] for part in slices]
     if len(parts) == 1:

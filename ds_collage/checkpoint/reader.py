@@ -73,6 +73,7 @@ class Checkpoint:
         self.tp_info: dict[str, Any] = {}
         self.groups: list[dict[str, Any]] = []
         self.group_of: dict[str, int] = {}
+        self.loss_scale: dict[str, Any] | None = None
         self.steps: dict[str, int] = {}
         self.buffers: dict[str, Tensor] = {}
         self.aliases: dict[str, str] = {}
@@ -122,6 +123,7 @@ class Checkpoint:
             self._add_rest(module, tp_rank)
 
     def _add_trained(self, saved: SavedShards, tp_rank: int) -> None:
+        self.loss_scale = saved.loss_scale
         for name, piece in saved.pieces.items():
             self._add(piece, tp_rank)
             self.steps[name] = saved.step(name)

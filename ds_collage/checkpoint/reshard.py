@@ -11,9 +11,9 @@ from torch import Tensor
 from ds_collage.checkpoint import output, reader
 from ds_collage.checkpoint.export import MODEL_FOLDER
 from ds_collage.optim import saved_state
-from ds_collage.optim.modes import DELTA_OF, VALUES, WEIGHT, value_of
+from ds_collage.optim.modes import DELTA_OF, VALUES, value_of
 from ds_collage.optim.saved_state import FORMAT_KEY, FORMAT_VERSION, CheckpointError
-from ds_collage.zero import files, universal
+from ds_collage.zero import files, loss_scale, universal
 
 # These describe the old partitioning, or hold tensors that now lie under zero/.
 _DROPPED = ("optimizer", "param_shapes", "frozen_param_shapes", "frozen_param_fragments")
@@ -35,8 +35,11 @@ def _write_parameter(checkpoint: reader.Checkpoint, name: str, zero: Path) -> No
     stored = checkpoint.slices(name)
     values = {key: [value_of(part, key) for part in stored] for key in VALUES if key in stored[0]}
     _write_values(checkpoint, name, values, zero / name)
-    deltas = {key: [part[delta] for part in stored] for key, delta in DELTA_OF.items() if delta in stored[0]}
-    if WEIGHT in deltas:
+    # An fp32 value has only one split in `exact`, so that δ need not be kept.
+    paired = {
+        key: delta for key, delta in DELTA_OF.items() if delta in stored[0] and stored[0][delta].is_floating_point()
+    }
+    if deltas := {key: [part[delta] for part in stored] for key, delta in paired.items()}:
         _write_values(checkpoint, name, deltas, zero / name / universal.DELTA_FOLDER)
     if name in checkpoint.steps:
         # torch's AdamW needs a tensor, and DeepSpeed's own Adams need a whole number.
@@ -51,6 +54,7 @@ def _common_optimizer_state(checkpoint: reader.Checkpoint) -> dict[str, Any]:
     return {
         FORMAT_KEY: FORMAT_VERSION,
         universal.GROUP_OF_KEY: checkpoint.group_of,
+        loss_scale.KEY: checkpoint.loss_scale,
         "ds_version": checkpoint.common["ds_version"],
         "param_groups": groups,
         "optimizer_state_dict": {"state": {0: {"step": step}}, "param_groups": [{**shared, "params": []}]},

@@ -6,7 +6,7 @@ import sys
 import warnings
 
 import ds_collage
-from ds_collage.cli import bench, checkpoints, convert_config, doctor, plan, probe, train
+from ds_collage.cli import bench, checkpoints, compare, convert_config, doctor, glue, plan, probe, train
 from ds_collage.zero import logs
 
 
@@ -14,7 +14,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="ds-collage", description="DeepSpeed ZeRO without fp32 master weights.")
     parser.add_argument("--version", action="version", version=f"ds-collage {ds_collage.__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for module in (doctor, train, convert_config, checkpoints, plan, probe, bench):
+    for module in (doctor, train, compare, glue, convert_config, checkpoints, plan, probe, bench):
         module.add_commands(commands)
     return parser
 

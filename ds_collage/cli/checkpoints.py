@@ -9,6 +9,7 @@ from ds_collage.checkpoint.reshard import reshard
 from ds_collage.cli import values
 
 _DTYPES = {"float32": torch.float32, "fp32": torch.float32, "bfloat16": torch.bfloat16, "bf16": torch.bfloat16}
+_DTYPES |= {"float16": torch.float16, "fp16": torch.float16}
 
 
 def _add(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:

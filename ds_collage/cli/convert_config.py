@@ -9,15 +9,16 @@ from ds_collage.zero import config_file, conversion
 
 
 def add_commands(commands: Any) -> None:
-    summary = "print a ds_config rewritten for CollageAdamW; say on stderr what changed"
+    summary = "print a ds_config rewritten for CollageAdamW or CollageSGD; say on stderr what changed"
     parser = commands.add_parser("convert-config", help=summary, description=summary)
     parser.add_argument("config", type=Path, metavar="IN")
     parser.add_argument("--mode", type=str.lower, choices=MODES, help="default: the config's, or plus")
+    parser.add_argument("--dtype", type=str.lower, choices=["bf16", "fp16"], default="bf16", help="default: bf16")
     parser.set_defaults(run=_run)
 
 
 def _run(args: argparse.Namespace) -> None:
-    result = conversion.convert(config_file.read(args.config), args.mode)
+    result = conversion.convert(config_file.read(args.config), args.mode, args.dtype)
     print(json.dumps(result.config, indent=2))
     for heading, lines in (("Changed", result.changes or ["nothing"]), ("Behaves differently", result.differences)):
         if lines:

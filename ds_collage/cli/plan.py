@@ -14,7 +14,7 @@ def add_commands(commands: Any) -> None:
     layout_flags.add_flags(parser)
     add = parser.add_argument
     add("--gpu-memory", type=values.memory_size, default="80GB", metavar="SIZE", help="of each (default: 80GB)")
-    add("--mode", type=str.lower, nargs="+", choices=plan.MODES, help="default: all, side by side")
+    add("--mode", type=str.lower, nargs="+", choices=plan.MODES, help=f"default: {' '.join(plan.USUAL_MODES)}")
     add("--runtime-memory", type=values.memory_size, metavar="SIZE", help="what is used beside tensors (default: 1GB)")
     add("--plot", type=Path, metavar="FILE", help="draw a stacked chart into this new .png, .svg or .pdf")
     add("--json", action="store_true", help="print JSON; its top level is for the first --mode, or for plus")
@@ -44,7 +44,7 @@ def _run(args: argparse.Namespace) -> None:
         raise ValueError(f"--plot {args.plot} exists. Choose a new file.")
     shapes, layout = layout_flags.parsed(args)
     runtime, capacity, modes = args.runtime_memory or plan.RUNTIME_BYTES["cuda"], args.gpu_memory, {}
-    for mode in args.mode or plan.MODES:
+    for mode in args.mode or plan.USUAL_MODES:
         peak = plan.peak(shapes, layout, mode, runtime)
         limits = {
             f"max_{name}": plan.limit(shapes, layout, mode, runtime, capacity, name)

@@ -18,6 +18,15 @@ def _permutation(count: int, seed: int, epoch: int) -> tuple[int, int]:
     return stride, generator.randrange(count)
 
 
+def shuffled_indices(count: int, first: int, size: int, seed: int) -> list[int]:
+    """Samples [first, first + size) of an endless stream, in which each epoch has an order of its own."""
+    indices = []
+    for epoch, place in (divmod(sample, count) for sample in range(first, first + size)):
+        stride, shift = _permutation(count, seed, epoch)
+        indices.append((place * stride + shift) % count)
+    return indices
+
+
 class Sequences:
     def __init__(self, tokens: np.ndarray, length: int, what: str) -> None:
         self._tokens, self._length = tokens, length
@@ -30,12 +39,7 @@ class Sequences:
         return torch.from_numpy(np.stack(rows).astype(np.int64))
 
     def shuffled(self, first: int, size: int, seed: int) -> torch.Tensor:
-        """Samples [first, first + size) of an endless stream, in which each epoch has an order of its own."""
-        indices = []
-        for epoch, place in (divmod(sample, self.count) for sample in range(first, first + size)):
-            stride, shift = _permutation(self.count, seed, epoch)
-            indices.append((place * stride + shift) % self.count)
-        return self.at(indices)
+        return self.at(shuffled_indices(self.count, first, size, seed))
 
     def spread(self, first: int, size: int, total: int) -> torch.Tensor:
         """Samples [first, first + size) of `total` that are evenly spread over the text."""

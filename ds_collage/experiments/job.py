@@ -1,7 +1,9 @@
 """An engine around a transformers model, with one way to step and to evaluate whatever the parallel layout."""
 
+import functools
 import math
 import os
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,8 +17,10 @@ from transformers.integrations import HfDeepSpeedConfig
 from ds_collage.experiments import models, pipeline, settings
 from ds_collage.experiments.settings import Options
 from ds_collage.zero import config as rules
-from ds_collage.zero import process_group
+from ds_collage.zero import process_group, stock_metrics, teardown
 from ds_collage.zero.shards import shape_of
+
+Batch = dict[str, Tensor]  # the model's inputs and "labels", each with a row for every sample
 
 
 def join_ranks() -> None:
@@ -63,6 +67,14 @@ def _groups(module: torch.nn.Module, group_size: float) -> list[dict[str, Any]]:
     return [*({"params": params} for params in matrices), {"params": vectors, "weight_decay": 0.0}]
 
 
+def _client_optimizer(config: dict[str, Any], options: Options) -> Any:
+    if options.mode != settings.OPTIMI_MODE:
+        return None
+    import optimi
+
+    return functools.partial(optimi.AdamW, **config["optimizer"]["params"], kahan_sum=True)
+
+
 class Job:
     def __init__(
         self, model: models.Model, config: dict[str, Any], options: Options, group_size: float = math.inf
@@ -73,7 +85,10 @@ class Job:
         torch.manual_seed(options.seed)
         # While this object lives, transformers builds a stage-3 model already partitioned. AutoTP needs it whole.
         partitioner = HfDeepSpeedConfig(config) if config["zero_optimization"]["stage"] == 3 and tp == 1 else None
-        module = model.build()
+        dtype = settings.dtype_of(config)
+        # An fp32 run starts from the same random weights as the others, which are drawn in bf16.
+        widen = dtype == torch.float32 and not model.pretrained and not partitioner
+        module = model.build().float() if widen else model.build(dtype)
         del partitioner
         names: dict[Tensor, str] = {}
         if self._pipelined:
@@ -83,40 +98,74 @@ class Job:
             config["pipeline"] = {**rules.block(config, "pipeline"), **whole_activations}
         elif options.activation_checkpointing:
             module.gradient_checkpointing_enable()
-        self.engine = deepspeed.initialize(model=module, model_parameters=_groups(module, group_size), config=config)[0]
+        groups, optimizer = _groups(module, group_size), _client_optimizer(config, options)
+        self.engine = deepspeed.initialize(model=module, optimizer=optimizer, model_parameters=groups, config=config)[0]
         self.engine.param_names.update(names)  # so a checkpoint has the same names with and without a pipeline
         self.data_rank = torch.distributed.get_rank(self.engine.data_parallel_group)
         # DeepSpeed's train_batch_size counts AutoTP's ranks as if they were data-parallel.
         per_rank = self.engine.train_micro_batch_size_per_gpu() * self.engine.gradient_accumulation_steps()
         self.batch_size = per_rank * self.engine.dp_world_size
+        self._model, self._seed = model, options.seed
+        self._stock_metrics_every = None if hasattr(self.engine.optimizer, "metrics") else options.metrics_every
+        if self._stock_metrics_every and not stock_metrics.covers(self.engine):
+            self._stock_metrics_every = None
+            warnings.warn(f"{options.mode} runs without metrics: {stock_metrics.COVERED}", stacklevel=1)
 
-    def _own_part(self, batch: Tensor) -> Iterator[Tensor]:
+    def __enter__(self) -> "Job":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        teardown.release(self.engine)
+
+    def _own_part(self, batch: Batch) -> Iterator[Batch]:
         """This rank's micro-batches of a global batch."""
         size = self.engine.train_micro_batch_size_per_gpu()
-        for micro_batch in batch.view(-1, self.engine.dp_world_size, size, batch.shape[-1])[:, self.data_rank]:
-            yield micro_batch.to(self.engine.device)
+        for first in range(self.data_rank * size, self.batch_size, self.engine.dp_world_size * size):
+            yield {key: rows[first : first + size].to(self.engine.device) for key, rows in batch.items()}
+
+    def _pipeline_input(self, batch: Batch) -> Iterator[tuple[Tensor, Tensor]]:
+        return ((part["input_ids"], part["labels"]) for part in self._own_part(batch))
 
     def _mean(self, losses: list[Tensor]) -> float:
         mean = torch.stack(losses).float().mean()
         torch.distributed.all_reduce(mean, group=self.engine.data_parallel_group)
         return mean.item() / self.engine.dp_world_size
 
-    def step(self, batch: Tensor) -> float:
-        """One update from a global batch. Returns its mean loss."""
+    def _update(self, batch: Batch) -> float:
         if self._pipelined:
-            return self.engine.train_batch((tokens, tokens) for tokens in self._own_part(batch)).item()
+            return self.engine.train_batch(self._pipeline_input(batch)).item()
         self.engine.train()
         losses = []
-        for tokens in self._own_part(batch):
-            loss = self.engine(input_ids=tokens, labels=tokens).loss
+        for part in self._own_part(batch):
+            loss = self._model.loss(self.engine, part)
             self.engine.backward(loss)
             losses.append(loss.detach())
             self.engine.step()
         return self._mean(losses)
 
+    def step(self, batch: Batch) -> dict[str, float]:
+        """One update from a global batch. Returns its number and mean loss, and its metrics if it was measured."""
+        number = self.engine.global_steps + 1
+        torch.manual_seed(hash((self._seed, number, self.data_rank)))  # dropout repeats after a resume
+        if self._stock_metrics_every and number % self._stock_metrics_every == 0:
+            loss, metrics = stock_metrics.of_step(self.engine, lambda: self._update(batch))
+        else:
+            loss, metrics = self._update(batch), getattr(self.engine.optimizer, "metrics", None)
+        return {"step": number, "loss": loss, **(metrics if metrics and metrics["step"] == number else {})}
+
     @torch.no_grad()
-    def loss(self, batch: Tensor) -> float:
+    def loss(self, batch: Batch) -> float:
         if self._pipelined:
-            return self.engine.eval_batch((tokens, tokens) for tokens in self._own_part(batch)).item()
+            return self.engine.eval_batch(self._pipeline_input(batch)).item()
         self.engine.eval()
-        return self._mean([self.engine(input_ids=tokens, labels=tokens).loss for tokens in self._own_part(batch)])
+        return self._mean([self._model.loss(self.engine, part) for part in self._own_part(batch)])
+
+    @torch.no_grad()
+    def logits(self, batch: Batch) -> Tensor:
+        """Of the whole batch, on every rank."""
+        self.engine.eval()
+        inputs = {key: rows for key, rows in batch.items() if key != "labels"}
+        own = torch.stack([self.engine(**part).logits.float() for part in self._own_part(inputs)])
+        parts = [torch.empty_like(own) for _ in range(self.engine.dp_world_size)]
+        torch.distributed.all_gather(parts, own, group=self.engine.data_parallel_group)
+        return torch.stack(parts, dim=1).flatten(0, 2).cpu()

@@ -1,20 +1,21 @@
 """A transformers model from a preset, a config.json, a folder or a name on the Hugging Face Hub."""
 
 import copy
-import hashlib
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
-from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
+import transformers
+from torch import Tensor
+from transformers import AutoConfig
+from transformers.models.auto.modeling_auto import MODEL_FOR_MASKED_LM_MAPPING_NAMES
 
 from ds_collage._messages import closest
 from ds_collage.zero import config_file
 
 PRESETS = Path(__file__).parents[1] / "configs" / "models"
+CAUSAL, MASKED, CLASSES = "CausalLM", "MaskedLM", "SequenceClassification"
 
 
 def preset_names() -> list[str]:
@@ -25,18 +26,37 @@ def preset_names() -> list[str]:
 class Model:
     config: Any
     pretrained: str | None  # where the weights are, unless they start at random
+    classifies: bool = False
 
-    def build(self) -> Any:
-        """In bf16 from the start, so that no fp32 copy ever exists."""
+    @property
+    def task(self) -> str:
+        decodes = getattr(self.config, "is_decoder", False) or getattr(self.config, "is_encoder_decoder", False)
+        encoder = self.config.model_type in MODEL_FOR_MASKED_LM_MAPPING_NAMES and not decodes
+        return CLASSES if self.classifies else MASKED if encoder else CAUSAL
+
+    @property
+    def _maker(self) -> Any:
+        return getattr(transformers, f"AutoModelFor{self.task}")
+
+    def build(self, dtype: torch.dtype = torch.bfloat16) -> Any:
+        """In its dtype from the start, so that no fp32 copy ever exists."""
         if self.pretrained:
-            model = AutoModelForCausalLM.from_pretrained(self.pretrained, config=self.config, dtype=torch.bfloat16)
-        else:
-            model = AutoModelForCausalLM.from_config(self.config, dtype=torch.bfloat16)
-        return model.train()
+            options = {"config": self.config, "dtype": dtype, "ignore_mismatched_sizes": self.classifies}
+            return self._maker.from_pretrained(self.pretrained, **options).train()
+        return self._maker.from_config(self.config, dtype=dtype).train()
 
     def parameter_count(self) -> int:
         with torch.device("meta"):
-            return sum(param.numel() for param in AutoModelForCausalLM.from_config(self.config).parameters())
+            return sum(param.numel() for param in self._maker.from_config(self.config).parameters())
+
+    def loss(self, forward: Any, batch: dict[str, Tensor]) -> Tensor:
+        if self.task == CAUSAL:
+            return forward(**batch).loss
+        # transformers would compute these two in 16 bits.
+        logits = forward(**{key: rows for key, rows in batch.items() if key != "labels"}).logits.float()
+        if logits.shape[-1] == 1:
+            return torch.nn.functional.mse_loss(logits[:, 0], batch["labels"].float())
+        return torch.nn.functional.cross_entropy(logits.flatten(0, -2), batch["labels"].flatten())
 
 
 def find(name: str) -> Model:
@@ -66,28 +86,10 @@ def resized(model: Model, layers: int, positions: int) -> Model:
     return Model(config, None)
 
 
-@dataclass(frozen=True)
-class Tokenizer:
-    identity: str
-    size: int
-    encode: Callable[[str], Any]
-    save: Callable[[Path], Any] = lambda _: None
-
-
-def tokenizer(name: str | None) -> Tokenizer:
-    """Without a name, each UTF-8 byte is a token."""
-    if name is None:
-        return Tokenizer("bytes", 256, lambda text: np.frombuffer(text.encode(errors="replace"), np.uint8))
-    try:
-        loaded = AutoTokenizer.from_pretrained(name, trust_remote_code=False)
-    except (OSError, ValueError) as error:
-        raise ValueError(f"Cannot load the tokenizer {name!r}: {str(error).splitlines()[0]}") from error
-    if len(loaded) <= len(loaded.all_special_tokens):  # what transformers makes of a folder without one
-        raise ValueError(f"{name} has no tokenizer. Pass --tokenizer NAME, or --tokenizer bytes.")
-    identity = hashlib.sha256(repr((type(loaded), sorted(loaded.get_vocab().items()))).encode()).hexdigest()
-    return Tokenizer(
-        identity,
-        len(loaded),
-        lambda text: loaded(text, add_special_tokens=False, verbose=False)["input_ids"],
-        loaded.save_pretrained,
-    )
+def classifier(model: Model, labels: int) -> Model:
+    """With a new head. One label makes it a regression."""
+    config = copy.deepcopy(model.config)
+    config.num_labels = labels
+    if model.task != MASKED and getattr(config, "pad_token_id", None) is None:
+        raise ValueError(f"Classifying needs an encoder such as BERT, and a {config.model_type} model is none.")
+    return Model(config, model.pretrained, classifies=True)

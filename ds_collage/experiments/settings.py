@@ -1,18 +1,22 @@
 """The options of a training run, and the ds_config that they make."""
 
+import importlib.util
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import torch
 from deepspeed.accelerator import get_accelerator
 
+from ds_collage.optim.algorithms import SGD
 from ds_collage.optim.modes import MODES
 from ds_collage.zero import config as rules
 from ds_collage.zero import config_file, conversion
 
-STOCK_MODE = "fp32-master"
-TRAINING_MODES = (*MODES, STOCK_MODE)
-_OPTIMIZER_DEFAULTS = {"lr": 6e-4, "betas": [0.9, 0.95], "eps": 1e-8, "weight_decay": 0.1}
+STOCK_MODE, FP32_MODE, OPTIMI_MODE = "fp32-master", "fp32", "optimi"
+TRAINING_MODES = (*MODES, STOCK_MODE, FP32_MODE, OPTIMI_MODE)
+_ADAMW_DEFAULTS = {"lr": 6e-4, "betas": [0.9, 0.95], "eps": 1e-8, "weight_decay": 0.1}
+_SGD_DEFAULTS = {"lr": 1e-3, "weight_decay": 0.0}
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,12 @@ class Options:
     out: Path | None = None
     save_every: int | None = None
     resume: bool = False
+    dtype: str = "bf16"
+    metrics_every: int | None = None
+    init_from: Path | None = None
+    # These two have no flag.
+    keep_only_last: bool = False
+    linear_decay: bool = False
 
 
 def _settle(block: dict[str, Any], key: str, flag: Any, default: Any) -> Any:
@@ -56,27 +66,38 @@ def _settle(block: dict[str, Any], key: str, flag: Any, default: Any) -> Any:
 
 
 def _set_optimizer(config: dict[str, Any], options: Options) -> None:
-    params = config["optimizer"]["params"]
-    for key, default in _OPTIMIZER_DEFAULTS.items():
+    params, algorithm = config["optimizer"]["params"], rules.algorithm_of(config["optimizer"]["type"])
+    assert algorithm
+    if algorithm is SGD and (options.betas or options.mode == OPTIMI_MODE):
+        raise ValueError("--config asks for SGD, which takes neither --betas nor --mode optimi.")
+    for key, default in (_SGD_DEFAULTS if algorithm is SGD else _ADAMW_DEFAULTS).items():
         _settle(params, key, getattr(options, key, None), default)
-    if options.mode == STOCK_MODE:
-        params = {key: params[key] for key in _OPTIMIZER_DEFAULTS}
-        # On a GPU DeepSpeed's own FusedAdam is what users run. On a CPU it takes minutes to compile.
-        config["optimizer"] = {
-            "type": "AdamW",
-            "params": {**params, "torch_adam": get_accelerator().device_name() == "cpu"},
-        }
-    else:
+    if options.mode is None or options.mode in MODES:
         _settle(params, "mode", options.mode, "plus")
         _settle(params, "arithmetic", options.arithmetic, "fused")
+        _settle(params, "metrics_interval", options.metrics_every, 0)
+        conversion.check_params(config)
+        return
+    params = {key: params[key] for key in algorithm.hyperparameters if key in params}
+    config["optimizer"] = {"type": algorithm.name, "params": params}
+    if algorithm is SGD or options.mode == OPTIMI_MODE:
+        config["zero_allow_untested_optimizer"] = True
+    else:  # On a GPU DeepSpeed's own FusedAdam is what users run. On a CPU it takes minutes to compile.
+        params["torch_adam"] = get_accelerator().device_name() == "cpu"
+    if options.mode == FP32_MODE:
+        del config[options.dtype]
+    elif options.mode == OPTIMI_MODE:
+        if not importlib.util.find_spec("optimi") or options.dtype != "bf16":
+            raise ValueError("--mode optimi needs --dtype bf16 and `pip install torch-optimi`.")
+        config["bf16"] |= {"bf16_master_weights_and_grads": True, "bf16_optimizer_states": True}
 
 
 def _set_scheduler(config: dict[str, Any], options: Options) -> None:
     warmup = max(2, options.steps // 20 if options.warmup is None else options.warmup)  # DeepSpeed's least
-    cosine = {"total_num_steps": max(options.steps, warmup + 1), "warmup_type": "linear", "cos_min_ratio": 0.1}
-    scheduler = config.setdefault(
-        "scheduler", {"type": "WarmupCosineLR", "params": {**cosine, "warmup_num_steps": "auto"}}
-    )
+    length = {"total_num_steps": max(options.steps, warmup + 1), "warmup_type": "linear", "warmup_num_steps": "auto"}
+    cosine = {"type": "WarmupCosineLR", "params": {**length, "cos_min_ratio": 0.1}}
+    linear = {"type": "WarmupDecayLR", "params": {**length, "warmup_max_lr": "auto"}}
+    scheduler = config.setdefault("scheduler", linear if options.linear_decay else cosine)
     params = scheduler.setdefault("params", {})
     defaults = {
         "warmup_min_lr": (None, 0.0),
@@ -124,12 +145,24 @@ def tensor_degree(config: dict[str, Any], options: Options) -> int:
     return options.tp or rules.block(config, "tensor_parallel").get("autotp_size") or 1
 
 
+def dtype_of(config: dict[str, Any]) -> torch.dtype:
+    if rules.block(config, "bf16").get("enabled"):
+        return torch.bfloat16
+    return torch.float16 if rules.block(config, "fp16").get("enabled") else torch.float32
+
+
+def converted_config(options: Options) -> dict[str, Any]:
+    return conversion.convert(config_file.read(options.config) if options.config else {}, dtype=options.dtype).config
+
+
 def ds_config(options: Options, model_config: Any) -> dict[str, Any]:
-    config = conversion.convert(config_file.read(options.config) if options.config else {}).config
+    config = converted_config(options)
     _set_optimizer(config, options)
     _set_scheduler(config, options)
     _set_batch(config, options)
     _set_zero(config, options, model_config.hidden_size)
+    if options.mode == OPTIMI_MODE and (options.offload or not config["zero_optimization"]["stage"]):
+        raise ValueError("--mode optimi needs --zero 1, 2 or 3 without --offload: else DeepSpeed keeps fp32 masters.")
     _settle(config, "gradient_clipping", None, 1.0)
     _settle(config, "steps_per_print", None, 10**9)
     if options.tp:

@@ -13,7 +13,7 @@ import numpy as np
 from filelock import FileLock
 
 from ds_collage import _encoding
-from ds_collage.experiments.models import Tokenizer
+from ds_collage.experiments.tokenizing import Tokenizer
 
 _CHUNK_CHARACTERS = 1 << 16
 MAX_RECORD_CHARACTERS = 1 << 26

@@ -1,8 +1,10 @@
-"""The training loop of `ds-collage train`."""
+"""The training loop of `ds-collage train` and `compare`."""
 
+import functools
 import math
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,15 +12,14 @@ import torch
 from deepspeed.accelerator import get_accelerator
 from tqdm import tqdm
 
-from ds_collage.experiments import models, resuming, settings, text
-from ds_collage.experiments.batches import Sequences
+from ds_collage.experiments import cpu_products, models, resuming, settings
+from ds_collage.experiments.corpus import Corpus
 from ds_collage.experiments.job import Job
 from ds_collage.experiments.settings import Options
 from ds_collage.memory.live import live_tensor_bytes
 from ds_collage.zero import files
 from ds_collage.zero.patching import replaced
 
-HELD_OUT_SHARE = 0.05
 # The first step compiles and allocates, and the second has its memory counted. Neither is timed.
 _UNTIMED_STEPS = 2
 
@@ -39,32 +40,24 @@ class Report:
     validation_perplexity: float = math.nan
     tokens_per_second: float | None = None
     bytes_per_parameter_per_rank: float | None = None
+    peak_gpu_bytes: int | None = None
+    # Each step's loss, and any metrics and validation loss. Unlike `losses`, it goes back beyond a resume.
+    history: list[dict[str, float]] = field(default_factory=list)
 
 
-def _data(options: Options, model: models.Model) -> tuple[Sequences, Sequences, models.Tokenizer]:
-    name = options.tokenizer or model.pretrained
-    tokenizer = models.tokenizer(None if name == "bytes" else name)
-    if tokenizer.size > model.config.vocab_size:
-        raise ValueError(f"The tokenizer has {tokenizer.size} tokens, and the model only {model.config.vocab_size}.")
-    tokens = text.tokens(options.text, tokenizer, options.encoding, options.text_key)
-    if options.valid:
-        held_out = text.tokens(options.valid, tokenizer, options.encoding, options.text_key)
-    else:
-        cut = max(0, len(tokens) - max(int(HELD_OUT_SHARE * len(tokens)), options.seq_len))
-        tokens, held_out = tokens[:cut], tokens[cut:]
-    training = Sequences(tokens, options.seq_len, f"The training part of {options.text}")
-    return training, Sequences(held_out, options.seq_len, str(options.valid)), tokenizer
+def progress_bar(first: int, last: int, title: str) -> tqdm:
+    return tqdm(
+        range(first + 1, last + 1),
+        desc=title,
+        initial=first,
+        total=max(first, last),
+        disable=torch.distributed.get_rank() != 0,
+        mininterval=0.2 if sys.stderr.isatty() else 10,
+    )
 
 
-def _validation_loss(job: Job, sequences: Sequences, most: int) -> float:
-    size = job.batch_size
-    total = size * max(1, min(most, sequences.count) // size)
-    losses = [job.loss(sequences.spread(first, size, total)) for first in range(0, total, size)]
-    return sum(losses) / len(losses)
-
-
-def _step_counting_memory(job: Job, batch: torch.Tensor, baseline: int) -> tuple[float, int]:
-    """The loss, and the largest rank's live tensor bytes between backward and the update."""
+def _counting_memory(job: Job, step: Callable[[], Any], baseline: int) -> tuple[Any, int]:
+    """What the step returns, and the largest rank's live tensor bytes between backward and the update."""
     optimizer, counted = job.engine.optimizer, []
     update = optimizer.step
 
@@ -73,10 +66,46 @@ def _step_counting_memory(job: Job, batch: torch.Tensor, baseline: int) -> tuple
         return update(*args, **kwargs)
 
     with replaced(optimizer, step=count_then_update):
-        loss = job.step(batch)
+        result = step()
     largest = torch.tensor(counted, device=job.engine.device)
     torch.distributed.all_reduce(largest, torch.distributed.ReduceOp.MAX)
-    return loss, int(largest)
+    return result, int(largest)
+
+
+def _validation_loss(job: Job, corpus: Corpus, options: Options) -> float:
+    losses = [job.loss(batch) for batch in corpus.validation_batches(job.batch_size, options.eval_sequences)]
+    return sum(losses) / len(losses)
+
+
+def _run_steps(job: Job, corpus: Corpus, options: Options, run: resuming.Run, report: Report, baseline: int) -> None:
+    first, seconds = job.engine.global_steps, []
+    # Stock AdamW has no state until a step has been applied, which in fp16 may take a while.
+    applied = 0
+    bar = progress_bar(first, options.steps, report.mode)
+    for step in bar:
+        started = time.perf_counter()
+        take_step = functools.partial(job.step, corpus.training_batch(run.samples, job.batch_size))
+        if report.bytes_per_parameter_per_rank is None and (applied == _UNTIMED_STEPS - 1 or step == options.steps):
+            record, used = _counting_memory(job, take_step, baseline)
+            report.bytes_per_parameter_per_rank = used / report.parameters
+        else:
+            record = take_step()
+        # Metrics cost stock AdamW much more than us, so they are left out of the speed unless every step has them.
+        if applied >= _UNTIMED_STEPS and ("edq" not in record or options.metrics_every == 1):
+            seconds.append(time.perf_counter() - started)
+        applied += job.engine.was_step_applied()
+        run.samples += job.batch_size
+        run.history.append(record)
+        report.losses.append(record["loss"])
+        bar.set_postfix(loss=f"{record['loss']:.4f}", refresh=False)
+        if options.eval_every and step % options.eval_every == 0 and step < options.steps:
+            record["validation_loss"] = _validation_loss(job, corpus, options)
+            if not bar.disable:
+                bar.write(f"step {step}: validation loss {record['validation_loss']:.4f}", file=sys.stderr)
+        if options.out and (step == options.steps or (options.save_every and step % options.save_every == 0)):
+            run.save(job.engine)
+    if seconds:
+        report.tokens_per_second = job.batch_size * options.seq_len * len(seconds) / sum(seconds)
 
 
 def train(options: Options) -> Report:
@@ -84,58 +113,36 @@ def train(options: Options) -> Report:
     model = models.find(options.model)
     config = settings.ds_config(options, model.config)
     checkpoint = resuming.checkpoint_to_resume(options)
-    if checkpoint and files.is_universal(checkpoint):
+    start = resuming.checkpoint_to_start_from(options) if not checkpoint else None
+    if (source := checkpoint or start) and files.is_universal(source):
         config["checkpoint"] = {**config.get("checkpoint", {}), "load_universal": True}  # stock engines need telling
-    training, validation, tokenizer = _data(options, model)
+    corpus = Corpus(options, model)
     report = Report(
         model=options.model,
-        mode=str(config["optimizer"]["params"].get("mode", settings.STOCK_MODE)).lower(),
+        mode=options.mode or str(config["optimizer"]["params"]["mode"]).lower(),
         zero=config["zero_optimization"]["stage"],
         device=get_accelerator().device_name(),
         ranks=torch.distributed.get_world_size(),
         parameters=model.parameter_count(),
     )
     baseline = live_tensor_bytes()
-    job = Job(model, config, options)
-    engine = job.engine
-    data_order = {"--seed": options.seed, "--seq-len": options.seq_len, "a sequence count of": training.count}
-    samples = resuming.load(engine, checkpoint, data_order) if checkpoint else 0
-    if options.out:
-        resuming.describe_model(options.out, model, tokenizer, leads=engine.global_rank == 0)
-
-    first, seconds = engine.global_steps, []
-    bar = tqdm(
-        range(first + 1, options.steps + 1),
-        desc=report.mode,
-        initial=first,
-        total=max(first, options.steps),
-        disable=engine.global_rank != 0,
-        mininterval=0.2 if sys.stderr.isatty() else 10,
-    )
-    for step in bar:
-        started = time.perf_counter()
-        torch.manual_seed(hash((options.seed, step, job.data_rank)))  # dropout repeats after a resume
-        batch = training.shuffled(samples, job.batch_size, options.seed)
-        samples += job.batch_size
-        if step == min(first + _UNTIMED_STEPS, options.steps):
-            loss, used = _step_counting_memory(job, batch, baseline)
-            report.bytes_per_parameter_per_rank = used / report.parameters
-        else:
-            loss = job.step(batch)
-        seconds.append(time.perf_counter() - started)
-        report.losses.append(loss)
-        bar.set_postfix(loss=f"{loss:.4f}", refresh=False)
-        if options.out and (step == options.steps or (options.save_every and step % options.save_every == 0)):
-            resuming.save(engine, options.out, data_order, samples)
-        if options.eval_every and step % options.eval_every == 0 and step < options.steps:
-            loss = _validation_loss(job, validation, options.eval_sequences)
-            if not bar.disable:
-                bar.write(f"step {step}: validation loss {loss:.4f}", file=sys.stderr)
-
-    report.steps, report.skipped_steps = engine.global_steps, engine.skipped_steps
-    report.kernel = getattr(engine.basic_optimizer, "kernel", None)
-    report.validation_loss = _validation_loss(job, validation, options.eval_sequences)
+    if torch.cuda.is_available():
+        torch.cuda.reset_peak_memory_stats()
+    with cpu_products.widened(settings.dtype_of(config)), Job(model, config, options) as job:
+        engine, run = job.engine, resuming.Run(options, corpus.count)
+        if checkpoint:
+            run.resume(engine, checkpoint)
+        elif start:
+            resuming.start_from(engine, start)
+        if options.out:
+            resuming.describe_model(options.out, model, corpus.tokenizer, leads=engine.global_rank == 0)
+        _run_steps(job, corpus, options, run, report, baseline)
+        report.steps, report.skipped_steps = engine.global_steps, engine.skipped_steps
+        report.kernel = getattr(engine.basic_optimizer, "kernel", None)
+        report.validation_loss = _validation_loss(job, corpus, options)
     report.validation_perplexity = torch.tensor(report.validation_loss, dtype=torch.float64).exp().item()
-    if timed := seconds[_UNTIMED_STEPS:]:
-        report.tokens_per_second = job.batch_size * options.seq_len * len(timed) / sum(timed)
+    report.peak_gpu_bytes = torch.cuda.max_memory_allocated() if torch.cuda.is_available() else None
+    report.history = run.history
+    if run.history:
+        run.history[-1]["validation_loss"] = report.validation_loss
     return report

@@ -5,8 +5,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
+
 from ds_collage.memory.layout import Layout
 from ds_collage.memory.shapes import Shapes
+from ds_collage.optim import modes
+from ds_collage.optim.algorithms import ADAMW
 
 
 class StateBytes(NamedTuple):
@@ -14,12 +18,14 @@ class StateBytes(NamedTuple):
     delta_or_master: int
 
 
-MODES = {
-    "bf16": StateBytes(4, 0),
-    "light": StateBytes(4, 2),
-    "plus": StateBytes(4, 4),
-    "fp32-master": StateBytes(8, 4),
-}
+def _state_bytes(mode: str) -> StateBytes:
+    sizes = {key: dtype.itemsize for key, dtype in modes.state_dtypes(mode, torch.bfloat16, ADAMW.moments).items()}
+    moments = sum(sizes[key] for key in ADAMW.moments)
+    return StateBytes(moments, sum(sizes.values()) - moments)
+
+
+MODES = {**{mode: _state_bytes(mode) for mode in modes.MODES}, "fp32-master": StateBytes(8, 4)}
+USUAL_MODES = ("bf16", "light", "plus", "fp32-master")  # exact takes what plus does
 PARTS = ("weights", "gradients", "moments", "delta_or_master", "activations", "logits", "buffers", "runtime")
 
 # What a process holds before it has any tensor. On a GPU this is an assumption, for the CUDA context and the

@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 import psutil
 import torch
 
-from ds_collage.experiments import job, models, settings
+from ds_collage.experiments import corpus, job, models, settings
 from ds_collage.experiments.settings import STOCK_MODE, Options
 from ds_collage.memory.child_job import FITS, OUT_OF_MEMORY
 from ds_collage.memory.layout import Layout
@@ -65,7 +65,8 @@ def _train(task: dict[str, Any]) -> None:
     running = job.Job(model, config, options, layout.group_size)
     generator = torch.Generator().manual_seed(0)
     for _ in range(STEPS):
-        running.step(torch.randint(model.config.vocab_size, (running.batch_size, layout.seq_len), generator=generator))
+        tokens = torch.randint(model.config.vocab_size, (running.batch_size, layout.seq_len), generator=generator)
+        running.step(corpus.causal(tokens))
     if running.engine.skipped_steps:
         raise RuntimeError("A step was skipped for a gradient that is not finite, so it shows nothing about memory.")
 

@@ -1,1 +1,1 @@
-"""The optimizer, its storage modes and its kernels. Nothing here knows about engines."""
+"""The optimizers, their storage modes, kernels and metrics. Nothing here knows about engines."""

@@ -1,32 +1,45 @@
-"""One kernel call: tensors that share a layout, a device, hyperparameters and a step count."""
+"""One kernel call: tensors that share their formats, a device, hyperparameters and a step count."""
 
-import math
+import hashlib
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from ds_collage.optim.modes import SLOTS, STATE_KEYS, WEIGHT, chunks, window
+from ds_collage.optim.algorithms import Algorithm
+from ds_collage.optim.modes import DELTA_OF, WEIGHT, WEIGHT_DELTA, chunks, window
 
-MOMENT_FLOOR = 2.0**-100
+_COUNTERS = 1 << 32
 
 
-class Scalars(NamedTuple):
-    """The fields of AdamWScalars in span.h."""
+def counter_for(*identity: object) -> int:
+    """Where the random bits of a parameter or of a step start. The same in every process."""
+    return int.from_bytes(hashlib.blake2b(repr(identity).encode(), digest_size=4).digest(), "little")
 
-    beta1: float
-    one_minus_beta1: float
-    beta2: float
-    root_one_minus_beta2: float
-    step_size: float
-    eps: float
-    decay: float
+
+class Segment(NamedTuple):
+    """Consecutive elements of a weight that belong to one parameter of the model, or are padding."""
+
+    size: int
+    counter: int
+    counted: bool
+
+
+class Piece(NamedTuple):
+    """Small flat views of the stored tensors, with their gradient in fp32, not yet scaled."""
+
+    stored: dict[str, Tensor]
+    grad: Tensor
+    counter: int | None  # if the weight is rounded stochastically
+    sums: Tensor | None  # if it counts in the metrics
 
 
 @dataclass
 class Batch:
-    layout: str
+    algorithm: Algorithm
     group: dict[str, Any]
     step: int
     grad_scale: Tensor | None = None
@@ -34,29 +47,50 @@ class Batch:
     states: list[dict[str, Any]] = field(default_factory=list)
     # End to end they cover the weights: one for each, or many pieces for a flat ZeRO shard.
     grads: list[Tensor] = field(default_factory=list)
+    # For each gradient, or for none: the counter of its first element, and whether it counts in the metrics.
+    origins: list[tuple[int, bool]] = field(default_factory=list)
+    sums: Tensor | None = None
 
-    def scalars(self) -> Scalars:
-        lr, beta1, beta2 = float(self.group["lr"]), *map(float, self.group["betas"])
-        root_correction2 = math.sqrt(1 - beta2**self.step)
-        step_size = lr * root_correction2 / (1 - beta1**self.step)
-        # A second moment that was floored to zero must not make the denominator vanish.
-        eps = max(float(self.group["eps"]) * root_correction2, math.sqrt(MOMENT_FLOOR))
-        decay = lr * float(self.group["weight_decay"])
-        return Scalars(beta1, 1 - beta1, beta2, math.sqrt(1 - beta2), step_size, eps, decay)
+    def scalars(self) -> Any:
+        return self.algorithm.scalars(self.group, self.step)
+
+    @property
+    def counter(self) -> int | None:
+        stochastic = self.group["mode"] == "stochastic" and self.weights[0].dtype == torch.bfloat16
+        return counter_for("step", self.step) if stochastic else None
+
+    def cut_into(self, segments: list[Segment]) -> None:
+        """Cuts the gradients where the segments, which cover the weights too, end."""
+        grads, self.grads = (grad.view(-1) for grad in self.grads if grad.numel()), []
+        rest = self.weights[0].new_empty(0)
+        for size, counter, counted in segments:
+            done = 0
+            while done < size:
+                grad = rest if rest.numel() else next(grads)
+                self.grads.append(grad[: size - done])
+                self.origins.append(((counter + done) % _COUNTERS, counted))
+                rest = grad[size - done :]
+                done += self.grads[-1].numel()
 
     def kernel_arguments(self) -> tuple[Any, ...]:
-        keys = STATE_KEYS[self.layout]
-        stored = [self.weights] + [[state[key] for state in self.states] if key in keys else [] for key in SLOTS[1:]]
-        return self.layout, stored, self.grads, self.scalars(), self.grad_scale
+        """The Arguments of tensors.h."""
+        first, second = self.algorithm.first, self.algorithm.second
+        keys = WEIGHT_DELTA, first, second, DELTA_OF[second]
+        state = [[state[key] for state in self.states] if key and key in self.states[0] else [] for key in keys]
+        tensors = [self.weights, *state], self.grads
+        name = self.algorithm.name.lower()
+        return name, *tensors, self.scalars(), self.grad_scale, self.counter, self.origins, self.sums
 
-    def pieces(self) -> Iterator[tuple[dict[str, Tensor], Tensor]]:
-        """Small flat views of the stored tensors, each with its gradient in fp32, not yet scaled."""
-        grads = (grad.view(-1) for grad in self.grads if grad.numel())
+    def pieces(self) -> Iterator[Piece]:
+        origins = self.origins or itertools.repeat((0, True))
+        grads = ((grad.view(-1), *origin) for grad, origin in zip(self.grads, origins, strict=False) if grad.numel())
+        of_step = self.counter
         for weight, state in zip(self.weights, self.states, strict=True):
             offset = 0
             while offset < weight.numel():
-                grad = next(grads)
+                grad, first, counted = next(grads)
                 for part in chunks(grad.numel()):
                     stored = window({WEIGHT: weight, **state}, slice(offset + part.start, offset + part.stop))
-                    yield stored, grad[part].float()
+                    counter = None if of_step is None else of_step + first + part.start
+                    yield Piece(stored, grad[part].float(), counter, self.sums if counted else None)
                 offset += grad.numel()

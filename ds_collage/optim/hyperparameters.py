@@ -1,4 +1,4 @@
-"""Checks of what users give the optimizer. Each error names the key."""
+"""Checks of what users give the optimizers. Each error names the key."""
 
 import math
 from collections.abc import Mapping
@@ -7,12 +7,12 @@ from typing import Any
 import torch
 
 from ds_collage._messages import closest, unknown
-from ds_collage.optim.modes import MODES
+from ds_collage.optim.algorithms import Algorithm
+from ds_collage.optim.modes import MODES, PAIR_MODES
 
-KEYS = ("lr", "betas", "eps", "weight_decay", "mode", "arithmetic")
-_CHOICES = {"mode": MODES, "arithmetic": ("fused", "paper")}
+CHOICES = {"mode": tuple(MODES), "arithmetic": ("fused", "paper")}
 
-# Other Adams' switches that change the mathematics, each with the one setting that CollageAdamW implements.
+# Other optimizers' switches that change the mathematics, each with the one setting that we implement.
 FIXED_SWITCHES = {
     "amsgrad": False,
     "maximize": False,
@@ -25,6 +25,10 @@ FIXED_SWITCHES = {
 _NOT_MISSPELT = {"model", "moe", "module", "steps", "beta1", "beta2"}
 
 
+def group_keys(algorithm: Algorithm) -> tuple[str, ...]:
+    return (*algorithm.hyperparameters, *CHOICES)
+
+
 def _number(key: str, value: Any, below: float = math.inf) -> Any:
     """The value itself, so that a tensor learning rate stays the tensor that a scheduler fills; text is parsed."""
     try:
@@ -33,42 +37,70 @@ def _number(key: str, value: Any, below: float = math.inf) -> Any:
         number = math.nan
     if not 0 <= number < below:
         limit = "finite" if below == math.inf else f"below {below:g}"
-        raise ValueError(f"CollageAdamW: {key} must be a number, at least 0 and {limit}, but is {value!r}")
+        raise ValueError(f"{key} must be a number, at least 0 and {limit}, but is {value!r}")
     return number if isinstance(value, str) else value
 
 
-def _choice(key: str, value: Any) -> str:
-    name = str(value).strip().lower()
-    if name not in _CHOICES[key]:
-        raise ValueError(f"CollageAdamW: {unknown(key, value, _CHOICES[key])}")
-    return name
+def _value(key: str, value: Any) -> Any:
+    if key in CHOICES:
+        if (name := str(value).strip().lower()) not in CHOICES[key]:
+            raise ValueError(unknown(key, value, CHOICES[key]))
+        return name
+    if key == "betas":
+        if not isinstance(value, list | tuple) or len(value) != 2:
+            raise ValueError(f"betas must be two numbers, but is {value!r}")
+        return tuple(_number(f"betas[{index}]", beta, below=1) for index, beta in enumerate(value))
+    if key == "nesterov":
+        if (word := str(value).strip().lower()) not in ("true", "false", "1", "0"):
+            raise ValueError(f"nesterov must be true or false, but is {value!r}")
+        return word in ("true", "1")
+    return _number(key, value)
 
 
-def checked(group: Mapping[str, Any]) -> dict[str, Any]:
-    """The hyperparameters of a group, with text parsed and letter case settled."""
-    betas = group["betas"]
-    if not isinstance(betas, list | tuple) or len(betas) != 2:
-        raise ValueError(f"CollageAdamW: betas must be two numbers, but is {betas!r}")
-    return {
-        **{key: _number(key, group[key]) for key in ("lr", "eps", "weight_decay")},
-        **{key: _choice(key, group[key]) for key in _CHOICES},
-        "betas": tuple(_number(f"betas[{index}]", beta, below=1) for index, beta in enumerate(betas)),
-    }
+def checked(algorithm: Algorithm, group: Mapping[str, Any]) -> dict[str, Any]:
+    """Those hyperparameters that a group has, with text parsed and letter case settled."""
+    try:
+        values = {key: _value(key, group[key]) for key in group_keys(algorithm) if key in group}
+        if values.get("nesterov") and (not values.get("momentum") or values.get("dampening")):
+            raise ValueError("nesterov needs a momentum above 0 and no dampening")
+    except ValueError as error:
+        raise ValueError(f"{algorithm.optimizer_type}: {error}") from None
+    return values
 
 
-def check_extra_keys(group: Mapping[str, Any]) -> None:
+def checked_interval(algorithm: Algorithm, interval: Any) -> int:
+    text = str(0 if interval is None else interval).strip().removesuffix(".0")
+    if not text.isdecimal():
+        raise ValueError(
+            f"{algorithm.optimizer_type}: metrics_interval must be a number of steps, or 0 for no metrics, "
+            f"but is {interval!r}"
+        )
+    return int(text)
+
+
+def check_extra_keys(algorithm: Algorithm, group: Mapping[str, Any]) -> None:
+    name, keys = algorithm.optimizer_type, group_keys(algorithm)
     for key, value in group.items():
         if key in FIXED_SWITCHES and value != FIXED_SWITCHES[key]:
+            raise ValueError(f"{name} does not implement {key}={value!r}; remove the key or use another optimizer")
+        if key not in keys and key not in _NOT_MISSPELT and closest(key, keys, cutoff=0.85):
+            raise ValueError(f"{name}: {unknown('key', key, keys)}")
+
+
+def check_fp16(algorithm: Algorithm, group: Mapping[str, Any]) -> None:
+    for key, allowed in (("mode", PAIR_MODES), ("arithmetic", ("fused",))):
+        if group[key] not in allowed:
             raise ValueError(
-                f"CollageAdamW does not implement {key}={value!r}; remove the key or use another optimizer"
+                f"{algorithm.optimizer_type}: {key} {group[key]!r} is for bf16 weights, and these are torch.float16. "
+                f"Choose {' or '.join(allowed)}, or train in bf16."
             )
-        if key not in KEYS and key not in _NOT_MISSPELT and closest(key, KEYS, cutoff=0.85):
-            raise ValueError(f"CollageAdamW: {unknown('key', key, KEYS)}")
 
 
-def check_dtype(param: torch.Tensor) -> None:
-    if param.dtype not in (torch.bfloat16, torch.float32):
+def check_dtype(algorithm: Algorithm, group: Mapping[str, Any], param: torch.Tensor) -> None:
+    if param.dtype == torch.float16:
+        check_fp16(algorithm, group)
+    elif param.dtype not in (torch.bfloat16, torch.float32):
         raise TypeError(
-            f"CollageAdamW trains torch.bfloat16 parameters, but one of shape {tuple(param.shape)} has dtype "
-            f"{param.dtype}. Cast the model with model.to(torch.bfloat16)."
+            f"{algorithm.optimizer_type} trains torch.bfloat16 and torch.float16 parameters, but one of shape "
+            f"{tuple(param.shape)} has dtype {param.dtype}. Cast the model with model.to(torch.bfloat16)."
         )

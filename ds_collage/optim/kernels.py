@@ -23,14 +23,14 @@ CHOICE_VARIABLE = "DS_COLLAGE_KERNEL"
 @dataclass(frozen=True)
 class Kernel:
     name: str
-    adamw: Callable[[Batch], None]
+    update: Callable[[Batch], None]
     # A float64 scalar on the gradients' device, which is not finite if any of them is not. One dtype a call.
     sum_of_squares: Callable[[list[Tensor]], Tensor]
-    # adamw's memory traffic alone, for the benchmark.
+    # update's memory traffic alone, for the benchmark.
     stream: Callable[[Batch], None] | None = None
 
 
-_TORCH = Kernel("torch", torch_kernel.adamw, torch_kernel.sum_of_squares)
+_TORCH = Kernel("torch", torch_kernel.update, torch_kernel.sum_of_squares)
 
 
 @functools.cache
@@ -47,9 +47,9 @@ def _op(device_type: str) -> ModuleType | BuildError:
 def _cpu_kernel(op: ModuleType, name: str) -> Kernel:
     return Kernel(
         name,
-        lambda batch: op.adamw(name, *batch.kernel_arguments()),
+        lambda batch: op.update(name, batch.kernel_arguments()),
         lambda grads: torch.tensor(op.sum_of_squares(name, grads), dtype=torch.float64, device="cpu"),
-        lambda batch: op.stream(name, *batch.kernel_arguments()),
+        lambda batch: op.stream(name, batch.kernel_arguments()),
     )
 
 
@@ -71,9 +71,9 @@ def available(device_type: str) -> dict[str, Kernel]:
         compiled = [
             Kernel(
                 "cuda",
-                lambda batch: op.adamw(*batch.kernel_arguments()),
+                lambda batch: op.update(batch.kernel_arguments()),
                 op.sum_of_squares,
-                lambda batch: op.stream(*batch.kernel_arguments()),
+                lambda batch: op.stream(batch.kernel_arguments()),
             )
         ]
     return {kernel.name: kernel for kernel in [*compiled, _TORCH]}
@@ -100,9 +100,9 @@ def sum_of_squares(grads: list[Tensor]) -> Tensor:
     return functools.reduce(torch.add, map(select(grads[0].device).sum_of_squares, by_dtype.values()))
 
 
-def zeros_like(weight: Tensor) -> Tensor:
+def zeros_like(weight: Tensor, dtype: torch.dtype) -> Tensor:
     """Contiguous state for a weight, in huge pages where the system has them."""
-    state = torch.empty(weight.shape, dtype=weight.dtype, device=weight.device)
+    state = torch.empty(weight.shape, dtype=dtype, device=weight.device)
     if state.is_cpu and select(state.device) is not _TORCH and not isinstance(op := _op("cpu"), BuildError):
         op.advise_huge_pages(state)
     return state.zero_()

@@ -1,26 +1,60 @@
-"""arithmetic="paper": Algorithm 2 of Yu et al., with every tensor operation rounded to bf16."""
+"""arithmetic="paper": Algorithm 2 of Yu et al. and its baselines, with every tensor operation rounded to bf16."""
+
+from torch import Tensor
 
 from ds_collage import mcf
-from ds_collage.optim.batch import Batch
-from ds_collage.optim.modes import WEIGHT
+from ds_collage.optim import formats, metrics
+from ds_collage.optim.algorithms import ADAMW
+from ds_collage.optim.batch import Batch, Piece
+from ds_collage.optim.modes import WEIGHT, WEIGHT_DELTA, assign, delta_of, value_of
 
 
-def adamw(batch: Batch) -> None:
-    lr, eps, decay = (float(batch.group[key]) for key in ("lr", "eps", "weight_decay"))
-    beta1, beta2 = map(float, batch.group["betas"])
-    for stored, raw_grad in batch.pieces():
-        grad = (raw_grad if batch.grad_scale is None else raw_grad * batch.grad_scale).bfloat16()
-        weight, m, v = stored[WEIGHT], stored["exp_avg"], stored["exp_avg_sq"]
+def _decay_and_add(stored: dict[str, Tensor], key: str, beta: float, fresh: Tensor) -> Tensor:
+    moment, delta = stored[key], delta_of(stored, key)
+    if delta is None:
+        moment.copy_(beta * moment + fresh)
+    else:
+        moment[:], delta[:] = mcf.grow(mcf.mul((moment, delta), mcf.split_scalar(beta)), fresh)
+    return moment
 
-        m.copy_(beta1 * m + (1 - beta1) * grad)
-        fresh = (1 - beta2) * (grad * grad)
-        if batch.layout == "plus":
-            v_delta = stored["exp_avg_sq_delta"]
-            v[:], v_delta[:] = mcf.grow(mcf.mul((v, v_delta), mcf.split_scalar(beta2)), fresh)
-        else:
-            v.copy_(beta2 * v + fresh)
 
-        # ε goes after the root, as in the authors' code, PyTorch and DeepSpeed; the paper prints it under the root.
-        denominator = (v / (1 - beta2**batch.step)).sqrt() + eps
-        update = -lr * (m / (1 - beta1**batch.step) / denominator + decay * weight)
-        weight[:], stored["param_delta"][:] = mcf.grow((weight, stored["param_delta"]), update)
+def _adamw(stored: dict[str, Tensor], grad: Tensor, batch: Batch) -> Tensor:
+    eps, decay, beta1, beta2 = map(float, (batch.group["eps"], batch.group["weight_decay"], *batch.group["betas"]))
+    grad = grad.to(stored["exp_avg"].dtype)
+    m = _decay_and_add(stored, "exp_avg", beta1, (1 - beta1) * grad)
+    v = _decay_and_add(stored, "exp_avg_sq", beta2, (1 - beta2) * (grad * grad))
+    # ε goes after the root, as in the authors' code, PyTorch and DeepSpeed; the paper prints it under the root.
+    denominator = (v / (1 - beta2**batch.step)).sqrt() + eps
+    return m / (1 - beta1**batch.step) / denominator + decay * stored[WEIGHT]
+
+
+def _sgd(stored: dict[str, Tensor], grad: Tensor, batch: Batch) -> Tensor:
+    s = batch.scalars()
+    grad = grad.bfloat16() + s.l2 * stored[WEIGHT]
+    if "momentum_buffer" not in stored:
+        return grad
+    buffer = _decay_and_add(stored, "momentum_buffer", s.momentum, s.one_minus_dampening * grad)
+    return s.from_grad * grad + s.from_buffer * buffer
+
+
+def _add_to_weight(piece: Piece, mode: str, update: Tensor) -> None:
+    stored, weight = piece.stored, piece.stored[WEIGHT]
+    if piece.counter is not None:
+        weight.copy_(formats.round_stochastically(weight.float() + update, piece.counter))
+    elif mode == "kahan":
+        weight[:], stored[WEIGHT_DELTA][:] = mcf.fast_two_sum(weight, update + stored[WEIGHT_DELTA])
+    elif mode == "exact":
+        assign(stored, WEIGHT, value_of(stored, WEIGHT) + update)
+    elif WEIGHT_DELTA in stored:
+        weight[:], stored[WEIGHT_DELTA][:] = mcf.grow((weight, stored[WEIGHT_DELTA]), update)
+    else:
+        weight += update
+
+
+def update(batch: Batch) -> None:
+    rule = _adamw if batch.algorithm is ADAMW else _sgd
+    for piece in batch.pieces():
+        grad = piece.grad if batch.grad_scale is None else piece.grad * batch.grad_scale
+        change = (-float(batch.group["lr"]) * rule(piece.stored, grad, batch)).bfloat16()
+        with metrics.measured(piece.stored, change, piece.sums):
+            _add_to_weight(piece, batch.group["mode"], change)

@@ -1,16 +1,31 @@
-"""Saved optimizer state: its format version, and conversion between the modes and stock AdamW."""
+"""Saved optimizer state: its format version, and conversion between the modes and stock optimizers."""
 
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from ds_collage.optim import hyperparameters
-from ds_collage.optim.modes import DELTA_OF, VALUES, assign, chunks, value_of, window
+from ds_collage.optim import algorithms, formats, hyperparameters
+from ds_collage.optim.algorithms import Algorithm
+from ds_collage.optim.modes import (
+    DELTA_OF,
+    MODES,
+    SLOTS,
+    VALUES,
+    WEIGHT,
+    WEIGHT_DELTA,
+    assign,
+    chunks,
+    delta_of,
+    value_of,
+    window,
+)
 
 FORMAT_KEY = "collage_format"
-FORMAT_VERSION = 1
+# Version 1 is the part of version 2 that light and plus use for bf16 AdamW, so it needs no migration.
+FORMAT_VERSION = 2
 
 
 class CheckpointError(ValueError):
@@ -26,25 +41,57 @@ def check_format(saved: Mapping[str, Any], source: object) -> None:
         )
 
 
-def check_state(saved: Mapping[str, Any], size: int, source: object) -> None:
+def check_algorithm(algorithm: Algorithm, saved_group: Mapping[str, Any], source: object) -> None:
+    if (saved := algorithms.of_saved(saved_group)) and saved is not algorithm:
+        raise CheckpointError(
+            f"{source} is {saved.name}'s, which is not {algorithm.name}'s. Load the weights only; with an engine, "
+            "load_optimizer_states=False keeps their δ."
+        )
+
+
+def check_state(algorithm: Algorithm, saved: Mapping[str, Any], size: int, source: object) -> None:
     """Empty state is fine: it belongs to a parameter that has never had a gradient."""
-    if not saved:
-        return
-    if "exp_avg" not in saved or "exp_avg_sq" not in saved or "max_exp_avg_sq" in saved:
-        raise CheckpointError(f"{source} holds the state {sorted(saved)}, which is not AdamW's. Load the weights only.")
-    for key in (*VALUES, *DELTA_OF.values()):
-        if key in saved and saved[key].numel() != size:
+    held = {key for key, value in saved.items() if isinstance(value, Tensor) and key != "step"}
+    if algorithm.first:
+        fits = not saved or (held >= set(algorithm.moments) and "max_exp_avg_sq" not in held)
+    else:
+        fits = held <= {WEIGHT_DELTA, algorithm.second, DELTA_OF[algorithm.second]}
+    if not fits:
+        raise CheckpointError(
+            f"{source} holds the state {sorted(saved)}, which is not {algorithm.name}'s. Load the weights only."
+        )
+    for key in held.intersection(SLOTS):
+        if saved[key].numel() != size:
             raise CheckpointError(
                 f"{source} holds {key} with {saved[key].numel()} elements where {size} are needed. "
                 "It belongs to another model."
             )
 
 
+def check_not_cast(saved: Mapping[str, Any], saved_group: Mapping[str, Any], source: object) -> None:
+    """torch.distributed.checkpoint reads into the tensors that the optimizer has, whatever was saved."""
+    mode, delta = saved_group.get("mode"), saved.get(WEIGHT_DELTA)
+    if mode in MODES and delta is not None and (mode == "exact") == delta.is_floating_point():
+        raise CheckpointError(
+            f"{source} was saved in mode {mode!r} and has been cast to {delta.dtype}, as torch.distributed.checkpoint "
+            "does, which ruins δ. Load it into a new optimizer of that mode, and load that one's state_dict here."
+        )
+
+
+def saved_step(saved: Mapping[str, Any], saved_group: Mapping[str, Any]) -> int:
+    """DeepSpeed's FusedAdam counts in the group. torch's SGD does not count, but has a buffer once it has stepped."""
+    return int(saved.get("step", saved_group.get("step", saved.get("momentum_buffer") is not None)))
+
+
 def saved_hyperparameters(saved_group: Mapping[str, Any]) -> dict[str, Any]:
     """What a group takes over from a checkpoint. Mode and arithmetic stay as the running job chose them."""
-    hyperparameters.check_extra_keys(saved_group)
-    dropped = {"params", "step", "mode", "arithmetic", *hyperparameters.FIXED_SWITCHES}
+    hyperparameters.check_extra_keys(algorithms.of_saved(saved_group) or algorithms.ADAMW, saved_group)
+    dropped = {"params", "step", *hyperparameters.CHOICES, *hyperparameters.FIXED_SWITCHES}
     return {key: value for key, value in saved_group.items() if key not in dropped}
+
+
+def _dtypes(tensors: Mapping[str, Any], key: str) -> list[torch.dtype]:
+    return [tensor.dtype for tensor in (tensors[key], delta_of(tensors, key)) if tensor is not None]
 
 
 @torch.no_grad()
@@ -52,14 +99,12 @@ def restore(target: Mapping[str, Any], saved: Mapping[str, Any]) -> set[str]:
     """Copy each value that both hold, bit for bit where the formats agree. Returns those that lost precision."""
     rounded = set()
     for key in VALUES:
-        if key not in target or key not in saved:
+        if key not in target or saved.get(key) is None:
             continue
-        delta = DELTA_OF.get(key, "")
-        same_format = saved[key].dtype == target[key].dtype and (delta in saved) == (delta in target)
-        source = {name: saved[name].contiguous() for name in (key, delta) if name in saved}
+        source = {name: saved[name].contiguous() for name in (key, DELTA_OF.get(key, "")) if name in saved}
         for part in chunks(saved[key].numel()):
             old, new = window(source, part), window(target, part)
-            if same_format:
+            if _dtypes(saved, key) == _dtypes(target, key):
                 for name in old:
                     new[name].copy_(old[name])
                 continue
@@ -67,6 +112,27 @@ def restore(target: Mapping[str, Any], saved: Mapping[str, Any]) -> set[str]:
             assign(new, key, value)
             if key not in rounded and not torch.equal(value_of(new, key), value):
                 rounded.add(key)
+    return rounded
+
+
+@torch.no_grad()
+def restore_delta(weight: Tensor, target: Mapping[str, Any], saved: Mapping[str, Any]) -> set[str]:
+    """Where the weight is not in the saved state. To convert δ, the model must have been loaded first."""
+    if WEIGHT_DELTA not in saved:
+        return set()
+    if WEIGHT_DELTA not in target:
+        return {WEIGHT_DELTA}
+    delta = saved[WEIGHT_DELTA].to(weight.device).reshape(weight.shape)
+    if delta.is_floating_point() == target[WEIGHT_DELTA].is_floating_point():
+        target[WEIGHT_DELTA].copy_(delta)
+        return set()
+    rounded, weight = set(), weight.contiguous()
+    delta = (delta if delta.is_floating_point() else delta.to(formats.REMAINDER)).contiguous()
+    for part in chunks(weight.numel()):
+        old, new = (window({WEIGHT: weight, WEIGHT_DELTA: side}, part) for side in (delta, target[WEIGHT_DELTA]))
+        assign(new, WEIGHT_DELTA, value_of(old, WEIGHT_DELTA))
+        if not torch.equal(value_of(new, WEIGHT), value_of(old, WEIGHT)):
+            rounded.add(WEIGHT_DELTA)
     return rounded
 
 

@@ -1,4 +1,4 @@
-"""What a ds_config must and must not say for CollageAdamW. Each error names the key and the remedy."""
+"""What a ds_config must and must not say for our optimizers. Each error names the key and the remedy."""
 
 import contextlib
 import copy
@@ -11,8 +11,9 @@ from deepspeed.runtime.zero.config import DeepSpeedZeroConfig
 
 from ds_collage._messages import closest, unknown
 from ds_collage.optim import hyperparameters
+from ds_collage.optim.algorithms import ADAMW, SGD, Algorithm
 
-OPTIMIZER_TYPE = "CollageAdamW"
+OPTIMIZER_TYPES = {algorithm.optimizer_type.lower(): algorithm for algorithm in (ADAMW, SGD)}
 # These choose among stock Adam's implementations, and mean nothing here.
 IGNORED_PARAMS = ("torch_adam", "fused", "foreach", "fp32_optimizer_states", "set_grad_none")
 
@@ -26,8 +27,13 @@ _NUMBER_KEYS = (
 _BLOCKS = ("optimizer", "scheduler", "bf16", "fp16", "zero_optimization", "data_types", "tensor_parallel")
 
 
-def is_ours(optimizer_type: object) -> bool:
-    return str(optimizer_type).strip().lower() == OPTIMIZER_TYPE.lower()
+def algorithm_of(optimizer_type: object) -> Algorithm | None:
+    return OPTIMIZER_TYPES.get(str(optimizer_type).strip().lower())
+
+
+def probably_meant(optimizer_type: object) -> str | None:
+    match = closest(optimizer_type, OPTIMIZER_TYPES, cutoff=0.7)
+    return OPTIMIZER_TYPES[match].optimizer_type if match else None
 
 
 def block(config: Mapping[str, Any], *path: str) -> dict[str, Any]:
@@ -39,17 +45,18 @@ def block(config: Mapping[str, Any], *path: str) -> dict[str, Any]:
 
 
 def names_collage(config: Mapping[str, Any]) -> bool:
-    return is_ours(block(config, "optimizer").get("type"))
+    return algorithm_of(block(config, "optimizer").get("type")) is not None
 
 
-def optimizer_arguments(params: Mapping[str, Any]) -> dict[str, Any]:
+def optimizer_arguments(algorithm: Algorithm, params: Mapping[str, Any]) -> dict[str, Any]:
+    name, keys = algorithm.optimizer_type, (*hyperparameters.group_keys(algorithm), "metrics_interval")
     for key in params:
         if key == "max_grad_norm":
-            raise ValueError('CollageAdamW: move optimizer.params.max_grad_norm to the top-level "gradient_clipping".')
-        if key not in (*hyperparameters.KEYS, *hyperparameters.FIXED_SWITCHES, *IGNORED_PARAMS):
-            raise ValueError(f"CollageAdamW: {unknown('key in optimizer.params', key, hyperparameters.KEYS)}")
-    hyperparameters.check_extra_keys(params)
-    return {key: value for key, value in params.items() if key in hyperparameters.KEYS}
+            raise ValueError(f'{name}: move optimizer.params.max_grad_norm to the top-level "gradient_clipping".')
+        if key not in (*keys, *hyperparameters.FIXED_SWITCHES, *IGNORED_PARAMS):
+            raise ValueError(f"{name}: {unknown('key in optimizer.params', key, keys)}")
+    hyperparameters.check_extra_keys(algorithm, params)
+    return {key: value for key, value in params.items() if key in keys}
 
 
 def _scalar_settings(config: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any], str]]:
@@ -94,7 +101,10 @@ def with_numbers_parsed(config: dict[str, Any]) -> dict[str, Any]:
 
 
 def check_no_auto(config: dict[str, Any]) -> None:
-    settings = [*_scalar_settings(config), ("bf16.enabled", block(config, "bf16"), "enabled")]
+    settings = [
+        *_scalar_settings(config),
+        *((f"{name}.enabled", block(config, name), "enabled") for name in ("bf16", "fp16")),
+    ]
     names = [name for name, owner, key in settings if isinstance(owner.get(key), str) and owner[key] == "auto"]
     if names:
         raise ValueError(
@@ -136,8 +146,6 @@ def _enabled(setting: Any) -> bool:
 
 def _refusals(config: Mapping[str, Any]) -> Iterator[str]:
     zero, offload = block(config, "zero_optimization"), block(config, "zero_optimization", "offload_optimizer")
-    if _enabled(block(config, "fp16").get("enabled")):
-        yield 'fp16.enabled: it trains bf16 models. Replace the block with "bf16": {"enabled": true}'
     if zero.get("zenflow") is not None:
         yield "zero_optimization.zenflow, which brings its own optimizer and master weights. Remove the block"
     if zero.get("reflow") not in (None, False):
@@ -151,12 +159,14 @@ def _refusals(config: Mapping[str, Any]) -> Iterator[str]:
     if _enabled(block(config, "torch_autocast").get("enabled")):
         yield 'torch_autocast, which is for fp32 weights. Replace the block with "bf16": {"enabled": true}'
     accumulation = block(config, "data_types").get("grad_accum_dtype")
-    if accumulation in ("fp16", "float16", "half", "torch.float16"):
-        yield "fp16 gradient accumulation. Set data_types.grad_accum_dtype to bf16 or fp32"
+    if accumulation in ("fp16", "float16", "half", "torch.float16") and not _enabled(
+        block(config, "fp16").get("enabled")
+    ):
+        yield "fp16 gradient accumulation in a bf16 model. Set data_types.grad_accum_dtype to bf16 or fp32"
     if accumulation in ("fp32", "float32", "torch.float32") and zero.get("stage", 0) == 0:
         yield "fp32 gradient accumulation at ZeRO stage 0, which DeepSpeed lacks. Set zero_optimization.stage to 1"
 
 
 def check_supported(config: Mapping[str, Any]) -> None:
     if reason := next(_refusals(config), None):
-        raise ValueError(f"CollageAdamW cannot be used with {reason}.")
+        raise ValueError(f"ds-collage cannot be used with {reason}.")

@@ -1,4 +1,4 @@
-"""Builds the optimizer of an engine that asks for CollageAdamW."""
+"""Builds the optimizer of an engine that asks for CollageAdamW or CollageSGD."""
 
 import functools
 from collections.abc import Mapping
@@ -9,14 +9,18 @@ from deepspeed.moe.utils import configure_moe_param_groups
 from deepspeed.runtime import engine as engine_module
 from deepspeed.runtime.zero import stage3 as stage3_module
 
-from ds_collage._messages import closest
+from ds_collage.optim import hyperparameters
 from ds_collage.optim.adamw import CollageAdamW
-from ds_collage.zero import config, groups, internals, low_bits, outside_writes
+from ds_collage.optim.base import CollageOptimizer
+from ds_collage.optim.sgd import CollageSGD
+from ds_collage.zero import config, groups, internals, low_bits, outside_writes, replicas
 from ds_collage.zero.patching import replaced
 from ds_collage.zero.shards import Sharded
 from ds_collage.zero.stage0 import CollageReplicatedOptimizer
 from ds_collage.zero.stage3 import CollageZeroOptimizerStage3
 from ds_collage.zero.stage12 import CollageZeroOptimizer
+
+_CLASSES = {kind._algorithm: kind for kind in (CollageAdamW, CollageSGD)}
 
 
 def asks_for_collage(client_optimizer: Any, settings: Mapping[str, Any]) -> bool:
@@ -24,26 +28,28 @@ def asks_for_collage(client_optimizer: Any, settings: Mapping[str, Any]) -> bool
     if client_optimizer is None:
         return config.names_collage(settings)
     maker = getattr(client_optimizer, "func", client_optimizer)  # of a functools.partial
-    return isinstance(client_optimizer, CollageAdamW) or maker is CollageAdamW
+    return isinstance(client_optimizer, CollageOptimizer) or any(maker is kind for kind in _CLASSES.values())
 
 
 def is_supported_optimizer(stock: Any, engine: Any, name: str) -> bool:
-    if config.is_ours(name) or stock(engine, name):
+    if config.algorithm_of(name) or stock(engine, name):
         return True
-    if closest(name, [config.OPTIMIZER_TYPE.lower()], cutoff=0.7):
-        raise ValueError(f"Unknown optimizer type {name!r}. Did you mean {config.OPTIMIZER_TYPE!r}?")
+    if meant := config.probably_meant(name):
+        raise ValueError(f"Unknown optimizer type {name!r}. Did you mean {meant!r}?")
     return False
 
 
 def configure_optimizer(stock: Any, engine: Any, client_optimizer: Any, model_parameters: Any) -> None:
     optimizer = client_optimizer
-    if client_optimizer is None and config.is_ours(engine.optimizer_name()):
+    if client_optimizer is None and (algorithm := config.algorithm_of(engine.optimizer_name())):
         params = configure_moe_param_groups(model_parameters) if engine.has_moe_layers else model_parameters
-        optimizer = CollageAdamW(params, **config.optimizer_arguments(engine.optimizer_params() or {}))
+        optimizer = _CLASSES[algorithm](
+            params, **config.optimizer_arguments(algorithm, engine.optimizer_params() or {})
+        )
     elif callable(client_optimizer) and not isinstance(client_optimizer, torch.optim.Optimizer):
         optimizer = client_optimizer(model_parameters)
         client_optimizer = lambda _: optimizer  # noqa: E731 - a factory must not run twice
-    if isinstance(optimizer, CollageAdamW):
+    if isinstance(optimizer, CollageOptimizer):
         _adopt(stock, engine, optimizer, model_parameters)
     else:
         _check_not_wrapped(optimizer)
@@ -51,29 +57,33 @@ def configure_optimizer(stock: Any, engine: Any, client_optimizer: Any, model_pa
 
 
 def _check_not_wrapped(optimizer: Any) -> None:
-    if isinstance(getattr(optimizer, "optimizer", None), CollageAdamW):
+    if isinstance(getattr(optimizer, "optimizer", None), CollageOptimizer):
+        name = type(optimizer.optimizer).__name__
         raise TypeError(
-            f"CollageAdamW is wrapped in a {type(optimizer).__name__}, for which DeepSpeed would keep fp32 master "
-            "weights. Give deepspeed.initialize the CollageAdamW itself."
+            f"{name} is wrapped in a {type(optimizer).__name__}, for which DeepSpeed would keep fp32 master "
+            f"weights. Give deepspeed.initialize the {name} itself."
         )
 
 
-def _adopt(stock: Any, engine: Any, optimizer: CollageAdamW, model_parameters: Any) -> None:
+def _adopt(stock: Any, engine: Any, optimizer: CollageOptimizer, model_parameters: Any) -> None:
     internals.check()
     config.check_supported(engine._config._param_dict)
-    if not engine.bfloat16_enabled():
+    name = type(optimizer).__name__
+    if not engine.bfloat16_enabled() and not engine.fp16_enabled():
         raise ValueError(
-            'CollageAdamW trains bf16 models: add "bf16": {"enabled": true} to the config '
-            "(with the Hugging Face Trainer, also pass bf16=True)."
+            f'{name} trains 16-bit models: add "bf16": {{"enabled": true}} to the config, or the same for "fp16" '
+            "(with the Hugging Face Trainer, also pass bf16=True or fp16=True)."
         )
+    for group in optimizer.param_groups if engine.fp16_enabled() else ():
+        hyperparameters.check_fp16(optimizer._algorithm, group)
     if any(optimizer.state.values()):
         raise ValueError(
-            "This CollageAdamW has state already, which DeepSpeed would drop. Give deepspeed.initialize a new "
+            f"This {name} has state already, which DeepSpeed would drop. Give deepspeed.initialize a new "
             "optimizer, and resume with engine.load_checkpoint."
         )
     sums_before_reducing = engine.zero_optimization_stage() == 1 and engine.get_data_types()[1] == torch.float32
     if sums_before_reducing and engine._config.communication_data_type is None:
-        engine.communication_data_type = torch.float32  # the default, bf16, would round the fp32 sum
+        engine.communication_data_type = torch.float32  # the default, 16 bits, would round the fp32 sum
     wrapper_kind = engine_module.ZERO_OPTIMIZATION if engine.zero_optimization() else engine_module.DDP_BFLOAT16
     with (
         replaced(engine_module, DeepSpeedZeroOptimizer=CollageZeroOptimizer),
@@ -93,10 +103,11 @@ def _adopt(stock: Any, engine: Any, optimizer: CollageAdamW, model_parameters: A
         internals.differs(f"it built a {type(wrapper).__name__}")
     if wrapper.copied_shards():
         internals.differs("it made a copy of the weights")
+    wrapper.tensor_rank, _ = replicas.tensor_parallel_place(engine)
     wrapper.claim_parameters()
     outside_writes.watch_load_state_dict(engine.module)
     low_bits.move_into_deltas(wrapper, vars(engine).pop("_collage_low_bits", {}))
 
 
-def _replicated(engine: Any, optimizer: CollageAdamW, _dtype: torch.dtype) -> CollageReplicatedOptimizer:
+def _replicated(engine: Any, optimizer: CollageOptimizer, _dtype: torch.dtype) -> CollageReplicatedOptimizer:
     return CollageReplicatedOptimizer(engine, optimizer)

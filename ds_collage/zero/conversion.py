@@ -1,16 +1,16 @@
-"""Rewrites any ds_config for CollageAdamW, and says what changed and what will behave differently."""
+"""Rewrites any ds_config for our optimizers, and says what changed and what will behave differently."""
 
 import copy
 import json
 from dataclasses import dataclass, field
 from typing import Any
 
-from ds_collage._messages import closest
 from ds_collage.optim import hyperparameters
+from ds_collage.optim.algorithms import ADAMW, SGD
 from ds_collage.zero import config as rules
 
-_ADAM_TYPES = ("adam", "adamw")
-_MASTER_FLAGS = ("bf16_master_weights_and_grads", "bf16_optimizer_states")
+_REPLACEMENTS = {"adam": ADAMW, "adamw": ADAMW, "sgd": SGD}
+_MASTER_FLAGS = ("bf16_master_weights_and_grads", "bf16_optimizer_states", "fp16_master_weights_and_grads")
 
 
 @dataclass
@@ -20,7 +20,7 @@ class Conversion:
     differences: list[str] = field(default_factory=list)
 
 
-def convert(original: dict[str, Any], mode: str | None = None) -> Conversion:
+def convert(original: dict[str, Any], mode: str | None = None, dtype: str = "bf16") -> Conversion:
     rules.check_keys(original)
     result = Conversion(copy.deepcopy(rules.with_numbers_parsed(original)))
     if result.config != original:
@@ -33,22 +33,26 @@ def convert(original: dict[str, Any], mode: str | None = None) -> Conversion:
     if mode and params.get("mode") != mode:
         params["mode"] = mode
         result.changes.append(f"optimizer.params.mode is {mode}")
-    _use_bf16(result)
-    _check_params(params)
+    _use_dtype(result, dtype)
+    check_params(result.config)
     rules.check_supported(result.config)
     return result
 
 
-def _check_params(params: dict[str, Any]) -> None:
-    given = {key: value for key, value in rules.optimizer_arguments(params).items() if value != "auto"}
-    valid = {"lr": 0, "betas": (0, 0), "eps": 0, "weight_decay": 0, "mode": "plus", "arithmetic": "fused"}
-    hyperparameters.checked(valid | given)
+def check_params(config: dict[str, Any]) -> None:
+    params, algorithm = config["optimizer"]["params"], rules.algorithm_of(config["optimizer"]["type"])
+    assert algorithm
+    given = {key: value for key, value in rules.optimizer_arguments(algorithm, params).items() if value != "auto"}
+    hyperparameters.checked_interval(algorithm, given.get("metrics_interval"))
+    group = hyperparameters.checked(algorithm, {"mode": "plus", "arithmetic": "fused", **given})
+    if rules.block(config, "fp16").get("enabled"):
+        hyperparameters.check_fp16(algorithm, group)
 
 
 def _add_optimizer(result: Conversion) -> None:
     for_trainer = '"auto"' in json.dumps(result.config)
     params = dict.fromkeys(("lr", "betas", "eps", "weight_decay"), "auto") if for_trainer else {}
-    result.config["optimizer"] = {"type": rules.OPTIMIZER_TYPE, "params": params}
+    result.config["optimizer"] = {"type": ADAMW.optimizer_type, "params": params}
     values = '"auto" values' if for_trainer else "torch's defaults (lr 1e-3, weight decay 0.01): set your own"
     result.changes.append(f"added an optimizer block, with {values}")
     result.differences += [
@@ -65,19 +69,20 @@ def _replace_optimizer(result: Conversion) -> None:
         raise ValueError('The optimizer block has no "type". Write AdamW there, or remove the block.')
     old_type, params = str(block["type"]), block.setdefault("params", {})
     kind = old_type.strip().lower()
-    if kind not in _ADAM_TYPES:
-        match = closest(kind, [rules.OPTIMIZER_TYPE.lower()], cutoff=0.7)
-        hint = (
-            f"Did you mean {rules.OPTIMIZER_TYPE}?"
-            if match
-            else "To change the algorithm, set AdamW and its rate first."
-        )
+    if kind not in _REPLACEMENTS:
+        meant = rules.probably_meant(kind)
+        hint = f"Did you mean {meant}?" if meant else "To change the algorithm, set AdamW and its rate first."
         raise ValueError(
-            f"The optimizer type {old_type} is another algorithm than AdamW, which ds-collage runs. {hint}"
+            f"The optimizer type {old_type} is another algorithm than AdamW and SGD, which ds-collage runs. {hint}"
         )
-    block["type"] = rules.OPTIMIZER_TYPE
-    result.changes.append(f"optimizer.type: {old_type} is now {rules.OPTIMIZER_TYPE}")
+    block["type"] = _REPLACEMENTS[kind].optimizer_type
+    result.changes.append(f"optimizer.type: {old_type} is now {block['type']}")
+    if _REPLACEMENTS[kind] is ADAMW:
+        _keep_adams_meaning(result, kind, params)
+    _drop_stock_params(result, params)
 
+
+def _keep_adams_meaning(result: Conversion, kind: str, params: dict[str, Any]) -> None:
     decoupled = params.get("adam_w_mode", True) or kind == "adamw"
     if not decoupled and params.get("weight_decay", 0) != 0:
         raise ValueError(
@@ -92,6 +97,9 @@ def _replace_optimizer(result: Conversion) -> None:
             "CollageAdamW always corrects Adam's bias. Without that the first few hundred steps were up to six "
             "times larger, so check your warm-up."
         )
+
+
+def _drop_stock_params(result: Conversion, params: dict[str, Any]) -> None:
     if "max_grad_norm" in params:
         result.config.setdefault("gradient_clipping", params["max_grad_norm"])
         result.changes.append(f"gradient_clipping is {result.config['gradient_clipping']}, in place of max_grad_norm")
@@ -101,29 +109,33 @@ def _replace_optimizer(result: Conversion) -> None:
             result.changes.append(f"removed optimizer.params.{key}")
 
 
-def _use_bf16(result: Conversion) -> None:
-    config = result.config
-    for name in ("fp16", "amp", "torch_autocast"):
+_CONSEQUENCES = {
+    "bf16": "The model trains in bf16, without loss scaling. That needs a GPU with bf16 (A100 or later; on a V100, "
+    "convert with --dtype fp16). With the Trainer, pass bf16=True and not fp16=True.",
+    "fp16": "The model trains in fp16, with loss scaling. With the Trainer, pass fp16=True and not bf16=True.",
+}
+
+
+def _use_dtype(result: Conversion, dtype: str) -> None:
+    config, other = result.config, "fp16" if dtype == "bf16" else "bf16"
+    if old_spelling := config.pop("bfloat16", None):
+        config["bf16"] = rules.block(config, "bf16") or old_spelling
+    for name in (other, "amp", "torch_autocast"):
         if rules.block(config, name).get("enabled", False) is not False:
             del config[name]
             result.changes.append(f"removed the {name} block")
-    bf16 = rules.block(config, "bf16") or rules.block(config, "bfloat16")
-    config.pop("bfloat16", None)
-    config["bf16"] = bf16
-    if bf16.get("enabled") is not True:
-        bf16["enabled"] = True
-        result.changes.append("bf16.enabled is true")
-        result.differences.append(
-            "The model trains in bf16, without loss scaling. That needs a GPU with bf16 (A100 or later, not V100). "
-            "With the Trainer, pass bf16=True and not fp16=True."
-        )
+    precision = config[dtype] = rules.block(config, dtype)
+    if precision.get("enabled") is not True:
+        precision["enabled"] = True
+        result.changes.append(f"{dtype}.enabled is true")
+        result.differences.append(_CONSEQUENCES[dtype])
     for flag in _MASTER_FLAGS:
-        if bf16.pop(flag, None) is not None:
-            result.changes.append(f"removed bf16.{flag}: there are no master weights")
-    if rules.block(config, "data_types").get("grad_accum_dtype") == "fp16":
-        config["data_types"]["grad_accum_dtype"] = "bf16"
-        result.changes.append("data_types.grad_accum_dtype: fp16 is now bf16")
-    if bf16.get("check_grad_overflow") is False:
+        if precision.pop(flag, None) is not None:
+            result.changes.append(f"removed {dtype}.{flag}: there are no master weights")
+    if rules.block(config, "data_types").get("grad_accum_dtype") == other:
+        config["data_types"]["grad_accum_dtype"] = dtype
+        result.changes.append(f"data_types.grad_accum_dtype: {other} is now {dtype}")
+    if precision.get("check_grad_overflow") is False:
         result.differences.append(
             "A step with an infinite or NaN gradient is skipped, whatever check_grad_overflow says."
         )

@@ -4,23 +4,18 @@ from typing import Any
 
 from deepspeed.runtime.utils import is_optimized_parameter
 
-from ds_collage.optim.adamw import CollageAdamW
+from ds_collage.optim.base import CollageOptimizer
 
 
-class _TrainableGroups(CollageAdamW):
-    """Shares every attribute with another optimizer, but for the list of groups."""
-
-    __slots__ = ("param_groups",)
-
-
-def without_idle_groups(optimizer: CollageAdamW) -> CollageAdamW:
+def without_idle_groups(optimizer: CollageOptimizer) -> CollageOptimizer:
     """The optimizer as ZeRO should see it. The groups are the same objects, so a scheduler's changes reach both."""
     groups = [group for group in optimizer.param_groups if any(map(is_optimized_parameter, group["params"]))]
     if not groups:
-        raise ValueError("CollageAdamW got no parameter to train: every one is frozen or empty.")
+        raise ValueError(f"{type(optimizer).__name__} got no parameter to train: every one is frozen or empty.")
     if len(groups) == len(optimizer.param_groups):
         return optimizer
-    view = object.__new__(_TrainableGroups)
+    # It shares every attribute with the optimizer, but for the list of groups.
+    view: Any = object.__new__(type(type(optimizer).__name__, (type(optimizer),), {"__slots__": ("param_groups",)}))
     view.__dict__ = optimizer.__dict__
     view.param_groups = groups
     return view

@@ -17,6 +17,8 @@ _CALLS = {
         "_configure_optimizer": "_configure_basic_optimizer _do_optimizer_sanity_check _configure_zero_optimizer "
         "_configure_fp16_optimizer",
         "_configure_zero_optimizer": "DeepSpeedZeroOptimizer DeepSpeedZeroOptimizer_Stage3",
+        "step": "_take_model_step",
+        "backward": "torch_autocast_z0_gradscaler",
         "load_checkpoint": "_load_zero_checkpoint zero_nvme_offload_optimizer",
     },
     DeepSpeedZeroOptimizer: {

@@ -9,11 +9,10 @@ from deepspeed import comm
 from deepspeed.runtime.utils import is_optimized_parameter
 from deepspeed.runtime.zero.partition_parameters import GatheredParameters
 from deepspeed.utils import groups
-from deepspeed.utils.bwc import bwc_tensor_model_parallel_rank, bwc_tensor_model_parallel_world_size
 
 from ds_collage.optim.modes import WEIGHT
 from ds_collage.optim.saved_state import CheckpointError
-from ds_collage.zero import files
+from ds_collage.zero import files, replicas
 from ds_collage.zero.agreement import on_all_ranks_or_none
 from ds_collage.zero.patching import replaced
 from ds_collage.zero.saved_shards import ANOTHER_MODEL, RESHARD_IT, SavedShards
@@ -48,10 +47,14 @@ def load_checkpoint(stock: Any, engine: Any, *args: Any, **kwargs: Any) -> Any:
     if isinstance(source, UniversalSource):
         _restore_frozen(engine, source)
     if source is not None:
-        engine.optimizer.restore(source, call["load_optimizer_states"] and not call["load_module_only"])
+        engine.optimizer.restore(source, _with_moments(call))
     if call["load_module_only"]:
         engine.optimizer.drop_weight_deltas()
     return result
+
+
+def _with_moments(call: dict[str, Any]) -> bool:
+    return call["load_optimizer_states"] and not call["load_module_only"]
 
 
 def _checked_source(engine: Any, folder: Path, call: dict[str, Any]) -> Source | None:
@@ -74,7 +77,7 @@ def _checked_source(engine: Any, folder: Path, call: dict[str, Any]) -> Source |
             return None
         source = _native_source(engine, folder, model, path)
         _check_nothing_left_over(source, {engine.param_names[param] for param in engine.optimizer.places})
-    engine.optimizer.check_fits(source)
+    engine.optimizer.check_fits(source, _with_moments(call))
     return source
 
 
@@ -142,8 +145,7 @@ def _saved_frozen(engine: Any, source: UniversalSource) -> list[tuple[str, Any]]
 
 
 def _universal_source(engine: Any, folder: Path, strict: bool) -> UniversalSource:
-    mpu = None if hasattr(engine.mpu, "initialize_sequence_parallel") else engine.mpu
-    source = UniversalSource(folder, bwc_tensor_model_parallel_rank(mpu), bwc_tensor_model_parallel_world_size(mpu))
+    source = UniversalSource(folder, *replicas.tensor_parallel_place(engine))
     if not (model_files := engine._get_all_ckpt_names(str(folder.parent), folder.name)):
         raise CheckpointError(f"{folder} has no model_states.pt file for this ZeRO stage. {RESHARD_IT}")
     files.load(Path(model_files[0]), trusted=True)

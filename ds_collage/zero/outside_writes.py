@@ -18,6 +18,7 @@ def _before_load_state_dict(module: torch.nn.Module, state_dict: dict[str, Any],
         owner, value = owner_of(param), state_dict.get(prefix + name)
         if owner and owner.stage < 3 and isinstance(value, Tensor) and value.shape == param.shape:
             owner.write_full(param, value)
+            state_dict[prefix + name] = param.detach()  # torch would round the value again, in its own way
 
 
 def watch_load_state_dict(model: torch.nn.Module) -> None:

@@ -1,4 +1,4 @@
-"""Teaches DeepSpeed the optimizer type. It has no registry, so we wrap a few methods. Other engines pass through."""
+"""Teaches DeepSpeed the optimizer types. It has no registry, so we wrap a few methods. Other engines pass through."""
 
 import contextlib
 import importlib
@@ -12,14 +12,16 @@ from deepspeed.runtime.engine import DeepSpeedEngine
 from deepspeed.runtime.pipe.engine import PipelineEngine
 from deepspeed.runtime.zero.stage3 import DeepSpeedZeroOptimizer_Stage3 as Stage3
 
-from ds_collage.optim.adamw import CollageAdamW
+from ds_collage.optim.base import CollageOptimizer
 from ds_collage.zero import (
     config,
     config_file,
     construction,
     groups,
     loading,
+    loss_scale,
     low_bits,
+    measuring,
     outside_writes,
     saving,
     to_stock,
@@ -86,7 +88,7 @@ def _reduce_tied_grads(stock: Any, engine: Any) -> None:
 
 def _keep_ours_under_offload(stock: Any, optimizer: Any) -> Any:
     """Accelerate would swap it for DeepSpeedCPUAdam."""
-    return optimizer if isinstance(optimizer, CollageAdamW) else stock(optimizer)
+    return optimizer if isinstance(optimizer, CollageOptimizer) else stock(optimizer)
 
 
 def register() -> None:
@@ -95,6 +97,9 @@ def register() -> None:
     wrap(DeepSpeedEngine, "_cast_module_mixed_precision", _only_if_asked_for(low_bits.cast_module))
     wrap(DeepSpeedEngine, "_configure_optimizer", construction.configure_optimizer)
     wrap(DeepSpeedEngine, "_scheduler_from_config", _only_if_running(groups.scheduler_from_config))
+    wrap(DeepSpeedEngine, "_take_model_step", _only_if_running(measuring.take_model_step))
+    wrap(DeepSpeedEngine, "backward", _only_if_running(loss_scale.scale_at_stage0))
+    wrap(DeepSpeedEngine, "scale", _only_if_running(loss_scale.scale_at_stage0))
     wrap(DeepSpeedEngine, "save_checkpoint", _only_if_running(saving.save_checkpoint))
     wrap(DeepSpeedEngine, "load_checkpoint", _only_if_running(loading.load_checkpoint))
     wrap(DeepSpeedEngine, "_get_all_zero_checkpoint_state_dicts", to_stock.convert_state_dicts)

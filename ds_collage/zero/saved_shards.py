@@ -1,4 +1,4 @@
-"""One rank's saved optimizer state, ours or stock AdamW's, as pieces of named parameters."""
+"""One rank's saved optimizer state, ours or a stock optimizer's, as pieces of named parameters."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ds_collage.optim import saved_state
+from ds_collage.optim import algorithms, saved_state
 from ds_collage.optim.modes import SLOTS, WEIGHT
-from ds_collage.optim.saved_state import FORMAT_KEY, CheckpointError
+from ds_collage.optim.saved_state import FORMAT_KEY, FORMAT_VERSION, CheckpointError
+from ds_collage.zero import loss_scale
 
 ANOTHER_MODEL = "It belongs to another model, or to one with other parameters frozen: load it into that one."
 RESHARD_IT = "Run `ds-collage reshard CHECKPOINT OUT` and load OUT, which fits any number of ranks and any stage."
@@ -79,8 +80,8 @@ class StockState:
         readable = isinstance(state, Mapping) and self.weights_key in state and isinstance(state[self.base_key], dict)
         if not readable or not shapes or len(shapes) != len(state[self.weights_key]):
             raise CheckpointError(
-                f"{origin} holds neither ds-collage's state nor that of stock AdamW under ZeRO 1, 2 or 3 without "
-                "elastic_checkpoint. Its weights can be loaded with load_module_only=True."
+                f"{origin} holds neither ds-collage's state nor that of stock AdamW or SGD under ZeRO 1, 2 or 3 "
+                "without elastic_checkpoint. Its weights can be loaded with load_module_only=True."
             )
         self.state, self.shapes, self.ranks = state, shapes, ranks
         self.groups = [group for group in state[self.base_key]["param_groups"] if group["params"]]
@@ -101,14 +102,18 @@ class StockState:
         shards = []
         for index, (weight, group) in enumerate(zip(self.state[self.weights_key], self.group_indices(), strict=True)):
             moments = self.state[self.base_key]["state"].get(index) or {}
-            if moments:
-                saved_state.check_state(moments, moments.get("exp_avg", weight).numel(), origin)
-            zeros = dict.fromkeys(("exp_avg", "exp_avg_sq"), torch.zeros(1).expand(weight.numel()))
-            step = int(moments.get("step", self.groups[group].get("step", 0)))
+            moments = {key: value for key, value in moments.items() if value is not None}
+            algorithm = algorithms.of_saved(self.groups[group])
+            if algorithm is None:
+                raise CheckpointError(f"{origin} is not AdamW's or SGD's. Load its weights with load_module_only=True.")
+            saved_state.check_state(algorithm, moments, moments.get(algorithm.second, weight).numel(), origin)
+            zeros = dict.fromkeys(algorithm.moments_for(self.groups[group]), torch.zeros(1).expand(weight.numel()))
+            step = saved_state.saved_step(moments, self.groups[group])
             shards.append(
                 {**zeros, **moments, WEIGHT: weight, "step": step, "group": group, "places": self.places(index)}
             )
-        return {"param_groups": self.groups, "shards": shards}
+        scale = loss_scale.saved_in(self.state)
+        return {FORMAT_KEY: FORMAT_VERSION, "param_groups": self.groups, "shards": shards, loss_scale.KEY: scale}
 
 
 class SavedShards:
@@ -119,6 +124,7 @@ class SavedShards:
         else:
             state = StockState(state, shapes, ranks, origin).as_ours(origin)
         self.origin = origin
+        self.loss_scale = loss_scale.saved_in(state)
         self.groups: list[dict[str, Any]] = state["param_groups"]
         self.pieces = {place[0]: Piece(Place(*place), shard) for shard in state["shards"] for place in shard["places"]}
         for place, shard in self.pieces.values():

@@ -13,8 +13,11 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from ds_collage._messages import unknown
-from ds_collage.optim.adamw import CollageAdamW
-from ds_collage.optim.modes import WEIGHT, assign, value_of, window
+from ds_collage.optim import formats
+from ds_collage.optim.base import CollageOptimizer
+from ds_collage.optim.batch import Segment, counter_for
+from ds_collage.optim.modes import WEIGHT, WEIGHT_DELTA, assign, value_of, window
+from ds_collage.zero import replicas
 
 _OWNERS = WeakIdKeyDictionary()
 
@@ -58,9 +61,19 @@ def _set_full_hp_param(param: Tensor, value: Tensor, optim_state_key: str | None
 class Sharded:
     """A subclass supplies the methods that raise NotImplementedError."""
 
-    optimizer: CollageAdamW
+    optimizer: CollageOptimizer
     param_names: Mapping[Tensor, str]
     stage: int
+    loss_scaler: Any
+    tensor_rank = 0
+
+    @property
+    def metrics(self) -> dict[str, float] | None:
+        return self.optimizer.metrics
+
+    def weight_dtype(self) -> torch.dtype:
+        dtypes = {param.dtype for group in self.optimizer.param_groups for param in group["params"]}
+        return torch.float16 if torch.float16 in dtypes else torch.bfloat16
 
     def shards(self) -> list[Tensor]:
         """What the optimizer updates: the model's own memory, unless offload puts the two on different devices."""
@@ -100,16 +113,37 @@ class Sharded:
 
     def create_state(self, index: int) -> None:
         """At start-up, so that a job that does not fit fails at once and δ can be set before the first step."""
-        self.optimizer._create_state(self.shards()[index], self.optimizer.param_groups[self.group_index(index)])
+        self.optimizer._complete_state(self.shards()[index], self.optimizer.param_groups[self.group_index(index)])
 
     def update(self, index: int, grads: list[Tensor], scale: Tensor | None) -> None:
         group, shard = self.optimizer.param_groups[self.group_index(index)], self.shards()[index]
         params, group["params"] = group["params"], [shard]
         try:
-            with self.optimizer._using_grads({shard: grads}, scale):
+            with self.optimizer._using_grads({shard: grads}, scale, self.segments):
                 self.optimizer.step()
         finally:
             group["params"] = params
+
+    def segments(self, shard: Tensor) -> list[Segment]:
+        return self._segments[shard]
+
+    @functools.cached_property
+    def _segments(self) -> dict[Tensor, list[Segment]]:
+        """Random bits follow a parameter's name and elements, so they are the same however it is partitioned."""
+        found: dict[Tensor, list[Segment]] = {}
+        for index, shard in enumerate(self.shards()):
+            own_part = self.stage > 0 or comm.get_rank(self.process_group(index)) == 0
+            segments, end = found.setdefault(shard, []), 0
+            for part in (part for part in self.fragments(index) if part.size):
+                counter = counter_for(self.param_names[part.param]) + part.start
+                counted = own_part and replicas.is_counted(part.param, self.tensor_rank)
+                segments += [Segment(part.shard_start - end, 0, False), Segment(part.size, counter, counted)]
+                end = part.in_shard.stop
+            segments.append(Segment(self.shard_size(index) - end, 0, False))
+        return found
+
+    def shard_size(self, index: int) -> int:
+        return self.shards()[index].numel()
 
     def copied_shards(self) -> list[int]:
         """Those that are a second copy on the model's own device. There must be none."""
@@ -138,7 +172,7 @@ class Sharded:
     def _key(self, stored: Mapping[str, Any], state_key: str | None) -> str:
         keys = [key for key, value in stored.items() if key != WEIGHT and isinstance(value, Tensor)]
         if state_key is not None and state_key not in keys:
-            raise ValueError(f"CollageAdamW: {unknown('state', state_key, keys)}")
+            raise ValueError(f"{self.optimizer._algorithm.optimizer_type}: {unknown('state', state_key, keys)}")
         return state_key or WEIGHT
 
     def read_fragment(self, param: Tensor, state_key: str | None) -> Tensor:
@@ -170,11 +204,18 @@ class Sharded:
             )
         self.write_fragment(param, state_key, value.detach().reshape(-1)[self.places[param][1].in_param])
         if state_key is None and param.numel() == value.numel():  # at stage 3, only while it is gathered
-            param.data.copy_(value.reshape(param.shape))
+            param.data.copy_(self._visible(param, value).reshape(param.shape))
+
+    def _visible(self, param: Tensor, value: Tensor) -> Tensor:
+        """A cast would round a tie to even, which is not always the bf16 that `exact` counts its δ from."""
+        mode = self.optimizer.param_groups[self.group_index(self.places[param][0])]["mode"]
+        if mode == "exact" and param.dtype == torch.bfloat16 != value.dtype:
+            return formats.split(value, param.dtype, formats.REMAINDER)[0]
+        return value
 
     @torch.no_grad()
     def drop_weight_deltas(self) -> None:
         for index in range(len(self.shards())):
             with self.opened(index, write=True) as stored:
-                if "param_delta" in stored:
-                    stored["param_delta"].zero_()
+                if WEIGHT_DELTA in stored:
+                    stored[WEIGHT_DELTA].zero_()

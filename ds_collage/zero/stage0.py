@@ -1,4 +1,4 @@
-"""Training without ZeRO, where DeepSpeed's own bf16 wrappers would make an fp32 copy. Each parameter is a shard."""
+"""Training without ZeRO, where DeepSpeed's own wrappers would make an fp32 copy. Each parameter is a shard."""
 
 import math
 from typing import Any
@@ -16,8 +16,8 @@ from deepspeed.runtime.utils import (
 from torch import Tensor
 
 from ds_collage.optim import kernels
-from ds_collage.optim.adamw import CollageAdamW
-from ds_collage.zero import norm
+from ds_collage.optim.base import CollageOptimizer
+from ds_collage.zero import loss_scale, norm
 from ds_collage.zero.shards import Fragment
 from ds_collage.zero.state import Saveable
 
@@ -28,13 +28,13 @@ def _no_gradient() -> None:
 
 class CollageReplicatedOptimizer(Saveable, DeepSpeedOptimizer):
     stage = 0
-    loss_scale = cur_scale = 1.0
 
-    def __init__(self, engine: Any, optimizer: CollageAdamW) -> None:
+    def __init__(self, engine: Any, optimizer: CollageOptimizer) -> None:
         self.optimizer = optimizer
         self.param_names = engine.param_names
         self.mpu = engine.mpu
         self.clip_grad = engine.gradient_clipping()
+        self.loss_scaler = loss_scale.scaler_for(engine)
         self.overflow = False
         self._global_grad_norm = 0.0
         self._data_parallel_group = engine.seq_data_parallel_group
@@ -51,6 +51,12 @@ class CollageReplicatedOptimizer(Saveable, DeepSpeedOptimizer):
     @property
     def param_groups(self) -> list[dict[str, Any]]:
         return self.optimizer.param_groups
+
+    @property
+    def loss_scale(self) -> float:
+        return self.loss_scaler.cur_scale
+
+    cur_scale = loss_scale
 
     @property
     def state(self) -> Any:
@@ -92,11 +98,12 @@ class CollageReplicatedOptimizer(Saveable, DeepSpeedOptimizer):
         grads = {param: [param.grad.to_dense()] for param in self._params if param.grad is not None}
         total = self._norm(grads)
         self.overflow = is_invalid_grad_norm(total)
-        self._global_grad_norm = math.inf if self.overflow else total
+        self._global_grad_norm = math.inf if self.overflow else total / self.loss_scale
         if not self.overflow:
             scale = norm.grad_scale(torch.tensor(total, dtype=torch.float32), self.clip_grad, self.loss_scale)
-            with self.optimizer._using_grads(grads, scale):
+            with self.optimizer._using_grads(grads, scale, self.segments):
                 self.optimizer.step()
+        self.loss_scaler.update_scale(self.overflow)
 
     def _norm(self, grads: dict[Any, list[Tensor]]) -> float:
         """Data-parallel ranks hold the same gradients by now, so they reach the same verdict."""

@@ -69,7 +69,7 @@ class CollageZeroOptimizer(Saveable, DeepSpeedZeroOptimizer):
 
     def _configure_master_weights(self, **_: Any) -> torch.dtype:
         super()._configure_master_weights()
-        return torch.bfloat16
+        return self.weight_dtype()
 
     def get_data_parallel_partitions(self, tensor: Tensor, group_id: int) -> list[Tensor]:
         partitions = super().get_data_parallel_partitions(tensor, group_id)
@@ -90,7 +90,7 @@ class CollageZeroOptimizer(Saveable, DeepSpeedZeroOptimizer):
             self.param_buffer_of_bit16_for_cpu_offload_groups[index] = shard.detach()  # no cast, so no staging
             grad = torch.zeros_like(shard, dtype=self.gradient_accumulation_dtype)
             shard.grad = _placeholder(shard)
-            # Only through .data may the gradient of a bf16 tensor be fp32.
+            # Only through .data may the gradient of a 16-bit tensor be fp32.
             shard.grad.data = get_accelerator().pin_memory(grad) if self.cpu_offload_pin_memory else grad
 
     def _share_model_memory(self) -> None:
@@ -106,6 +106,7 @@ class CollageZeroOptimizer(Saveable, DeepSpeedZeroOptimizer):
     # The step
 
     def step(self, closure: Any = None) -> None:
+        self._loss_scale_of_grads = self.loss_scale  # DeepSpeed may raise its own before it unscales
         if torch.distributed.get_backend(self.dp_process_group) != "gloo":
             return super().step(closure)
         with replaced(stage_1_and_2, all_gather_dp_groups=_broadcast_partitions):
@@ -134,7 +135,7 @@ class CollageZeroOptimizer(Saveable, DeepSpeedZeroOptimizer):
         return _placeholder(self.shards()[group_idx])
 
     def unscale_and_clip_grads(self, grad_groups_flat: list[Tensor], total_norm: Tensor | None) -> None:
-        self._scale = norm.grad_scale(total_norm, self.clip_grad, self.loss_scale)
+        self._scale = norm.grad_scale(total_norm, self.clip_grad, self._loss_scale_of_grads)
 
     def _optimizer_step(self, group_no: int) -> None:
         grads, self._grads = self._grads, []

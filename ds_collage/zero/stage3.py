@@ -13,12 +13,12 @@ from deepspeed.runtime.zero.offload_states import offload_optimizer_states, relo
 from deepspeed.runtime.zero.partition_parameters import ZeroParamStatus
 from torch import Tensor
 
-from ds_collage.optim.modes import SLOTS
 from ds_collage.zero import norm
 from ds_collage.zero.patching import wrap
 from ds_collage.zero.saved_shards import stage3_parts
 from ds_collage.zero.shards import Fragment
 from ds_collage.zero.stage3_accessors import Stage3Accessors
+from ds_collage.zero.stage3_nvme import Stage3Nvme
 from ds_collage.zero.state import Saveable
 
 
@@ -29,7 +29,7 @@ def _fetch_with_empty_parameters(empty: list[Any], stock: Any, *args: Any, **kwa
     stock(*args, **kwargs)
 
 
-class CollageZeroOptimizerStage3(Saveable, Stage3Accessors):
+class CollageZeroOptimizerStage3(Saveable, Stage3Accessors, Stage3Nvme):
     stage = 3
     _scale: Tensor | None = None
     _states_offloaded = False
@@ -41,6 +41,9 @@ class CollageZeroOptimizerStage3(Saveable, Stage3Accessors):
 
     def model_partition(self, index: int) -> Tensor | None:
         return self.fp16_partitioned_groups_flat[index]
+
+    def shard_size(self, index: int) -> int:
+        return self.fp16_partitioned_groups_flat_numel[index]  # on NVMe the tensor is empty
 
     def fragments(self, index: int) -> list[Fragment]:
         params, group = self.fp16_groups[index], self.process_group(index)
@@ -66,16 +69,6 @@ class CollageZeroOptimizerStage3(Saveable, Stage3Accessors):
             if on_nvme:
                 (self._optimizer_states_and_gradient_swap_out if write else self._release_swap_buffers)(index)
 
-    def saveable(self, index: int) -> dict[str, Any]:
-        stored = self.stored(index)
-        if self._swappable_optimizer_subgroup(index):  # mapped, since the whole state need not fit in memory
-            shard, size = self.shards()[index], self.fp16_partitioned_groups_flat_numel[index]
-            paths = self.optimizer_swapper._get_param_swap_info(shard).get_swap_paths()
-            keys = [key for key, value in stored.items() if isinstance(value, Tensor)]
-            for key, path in zip(keys, paths, strict=True):
-                stored[key] = torch.from_file(path, shared=False, size=size, dtype=torch.bfloat16)
-        return stored
-
     def publish(self) -> None:
         self.checkpoint_event_prologue()
         self.checkpoint_event_epilogue()
@@ -84,29 +77,13 @@ class CollageZeroOptimizerStage3(Saveable, Stage3Accessors):
 
     def _configure_master_weights(self, **_: Any) -> torch.dtype:
         super()._configure_master_weights()
-        return torch.bfloat16
-
-    def _configure_tensor_swapping(self, offload_optimizer_config: Any, aio_config: Any) -> None:
-        # Six bf16 buffers are smaller than the default four of fp32. Pipelining would need three times as many.
-        changes = {"buffer_count": max(offload_optimizer_config.buffer_count, len(SLOTS) + 1)}
-        changes |= {"pipeline_read": False, "pipeline_write": False, "pipeline": False}
-        super()._configure_tensor_swapping(offload_optimizer_config.model_copy(update=changes), aio_config)
-
-    def _swappable_optimizer_subgroup(self, sub_group_id: int) -> bool:
-        """The swapper has one dtype, so the few parameters kept in fp32 stay in memory."""
-        kept_in_fp32 = self._is_kept_in_fp32(self.fp16_groups[sub_group_id][0])
-        return not kept_in_fp32 and super()._swappable_optimizer_subgroup(sub_group_id)
-
-    def _optimizer_states_and_gradient_swap_in(self, sub_group_id: int, timer_names: Any = None) -> None:
-        shard = self.shards()[sub_group_id]
-        shard.data = shard.data.bfloat16()  # the swapper empties a tensor by making it fp32, and then trusts its dtype
-        super()._optimizer_states_and_gradient_swap_in(sub_group_id, timer_names)
+        return self.weight_dtype()
 
     def _create_fp32_partitions(self) -> None:
         super()._create_fp32_partitions(create_offloaded_master=self._shard_on)
         for index, made in enumerate(self.shards()):
             own = self.model_partition(index)
-            if own is not None and own.dtype != made.dtype:  # kept in fp32, and DeepSpeed has cast it to bf16
+            if own is not None and own.dtype != made.dtype:  # kept in fp32, and DeepSpeed has cast it to 16 bits
                 made.data = self._shard_on(own, made.device)
             if own is not None and made.numel() and made.data_ptr() == own.data_ptr():
                 self.aliased_fp32_sub_groups.add(index)
@@ -133,6 +110,15 @@ class CollageZeroOptimizerStage3(Saveable, Stage3Accessors):
 
     # The step
 
+    def step(self, closure: Any = None) -> None:
+        self._loss_scale_of_grads = self.loss_scale  # DeepSpeed may raise its own before it unscales
+        super().step(closure)
+        if self.loss_scale != self._loss_scale_of_grads:
+            self._global_grad_norm *= self.loss_scale / self._loss_scale_of_grads
+
+    def check_overflow(self, partition_gradients: bool = True) -> None:
+        """The norm reveals an overflow, and needs no masks as large as the shard."""
+
     def _offload_grad_partition_at_boundary(self, param: Any, *_: Any) -> None:
         """The accumulated gradient is on the host already; DeepSpeed would copy it again, for a cast."""
         self._offload_copied_param_ids.add(param.ds_id)
@@ -150,7 +136,7 @@ class CollageZeroOptimizerStage3(Saveable, Stage3Accessors):
         self.averaged_gradients[sub_group_id] = None
 
     def unscale_and_clip_grads(self, sub_group_id: int, total_norm: Tensor) -> None:
-        self._scale = norm.grad_scale(total_norm, self.clip_grad, self.loss_scale)
+        self._scale = norm.grad_scale(total_norm, self.clip_grad, self._loss_scale_of_grads)
 
     def _optimizer_step(self, sub_group_id: int) -> None:
         self.update(sub_group_id, self._gradients(sub_group_id), self._scale)

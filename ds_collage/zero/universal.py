@@ -1,7 +1,7 @@
 """DeepSpeed's universal checkpoint format, with δ beside it.
 
-zero/NAME/{fp32,exp_avg,exp_avg_sq}.pt hold whole fp32 values, δ included, which is all that stock AdamW reads.
-zero/NAME/delta/{fp32,exp_avg_sq}.pt hold δ alone, since a value can be split into a pair in more than one way.
+zero/NAME/{fp32,exp_avg,exp_avg_sq,momentum_buffer}.pt hold whole fp32 values, δ included: all that stock DeepSpeed
+reads. zero/NAME/delta/ holds each bf16 δ alone, since a value can be split into a pair in more than one way.
 """
 
 import math
@@ -15,31 +15,33 @@ from deepspeed.checkpoint import ds_to_universal, universal_checkpoint
 from deepspeed.utils.tensor_fragment import fragment_address
 from torch import Tensor
 
-from ds_collage.optim import saved_state
-from ds_collage.optim.modes import DELTA_OF, WEIGHT
+from ds_collage.optim import algorithms, saved_state
+from ds_collage.optim.modes import DELTA_OF, VALUES, WEIGHT
 from ds_collage.optim.saved_state import CheckpointError
-from ds_collage.zero import files
+from ds_collage.zero import files, loss_scale
 from ds_collage.zero.patching import replaced
 from ds_collage.zero.saved_shards import ANOTHER_MODEL
 from ds_collage.zero.shards import shape_of
 
-FILE_OF = {WEIGHT: "fp32", "exp_avg": "exp_avg", "exp_avg_sq": "exp_avg_sq"}
+FILE_OF = {key: "fp32" if key == WEIGHT else key for key in VALUES}
 DELTA_FOLDER = "delta"
 GROUP_OF_KEY = "collage_group_of"
 
 
 def merge_tensor_parallel(name: str, slices: Mapping[str, list[Tensor]], info: Mapping[str, Any]) -> dict[str, Any]:
     """DeepSpeed's own merge, without its temporary files. For each stored value, the content of its file."""
-    by_file = {FILE_OF[key]: parts for key, parts in slices.items()}
+    # It merges three files of fixed names, whatever is in them.
+    file_of = dict(zip(slices, ("fp32", "exp_avg", "exp_avg_sq"), strict=False))
+    by_file, any_parts = {file_of[key]: parts for key, parts in slices.items()}, next(iter(slices.values()))
     merged: dict[str, Any] = {}
     with replaced(
         ds_to_universal,
-        _merge_zero_shards=lambda _, file, *__: [] if file == "step" else by_file.get(file, slices[WEIGHT]),
+        _merge_zero_shards=lambda _, file, *__: [] if file == "step" else by_file.get(file, any_parts),
         _save_checkpoint=lambda path, content: merged.__setitem__(Path(path).stem, content),
     ):
-        shapes = [part.shape for part in slices[WEIGHT]]
+        shapes = [part.shape for part in any_parts]
         ds_to_universal.merge_tp_slices(info, "", "", len(shapes), (name, shapes))
-    return {key: merged[FILE_OF[key]] for key in slices}
+    return {key: merged[file] for key, file in file_of.items()}
 
 
 class _TensorParallelSlice:
@@ -65,6 +67,7 @@ class UniversalSource:
         self._tp = tp_rank, tp_size
         self._common = files.load(self.origin / "optimizer_state.pt", trusted=True)
         saved_state.check_format(self._common, self.origin / "optimizer_state.pt")
+        self.loss_scale = loss_scale.saved_in(self._common)
 
     def names(self) -> set[str]:
         return {path.parent.name for path in self.origin.glob("*/fp32.pt")}
@@ -77,8 +80,8 @@ class UniversalSource:
         if not (self.origin / name).is_dir():
             raise CheckpointError(f"{self.origin} has no folder for the parameter {name}. {ANOTHER_MODEL}")
         saved = self._whole(self.origin / name / "fp32.pt").shape
-        if param.requires_grad:
-            for key in ("exp_avg", "exp_avg_sq"):
+        if param.requires_grad and (algorithm := algorithms.of_saved(group := self.group(name, 0))):
+            for key in algorithm.moments_for(group):
                 self._whole(self.origin / name / f"{key}.pt")
         if self._tp[1] > 1:
             fits = self._slice_fits(name, param)
@@ -113,8 +116,10 @@ class UniversalSource:
         values = self._read_folder(self.origin / name, start, size, param)
         deltas = self._read_folder(self.origin / name / DELTA_FOLDER, start, size, param)
         for key, delta in deltas.items():
-            values[key] = (values[key] - delta).bfloat16()
-            values[DELTA_OF[key]] = delta.bfloat16()
+            high = values[key] - delta
+            narrow = high.to(param.dtype if key == WEIGHT else torch.bfloat16)
+            if torch.equal(narrow.float(), high):  # not if the weights were saved in the other 16-bit dtype
+                values[key], values[DELTA_OF[key]] = narrow, delta.bfloat16()
         return values
 
     def step(self, name: str) -> int:

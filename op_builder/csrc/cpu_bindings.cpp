@@ -76,23 +76,31 @@ const CpuKernels& kernels_named(const std::string& name) {
 }
 
 template <auto kLoop>
-void run(const std::string& instruction_set, const std::string& layout, const std::array<Tensors, kGrad>& stored,
-         const Tensors& grads, const std::array<float, 7>& scalars, const std::optional<at::Tensor>& grad_scale) {
+void run(const std::string& instruction_set, const Arguments& arguments) {
     const auto loop = kernels_named(instruction_set).*kLoop;
-    const AdamWCall call = adamw_call(layout, stored, grads, scalars, grad_scale, at::kCPU);
-    in_parallel(chunks_of(call.spans), [&](const Chunk& c) { loop(*c.span, c.begin, c.end, call.step); });
+    const Call call = checked_call(arguments, at::kCPU);
+    const std::vector<Chunk> chunks = chunks_of(call.spans);
+    // Each chunk has sums of its own, so the totals do not depend on the number of threads.
+    std::vector<std::array<double, kSums>> sums(call.sums ? chunks.size() : 0);
+    in_parallel(chunks, [&](const Chunk& c) {
+        Step step = call.step;
+        if (call.sums) step.sums = sums[&c - chunks.data()].data();
+        loop(*c.span, c.begin, c.end, step);
+    });
+    for (const auto& of_chunk : sums)
+        for (int sum = 0; sum < kSums; ++sum) static_cast<double*>(call.sums->data_ptr())[sum] += of_chunk[sum];
 }
 
 double sum_of_squares(const std::string& instruction_set, const Tensors& grads) {
     const CpuKernels& kernels = kernels_named(instruction_set);
     const std::vector<Span> spans = grad_spans(grads, at::kCPU);
-    const GradType type = grad_type_of(grads[0]);
+    const Format format = grad_format(grads[0]);
     const int64_t bytes = grads[0].element_size();
     const std::vector<Chunk> chunks = chunks_of(spans);
     std::vector<double> sums(chunks.size());
     in_parallel(chunks, [&](const Chunk& c) {
-        const char* first = c.span->arrays[kGrad] + c.begin * bytes;
-        sums[&c - chunks.data()] = kernels.sum_of_squares(first, c.end - c.begin, type);
+        char* first = c.span->arrays[kGrad] + c.begin * bytes;
+        sums[&c - chunks.data()] = kernels.sum_of_squares(first, c.end - c.begin, format);
     });
     return std::accumulate(sums.begin(), sums.end(), 0.0);
 }
@@ -112,7 +120,7 @@ void advise_huge_pages(const at::Tensor& tensor) {
 PYBIND11_MODULE(TORCH_EXTENSION_NAME, module) {
     const pybind11::call_guard<pybind11::gil_scoped_release> without_gil;
     module.def("instruction_sets", instruction_sets);
-    module.def("adamw", run<&CpuKernels::adamw>, without_gil);
+    module.def("update", run<&CpuKernels::update>, without_gil);
     module.def("stream", run<&CpuKernels::stream>, without_gil);
     module.def("sum_of_squares", sum_of_squares, without_gil);
     module.def("advise_huge_pages", advise_huge_pages);

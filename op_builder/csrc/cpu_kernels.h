@@ -7,10 +7,10 @@ namespace collage {
 
 struct CpuKernels {
     const char* name;
-    void (*adamw)(const Span& span, int64_t begin, int64_t end, const AdamWStep& step);
-    double (*sum_of_squares)(const char* grad, int64_t size, GradType type);
-    // Reads and writes what adamw does and computes nothing: the benchmark's limit.
-    void (*stream)(const Span& span, int64_t begin, int64_t end, const AdamWStep& step);
+    void (*update)(const Span& span, int64_t begin, int64_t end, const Step& step);
+    double (*sum_of_squares)(char* grad, int64_t size, Format format);
+    // Reads and writes what update does and computes nothing: the benchmark's limit.
+    void (*stream)(const Span& span, int64_t begin, int64_t end, const Step& step);
 };
 
 extern const CpuKernels kAvx512, kAvx2, kNeon, kPortable;

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "cpu_kernels.h"
-#include "element.h"
+#include "stream.h"
 
 namespace collage {
 namespace {
@@ -10,69 +10,73 @@ namespace {
 // On Ice Lake with AVX-512, 9% faster than no prefetch, and level with 2048.
 constexpr int kPrefetchBytes = 1024;
 constexpr int kPerLine = 32;  // 16-bit elements in a cache line
+constexpr int kPerHandOn = 32 * kPerLine;
 
-template <class S>
 struct Cursor {
     char* at[kSlots];
 
-    COLLAGE_INLINE Cursor(const Span& span, int64_t index) {
+    template <class S>
+    COLLAGE_INLINE Cursor(const S& storage, const Span& span, int64_t index) {
         COLLAGE_UNROLL
-        for (int slot = 0; slot < kSlots; ++slot) at[slot] = span.arrays[slot] + index * S::bytes(slot);
+        for (int slot = 0; slot < kSlots; ++slot) at[slot] = span.arrays[slot] + index * storage.bytes(slot);
     }
 
-    COLLAGE_INLINE void prefetch() const {
+    template <class S>
+    COLLAGE_INLINE void prefetch(const S& storage) const {
         COLLAGE_UNROLL
-        for (int slot = 0; slot < kSlots; ++slot)
-            for (int line = 0; line < S::bytes(slot) / 2; ++line)
-                __builtin_prefetch(at[slot] + kPrefetchBytes + 64 * line);
+        for (int slot = 0; slot < kSlots; ++slot) {
+            if (storage.bytes(slot) >= 2) __builtin_prefetch(at[slot] + kPrefetchBytes);
+            if (storage.bytes(slot) == 4) __builtin_prefetch(at[slot] + kPrefetchBytes + 64);
+        }
     }
 };
 
 // The weights run one cache line behind the moments, so their direction is ready when they need it.
-template <class S, class Operation>
-COLLAGE_INLINE void update_whole_lines(const Span span, int64_t begin, int64_t end, const Operation operation) {
+template <class Operation>
+__attribute__((noinline)) void update_whole_lines(const Span span, int64_t begin, int64_t end, const Step& step) {
     constexpr int kBlocks = kPerLine / kBlock;
-    Block directions[kBlocks];
-    for (int block = 0; block < kBlocks; ++block)
-        directions[block] = operation.moments(Cursor<S>(span, begin + block * kBlock).at);
-    for (int64_t line = begin + kPerLine; line < end; line += kPerLine) {
-        Cursor<S>(span, line).prefetch();
+    Operation operation(step);
+    const auto& storage = operation.storage;
+    const uint32_t counter = span.counter + step.counter;
+    Block directions[kBlocks] = {};
+    for (int64_t line = begin; line <= end; line += kPerLine) {
+        Cursor(storage, span, line).prefetch(storage);
         _Pragma("GCC unroll 2")
         for (int block = 0; block < kBlocks; ++block) {
-            const Block next = operation.moments(Cursor<S>(span, line + block * kBlock).at);
-            operation.weights(Cursor<S>(span, line - kPerLine + block * kBlock).at, directions[block]);
-            directions[block] = next;
+            const int64_t index = line + block * kBlock, behind = index - kPerLine;
+            const Block ready = directions[block];
+            if (COLLAGE_LIKELY(line < end)) directions[block] = operation.moments(Cursor(storage, span, index).at);
+            if (COLLAGE_LIKELY(line > begin))
+                operation.weights(Cursor(storage, span, behind).at, ready, counter + uint32_t(behind));
         }
+        if constexpr (Operation::Measured::kOn)
+            if (span.counted && (line == end || (line - begin) % kPerHandOn == 0))
+                operation.measures.hand_on(step.sums, 1);
     }
-    for (int block = 0; block < kBlocks; ++block)
-        operation.weights(Cursor<S>(span, end - kPerLine + block * kBlock).at, directions[block]);
 }
 
-template <class S, template <class> class Operation>
-void update_loop(const Span& span, int64_t begin, int64_t end, const AdamWStep& step) {
-    const Operation<S> operation(step);
+template <class Operation>
+void update_loop(const Span& span, int64_t begin, int64_t end, const Step& step) {
     const int64_t tail = (end - begin) % kPerLine;
-    if (end - tail > begin) update_whole_lines<S>(span, begin, end - tail, operation);
+    if (end - tail > begin) update_whole_lines<Operation>(span, begin, end - tail, step);
     if (tail == 0) return;
 
-    // The tail goes through the same operation on a padded copy, so it cannot round differently.
-    const Cursor<S> real(span, end - tail);
+    // The tail goes through the same code on a copy, so it cannot round differently. Its zeros add to no sum.
+    const auto storage = Operation(step).storage;
+    const Cursor real(storage, span, end - tail);
     char memory[kSlots][kPerLine * sizeof(float)] = {};
-    Span padded{{}, kPerLine};
+    Span padded{{}, kPerLine, span.counter + uint32_t(end - tail), span.counted};
     for (int slot = 0; slot < kSlots; ++slot) {
         padded.arrays[slot] = memory[slot];
-        if (S::bytes(slot)) memcpy(memory[slot], real.at[slot], tail * S::bytes(slot));
+        if (storage.bytes(slot)) memcpy(memory[slot], real.at[slot], tail * storage.bytes(slot));
     }
-    for (int index = 0; index < tail; index += kBlock) {
-        const Cursor<S> block(padded, index);
-        operation.weights(block.at, operation.moments(block.at));
-    }
+    update_whole_lines<Operation>(padded, 0, kPerLine, step);
     for (int slot = 0; slot < kGrad; ++slot)
-        if (S::bytes(slot)) memcpy(real.at[slot], memory[slot], tail * S::bytes(slot));
+        if (storage.bytes(slot)) memcpy(real.at[slot], memory[slot], tail * storage.bytes(slot));
 }
 
-// Element i joins running sum i mod kSums whatever the vector width, so every path adds in the same order.
-constexpr int kSums = 32;
+// Element i joins running sum i mod kRunningSums whatever the vector width, so every path adds in the same order.
+constexpr int kRunningSums = 32;
 
 // Half of the lanes as doubles. Written out, since GCC takes a generic conversion through the stack on AVX2.
 #if COLLAGE_LANES == 16
@@ -93,7 +97,7 @@ using Doubles = double;
 
 struct SquareSums {
     static constexpr int kPerBlock = kLanes * sizeof(double) / sizeof(Doubles);
-    Doubles even[kSums / kBlock][kPerBlock] = {}, odd[kSums / kBlock][kPerBlock] = {};
+    Doubles even[kRunningSums / kBlock][kPerBlock] = {}, odd[kRunningSums / kBlock][kPerBlock] = {};
 
     static COLLAGE_INLINE void add_squares(Doubles (&sums)[kPerBlock], Float x) {
 #if COLLAGE_LANES == 1
@@ -105,51 +109,52 @@ struct SquareSums {
     }
 
     template <class Grad>
-    COLLAGE_INLINE void add(const char* grad) {
+    COLLAGE_INLINE void add(char* grad) {
         COLLAGE_UNROLL
-        for (int block = 0; block < kSums / kBlock; ++block) {
-            const Block x = Grad::load(grad + block * kBlock * Grad::kValueBytes);
+        for (int block = 0; block < kRunningSums / kBlock; ++block) {
+            const Block x = Grad::load({grad + block * kBlock * Grad::kValueBytes});
             add_squares(even[block], x.even);
             add_squares(odd[block], x.odd);
         }
     }
 
     COLLAGE_INLINE double total() const {
-        double sums[kSums], total = 0;
+        double sums[kRunningSums], total = 0;
         memcpy(sums, even, sizeof even);
-        memcpy(sums + kSums / 2, odd, sizeof odd);
+        memcpy(sums + kRunningSums / 2, odd, sizeof odd);
         for (double sum : sums) total += sum;
         return total;
     }
 };
 
 template <class Grad>
-double sum_of_squares_loop(const char* grad, int64_t size) {
+double sum_of_squares_loop(char* grad, int64_t size) {
     constexpr int kBytes = Grad::kValueBytes;
     SquareSums sums;
     int64_t index = 0;
-    for (; index + kSums <= size; index += kSums) {
+    for (; index + kRunningSums <= size; index += kRunningSums) {
         __builtin_prefetch(grad + index * kBytes + 2 * kPrefetchBytes);
         sums.add<Grad>(grad + index * kBytes);
     }
-    char padded[kSums * kBytes] = {};
+    char padded[kRunningSums * kBytes] = {};
     memcpy(padded, grad + index * kBytes, (size - index) * kBytes);
     sums.add<Grad>(padded);
     return sums.total();
 }
 
-template <template <class> class Operation>
-void run_update(const Span& span, int64_t begin, int64_t end, const AdamWStep& step) {
-    with_storage(step, [&](auto storage) { update_loop<decltype(storage), Operation>(span, begin, end, step); });
+void run_update(const Span& span, int64_t begin, int64_t end, const Step& step) {
+    with_update(step, [&]<class Operation>(Operation*) { update_loop<Operation>(span, begin, end, step); });
 }
 
-double run_sum_of_squares(const char* grad, int64_t size, GradType type) {
-    return with_grad_format(type, [&](auto format) { return sum_of_squares_loop<decltype(format)>(grad, size); });
+void run_stream(const Span& span, int64_t begin, int64_t end, const Step& step) {
+    with_stream(step, [&]<class Operation>(Operation*) { update_loop<Operation>(span, begin, end, step); });
 }
 
-constexpr CpuKernels kernels_named(const char* name) {
-    return {name, run_update<AdamWBlock>, run_sum_of_squares, run_update<StreamBlock>};
+double run_sum_of_squares(char* grad, int64_t size, Format format) {
+    return with_grad_format(format, [&]<class Grad>(Grad) { return sum_of_squares_loop<Grad>(grad, size); });
 }
+
+constexpr CpuKernels kernels_named(const char* name) { return {name, run_update, run_sum_of_squares, run_stream}; }
 
 }  // namespace
 }  // namespace collage

@@ -2,7 +2,7 @@
 #include "cuda_kernels.h"
 
 #define COLLAGE_LANES 1
-#include "element.h"
+#include "stream.h"
 
 namespace collage {
 namespace {
@@ -14,13 +14,13 @@ constexpr int kMaxGrid = 0x7fffffff;
 
 // Many tensors per launch, described within the 4 KiB that every GPU allows for kernel arguments.
 struct Batch {
-    static constexpr int kCapacity = 56;
+    static constexpr int kCapacity = 48;
     Span spans[kCapacity];
     int64_t first_tile[kCapacity + 1];
     int8_t lead[kCapacity];  // elements between the previous 16-byte boundary and the span's start
     int count;
 };
-static_assert(sizeof(Batch) + sizeof(AdamWStep) <= 4096);
+static_assert(sizeof(Batch) + sizeof(Step) <= 4096);
 
 // A thread's eight elements start at `first`. At the edges of a span, only [from, to) of them exist.
 struct Window {
@@ -41,7 +41,8 @@ COLLAGE_INLINE Window window_of(const Batch& batch, int64_t tile) {
     return {low, first, first < 0 ? int(-first) : 0, left < kPerThread ? int(left) : kPerThread};
 }
 
-// One array's window, in registers: every index into `words` is a constant once the loops are unrolled.
+// One array's window, in registers. The block at element i starts at words[i] whatever the element's size, so every
+// index is a constant once the loops are unrolled.
 struct Registers {
     uint32_t words[kPerThread];
 
@@ -49,65 +50,82 @@ struct Registers {
         return w.to - w.from == kPerThread && (reinterpret_cast<uintptr_t>(array) + w.first * bytes) % 16 == 0;
     }
 
-    COLLAGE_INLINE char* element(int index, int bytes) { return reinterpret_cast<char*>(words) + index * bytes; }
+    COLLAGE_INLINE char* block(int index) { return reinterpret_cast<char*>(&words[index]); }
 
     COLLAGE_INLINE void load(const char* array, int bytes, const Window& w) {
+        COLLAGE_UNROLL
+        for (int i = 0; i < kPerThread; ++i) words[i] = 0;
+        if (bytes == 0) return;
         if (whole_and_aligned(array, bytes, w)) {
-            COLLAGE_UNROLL
-            for (int i = 0; i < bytes / 2; ++i) {
-                const uint4 v = reinterpret_cast<const uint4*>(array + w.first * bytes)[i];
-                words[4 * i] = v.x, words[4 * i + 1] = v.y, words[4 * i + 2] = v.z, words[4 * i + 3] = v.w;
+            const uint4* wide = reinterpret_cast<const uint4*>(array + w.first * bytes);
+            const uint4 a = wide[0];
+            if (bytes == 2) {
+                words[0] = a.x, words[2] = a.y, words[4] = a.z, words[6] = a.w;
+            } else {
+                const uint4 b = wide[1];
+                words[0] = a.x, words[1] = a.y, words[2] = a.z, words[3] = a.w;
+                words[4] = b.x, words[5] = b.y, words[6] = b.z, words[7] = b.w;
             }
             return;
         }
         COLLAGE_UNROLL
-        for (int i = 0; i < kPerThread; ++i) words[i] = 0;
-        COLLAGE_UNROLL
         for (int i = 0; i < kPerThread; ++i) {
             if (i < w.from || i >= w.to) continue;
             if (bytes == 4) words[i] = reinterpret_cast<const uint32_t*>(array)[w.first + i];
-            else words[i / 2] |= uint32_t(reinterpret_cast<const uint16_t*>(array)[w.first + i]) << (i % 2 * 16);
+            else words[i & ~1] |= uint32_t(reinterpret_cast<const uint16_t*>(array)[w.first + i]) << (i % 2 * 16);
         }
     }
 
     COLLAGE_INLINE void store(char* array, int bytes, const Window& w) const {
+        if (bytes == 0) return;
         if (whole_and_aligned(array, bytes, w)) {
-            COLLAGE_UNROLL
-            for (int i = 0; i < bytes / 2; ++i)
-                reinterpret_cast<uint4*>(array + w.first * bytes)[i] = {words[4 * i], words[4 * i + 1],
-                                                                        words[4 * i + 2], words[4 * i + 3]};
+            uint4* wide = reinterpret_cast<uint4*>(array + w.first * bytes);
+            if (bytes == 2) {
+                wide[0] = {words[0], words[2], words[4], words[6]};
+            } else {
+                wide[0] = {words[0], words[1], words[2], words[3]};
+                wide[1] = {words[4], words[5], words[6], words[7]};
+            }
             return;
         }
         COLLAGE_UNROLL
         for (int i = 0; i < kPerThread; ++i) {
             if (i < w.from || i >= w.to) continue;
             if (bytes == 4) reinterpret_cast<uint32_t*>(array)[w.first + i] = words[i];
-            else reinterpret_cast<uint16_t*>(array)[w.first + i] = uint16_t(words[i / 2] >> (i % 2 * 16));
+            else reinterpret_cast<uint16_t*>(array)[w.first + i] = uint16_t(words[i & ~1] >> (i % 2 * 16));
         }
     }
 };
 
-template <class S, template <class> class Operation>
-__global__ void __launch_bounds__(kThreads) update_kernel(const __grid_constant__ Batch batch, const AdamWStep step) {
-    const Window window = window_of(batch, blockIdx.x);
+template <class Operation>
+COLLAGE_INLINE void update_window(const Span& span, const Window& window, const Step& step) {
     if (window.to <= window.from) return;
-    const Span& span = batch.spans[window.span];
-    const Operation<S> operation(step);
-
+    Operation operation(step);
     Registers held[kSlots];
     COLLAGE_UNROLL
-    for (int slot = 0; slot < kSlots; ++slot)
-        if (S::bytes(slot)) held[slot].load(span.arrays[slot], S::bytes(slot), window);
+    for (int slot = 0; slot < kSlots; ++slot) held[slot].load(span.arrays[slot], operation.storage.bytes(slot), window);
     COLLAGE_UNROLL
     for (int index = 0; index < kPerThread; index += kBlock) {
         char* at[kSlots];
         COLLAGE_UNROLL
-        for (int slot = 0; slot < kSlots; ++slot) at[slot] = held[slot].element(index, S::bytes(slot));
-        operation.weights(at, operation.moments(at));
+        for (int slot = 0; slot < kSlots; ++slot) at[slot] = held[slot].block(index);
+        operation.weights(at, operation.moments(at), span.counter + step.counter + uint32_t(window.first + index));
     }
     COLLAGE_UNROLL
-    for (int slot = 0; slot < kGrad; ++slot)
-        if (S::bytes(slot)) held[slot].store(span.arrays[slot], S::bytes(slot), window);
+    for (int slot = 0; slot < kGrad; ++slot) held[slot].store(span.arrays[slot], operation.storage.bytes(slot), window);
+    if constexpr (Operation::Measured::kOn)
+        if (span.counted)
+            operation.measures.hand_on(step.sums + blockIdx.x * kThreads + threadIdx.x, kCudaMeasuringThreads);
+}
+
+// A block has one tile, unless it measures: then the grid is as small as the sums.
+template <class Operation>
+__global__ void __launch_bounds__(kThreads) update_kernel(const __grid_constant__ Batch batch, const Step step) {
+    int64_t tile = blockIdx.x;
+    do {
+        const Window window = window_of(batch, tile);
+        update_window<Operation>(batch.spans[window.span], window, step);
+    } while (Operation::Measured::kOn && (tile += gridDim.x) < batch.first_tile[batch.count]);
 }
 
 template <class Grad>
@@ -120,7 +138,7 @@ __global__ void __launch_bounds__(kThreads) sum_of_squares_kernel(const __grid_c
         held.load(batch.spans[window.span].arrays[kGrad], Grad::kValueBytes, window);
         COLLAGE_UNROLL
         for (int index = 0; index < kPerThread; index += kBlock) {
-            const Block x = Grad::load(held.element(index, Grad::kValueBytes));
+            const Block x = Grad::load({held.block(index)});
             sum += double(x.even) * double(x.even) + double(x.odd) * double(x.odd);
         }
     }
@@ -157,28 +175,30 @@ cudaError_t launch(Kernel kernel, const Span* spans, int64_t count, Tiling tilin
     return cudaSuccess;
 }
 
-template <template <class> class Operation>
-cudaError_t launch_update(const Span* spans, int64_t count, const AdamWStep& step, cudaStream_t stream) {
-    return with_storage(step, [&](auto storage) {
-        using S = decltype(storage);
-        return launch(update_kernel<S, Operation>, spans, count, {kExpAvg, S::bytes(kExpAvg), kMaxGrid}, step, stream);
-    });
+int plain_bytes(Format format) { return format == Format::kFp32 ? 4 : 2; }
+
+template <class Operation>
+cudaError_t launch_operation(const Span* spans, int64_t count, const Step& step, cudaStream_t stream) {
+    const int max_grid = Operation::Measured::kOn ? kCudaMeasuringThreads / kThreads : kMaxGrid;
+    const bool has_state = step.formats.second != Format::kAbsent;
+    const Tiling tiling{has_state ? kSecond : kWeight,
+                        plain_bytes(has_state ? step.formats.second : step.formats.weight), max_grid};
+    return launch(update_kernel<Operation>, spans, count, tiling, step, stream);
 }
 
 }  // namespace
 
-cudaError_t launch_adamw(const Span* spans, int64_t count, const AdamWStep& step, cudaStream_t stream) {
-    return launch_update<AdamWBlock>(spans, count, step, stream);
+cudaError_t launch_update(const Span* spans, int64_t count, const Step& step, cudaStream_t stream) {
+    return with_update(step, [&]<class Chosen>(Chosen*) { return launch_operation<Chosen>(spans, count, step, stream); });
 }
 
-cudaError_t launch_stream(const Span* spans, int64_t count, const AdamWStep& step, cudaStream_t stream) {
-    return launch_update<StreamBlock>(spans, count, step, stream);
+cudaError_t launch_stream(const Span* spans, int64_t count, const Step& step, cudaStream_t stream) {
+    return with_stream(step, [&]<class Chosen>(Chosen*) { return launch_operation<Chosen>(spans, count, step, stream); });
 }
 
-cudaError_t launch_sum_of_squares(const Span* spans, int64_t count, GradType type, double* partial_sums,
+cudaError_t launch_sum_of_squares(const Span* spans, int64_t count, Format format, double* partial_sums,
                                   cudaStream_t stream) {
-    return with_grad_format(type, [&](auto format) {
-        using Grad = decltype(format);
+    return with_grad_format(format, [&]<class Grad>(Grad) {
         const Tiling tiling{kGrad, Grad::kValueBytes, kCudaPartialSums / kThreads};
         return launch(sum_of_squares_kernel<Grad>, spans, count, tiling, partial_sums, stream);
     });

@@ -9,14 +9,16 @@ namespace collage {
 
 // Each thread of a fixed grid owns one running sum: no atomics, so the total is the same on every run.
 constexpr int kCudaPartialSums = 1024 * 256;
+constexpr int kCudaMeasuringThreads = 512 * 256;
 
-cudaError_t launch_adamw(const Span* spans, int64_t count, const AdamWStep& step, cudaStream_t stream);
+// step.sums is null, or has the shape [kSums][kCudaMeasuringThreads].
+cudaError_t launch_update(const Span* spans, int64_t count, const Step& step, cudaStream_t stream);
 
-// Reads and writes what launch_adamw does and computes nothing: the benchmark's limit.
-cudaError_t launch_stream(const Span* spans, int64_t count, const AdamWStep& step, cudaStream_t stream);
+// Reads and writes what launch_update does and computes nothing: the benchmark's limit.
+cudaError_t launch_stream(const Span* spans, int64_t count, const Step& step, cudaStream_t stream);
 
 // Adds the squares of the spans' gradients to partial_sums[kCudaPartialSums].
-cudaError_t launch_sum_of_squares(const Span* spans, int64_t count, GradType type, double* partial_sums,
+cudaError_t launch_sum_of_squares(const Span* spans, int64_t count, Format format, double* partial_sums,
                                   cudaStream_t stream);
 
 }  // namespace collage

@@ -1,213 +1,146 @@
-// The element math of every kernel: storage formats, and AdamW on fp32 registers.
+// The element math of every kernel: AdamW, SGD and the metrics, on fp32 registers.
 // Compile without contraction into FMA and without fast math. ds_collage/optim/torch_kernel.py mirrors it.
 #pragma once
 
-#include "lanes.h"
-#include "span.h"
+#include "storage.h"
 
 namespace collage {
 namespace {
 
-// Moments below this become zero, so rows without gradient never reach the slow subnormal range.
-constexpr float kMomentFloor = 0x1p-100f;
-// Ordinary values lie between these two, or are a moment of zero. Neither they nor their δ are subnormal, and
-// nothing overflows, so they can be stored without care for special values.
-constexpr float kOrdinaryLow = kMomentFloor, kOrdinaryHigh = 0x1p110f;
-constexpr uint32_t kUpperHalf = 0xffff0000u;
-constexpr uint32_t kQuietNan = 0x7fc00000u;
-
-// Processors disagree on the sign and payload of the NaN that they produce.
-template <bool kOrdinary>
-COLLAGE_INLINE Float one_nan(Float x) {
-    if constexpr (kOrdinary) return x;
-    return x == x ? x : to_float(Bits{} + kQuietNan);
-}
-
-// The nearest bf16, ties to even. Veltkamp's split gives just that for ordinary values, in three operations not five.
-template <bool kOrdinary>
-COLLAGE_INLINE Float nearest_bf16(Float x) {
-    if constexpr (kOrdinary) {
-        const Float scaled = x * 65537.0f;
-        return scaled - (scaled - x);
-    } else {
-        const Bits bits = to_bits(one_nan<false>(x));
-        return to_float((bits + 0x7fffu + ((bits >> 16) & 1u)) & kUpperHalf);
-    }
-}
-
-// A format gives the bytes per element of its value and delta arrays, and loads and stores one block.
-struct Bf16 {
-    static constexpr int kValueBytes = 2, kDeltaBytes = 0;
-
-    static COLLAGE_INLINE Block load(const char* value, const char* = nullptr) {
-        const Bits words = read<Bits>(value);
-        return {to_float(words << 16), to_float(words & kUpperHalf)};
-    }
-
-    // Returns what it stored.
-    template <bool kOrdinary>
-    static COLLAGE_INLINE Block store(Block x, char* value, char* = nullptr) {
-        const Block nearest{nearest_bf16<kOrdinary>(x.even), nearest_bf16<kOrdinary>(x.odd)};
-        write(value, (to_bits(nearest.even) >> 16) | to_bits(nearest.odd));
-        return nearest;
-    }
-};
-
-// The nearest bf16, and what it leaves over as a second bf16.
-struct Bf16Pair {
-    static constexpr int kValueBytes = 2, kDeltaBytes = 2;
-
-    static COLLAGE_INLINE Block load(const char* value, const char* delta) {
-        const Block high = Bf16::load(value), low = Bf16::load(delta);
-        return {high.even + low.even, high.odd + low.odd};
-    }
-
-    template <bool kOrdinary>
-    static COLLAGE_INLINE void store(Block x, char* value, char* delta) {
-        const Block high = Bf16::store<kOrdinary>(x, value);
-        Bf16::store<kOrdinary>({remainder<kOrdinary>(x.even, high.even), remainder<kOrdinary>(x.odd, high.odd)}, delta);
-    }
-
-    // Infinity and NaN leave nothing over.
-    template <bool kOrdinary>
-    static COLLAGE_INLINE Float remainder(Float x, Float high) {
-        if constexpr (kOrdinary) return x - high;
-        return magnitude(high) < INFINITY ? x - high : Float{};
-    }
-};
-
-struct Fp32 {
-    static constexpr int kValueBytes = 4, kDeltaBytes = 0;
-
-    static COLLAGE_INLINE Block load(const char* value, const char* = nullptr) {
-        return deinterleave(read<Float>(value), read<Float>(value + sizeof(Float)));
-    }
-
-    template <bool kOrdinary>
-    static COLLAGE_INLINE void store(Block x, char* value, char* = nullptr) {
-        Float first, second;
-        interleave(x, first, second);
-        write(value, one_nan<kOrdinary>(first));
-        write(value + sizeof(Float), one_nan<kOrdinary>(second));
-    }
-};
-
-template <class WeightFormat, class ExpAvgFormat, class ExpAvgSqFormat, class GradFormat>
-struct Storage {
-    using Weight = WeightFormat;
-    using ExpAvg = ExpAvgFormat;
-    using ExpAvgSq = ExpAvgSqFormat;
-    using Grad = GradFormat;
-
-    static COLLAGE_CONSTEXPR int bytes(int slot) {
-        return slot == kWeight          ? Weight::kValueBytes
-               : slot == kWeightDelta   ? Weight::kDeltaBytes
-               : slot == kExpAvg        ? ExpAvg::kValueBytes
-               : slot == kExpAvgSq      ? ExpAvgSq::kValueBytes
-               : slot == kExpAvgSqDelta ? ExpAvgSq::kDeltaBytes
-                                        : Grad::kValueBytes;
-    }
-};
-
-template <class Visitor>
-auto with_grad_format(GradType type, Visitor visit) {
-    return type == GradType::kBf16 ? visit(Bf16{}) : visit(Fp32{});
-}
-
-template <class Visitor>
-auto with_storage(const AdamWStep& step, Visitor visit) {
-    return with_grad_format(step.grad_type, [&](auto grad) {
-        using Grad = decltype(grad);
-        if (step.layout == Layout::kLight) return visit(Storage<Bf16Pair, Bf16, Bf16, Grad>{});
-        if (step.layout == Layout::kPlus) return visit(Storage<Bf16Pair, Bf16, Bf16Pair, Grad>{});
-        return visit(Storage<Fp32, Fp32, Fp32, Grad>{});
-    });
-}
-
-// The gradient's scale is folded into the two factors that meet the gradient anyway.
-COLLAGE_INLINE AdamWScalars with_grad_scale(AdamWScalars s, const float* scale) {
-    if (scale) s.one_minus_beta1 *= *scale, s.root_one_minus_beta2 *= *scale;
-    return s;
-}
-
-// Returns the direction of the update.
-COLLAGE_INLINE Float adamw_moments(Float& m, Float& v, Float grad, const AdamWScalars& s) {
-    m = s.beta1 * m + s.one_minus_beta1 * grad;
-    m = magnitude(m) < kMomentFloor ? Float{} : m;
-    const Float root = s.root_one_minus_beta2 * grad;
-    v = s.beta2 * v + root * root;
-    v = v < kMomentFloor ? Float{} : v;
-    return m / (square_root(v) + s.eps);
-}
-
-// Decay joins the update first: applied to the weight alone, it would be rounded away.
-COLLAGE_INLINE Float adamw_weight(Float weight, Float direction, const AdamWScalars& s) {
-    return weight - (s.step_size * direction + s.decay * weight);
-}
-
 using Addresses = char* const (&)[kSlots];
+
+// Moments this small become zero, so rows without gradient never reach the slow subnormal range.
+COLLAGE_INLINE Float floored(Float moment) { return magnitude(moment) < kOrdinaryLow ? Float{} : moment; }
+
+// A rule updates the moments, and returns the direction of the update.
+struct AdamW {
+    static constexpr bool kReadsWeight = false;
+    AdamWScalars s;
+
+    // The gradient's scale is folded into the two factors that meet the gradient anyway.
+    COLLAGE_INLINE explicit AdamW(const Step& step) : s(step.scalars.adamw) {
+        if (step.grad_scale) s.one_minus_beta1 *= *step.grad_scale, s.root_one_minus_beta2 *= *step.grad_scale;
+    }
+
+    COLLAGE_INLINE Float direction(Float& m, Float& v, Float grad, Float) const {
+        m = floored(s.beta1 * m + s.one_minus_beta1 * grad);
+        const Float root = s.root_one_minus_beta2 * grad;
+        v = s.beta2 * v + root * root;
+        v = v < kOrdinaryLow ? Float{} : v;
+        return m / (square_root(v) + s.eps);
+    }
+
+    static COLLAGE_INLINE Float size(Float m, Float v) { return magnitude(m) + v; }
+};
+
+struct Sgd {
+    static constexpr bool kReadsWeight = true;
+    SgdScalars s;
+    float scale;
+
+    COLLAGE_INLINE explicit Sgd(const Step& step) : s(step.scalars.sgd), scale(step.grad_scale ? *step.grad_scale : 1) {}
+
+    COLLAGE_INLINE Float direction(Float&, Float& buffer, Float grad, Float weight) const {
+        grad = scale * grad + s.l2 * weight;
+        buffer = floored(s.momentum * buffer + s.one_minus_dampening * grad);
+        return s.from_grad * grad + s.from_buffer * buffer;
+    }
+
+    static COLLAGE_INLINE Float size(Float, Float buffer) { return magnitude(buffer); }
+};
+
+struct NoSums {
+    static constexpr bool kOn = false;
+};
+
+// In fp32, so a loop hands them on to doubles every few hundred elements.
+struct Sums {
+    static constexpr bool kOn = true;
+    Float sums[kSums] = {};
+
+    COLLAGE_INLINE void add(Float update, Float old, Float now, Float old_visible, Float now_visible) {
+        const Float intended = update == 0 ? Float{} : everywhere(1);
+        sums[kWeightSquares] += now * now;
+        sums[kUpdateSquares] += update * update;
+        sums[kProjection] += update * (now - old);
+        sums[kVisibleProjection] += update * (now_visible - old_visible);
+        sums[kUpdates] += intended;
+        sums[kLost] += now == old ? intended : Float{};
+        sums[kVisibleLost] += now_visible == old_visible ? intended : Float{};
+    }
+
+    COLLAGE_INLINE void hand_on(double* totals, int stride) {
+        COLLAGE_UNROLL
+        for (int sum = 0; sum < kSums; ++sum) {
+            for (int lane = 0; lane < kLanes; ++lane)
+                totals[sum * stride] += read<float>(reinterpret_cast<const char*>(&sums[sum]) + 4 * lane);
+            sums[sum] = Float{};
+        }
+    }
+};
 
 // An update has two halves, so that a CPU can do other work while the root and the division are under way.
 // The two ways to store agree on ordinary values, so it does not matter which elements share a block.
-template <class S>
-struct AdamWBlock {
-    const AdamWScalars scalars;
+template <class S, class Rule, class Measures>
+struct Update {
+    using Measured = Measures;
+    S storage;
+    Rule rule;
+    float step_size, decay;
+    Measures measures;
 
-    COLLAGE_INLINE explicit AdamWBlock(const AdamWStep& step)
-        : scalars(with_grad_scale(step.scalars, step.grad_scale)) {}
+    COLLAGE_INLINE explicit Update(const Step& step)
+        : storage(step.formats), rule(step), step_size(step.scalars.step_size), decay(step.scalars.decay) {}
 
     COLLAGE_INLINE Block moments(Addresses at) const {
-        Block m = S::ExpAvg::load(at[kExpAvg]), v = S::ExpAvgSq::load(at[kExpAvgSq], at[kExpAvgSqDelta]);
-        const Block grad = S::Grad::load(at[kGrad]);
-        const Block direction{adamw_moments(m.even, v.even, grad.even, scalars),
-                              adamw_moments(m.odd, v.odd, grad.odd, scalars)};
-        const Float sum = (magnitude(m.even) + magnitude(m.odd)) + (v.even + v.odd);
-        if (COLLAGE_LIKELY(all(below(sum, everywhere(kOrdinaryHigh))))) {
-            S::ExpAvg::template store<true>(m, at[kExpAvg]);
-            S::ExpAvgSq::template store<true>(v, at[kExpAvgSq], at[kExpAvgSqDelta]);
+        const Place first_at{at[kFirst]}, second_at{at[kSecond], at[kSecondDelta]};
+        Block first = storage.first.load(first_at), second = storage.second.load(second_at);
+        const Block grad = storage.grad.load({at[kGrad]});
+        const Block weight = Rule::kReadsWeight ? storage.weight.load({at[kWeight], at[kWeightDelta]}) : Block{};
+        const Block direction{rule.direction(first.even, second.even, grad.even, weight.even),
+                              rule.direction(first.odd, second.odd, grad.odd, weight.odd)};
+        const Float size = Rule::size(first.even, second.even) + Rule::size(first.odd, second.odd);
+        if (COLLAGE_LIKELY(all(below(size, everywhere(kOrdinaryHigh))))) {
+            storage.first.template store<true>(first, first_at);
+            storage.second.template store<true>(second, second_at);
         } else {
-            S::ExpAvg::template store<false>(m, at[kExpAvg]);
-            S::ExpAvgSq::template store<false>(v, at[kExpAvgSq], at[kExpAvgSqDelta]);
+            storage.first.template store<false>(first, first_at);
+            storage.second.template store<false>(second, second_at);
         }
         return direction;
     }
 
-    COLLAGE_INLINE void weights(Addresses at, Block direction) const {
-        const Block old = S::Weight::load(at[kWeight], at[kWeightDelta]);
-        const Block weight{adamw_weight(old.even, direction.even, scalars),
-                           adamw_weight(old.odd, direction.odd, scalars)};
+    COLLAGE_INLINE void weights(Addresses at, Block direction, uint32_t counter) {
+        const Place place{at[kWeight], at[kWeightDelta], counter};
+        const Block old = storage.weight.load(place);
+        const Block old_visible = Measures::kOn ? storage.weight.load_visible(place) : Block{};
+        // Decay joins the update first: applied to the weight alone, it would be rounded away.
+        const Block descent{step_size * direction.even + decay * old.even, step_size * direction.odd + decay * old.odd};
+        const Block weight{old.even - descent.even, old.odd - descent.odd};
         const Float even = magnitude(weight.even), odd = magnitude(weight.odd);
         const Float least = even < odd ? even : odd;
         if (COLLAGE_LIKELY(all(below(everywhere(kOrdinaryLow), least) & below(even + odd, everywhere(kOrdinaryHigh)))))
-            S::Weight::template store<true>(weight, at[kWeight], at[kWeightDelta]);
+            storage.weight.template store<true>(weight, place);
         else
-            S::Weight::template store<false>(weight, at[kWeight], at[kWeightDelta]);
-    }
-};
-
-// AdamWBlock's memory traffic without its arithmetic. Flipping a last bit keeps the compiler from dropping it.
-template <class S>
-struct StreamBlock {
-    COLLAGE_INLINE explicit StreamBlock(const AdamWStep&) {}
-
-    static COLLAGE_INLINE void flip(Addresses at, int first_slot, int last_slot, Bits last_bit) {
-        COLLAGE_UNROLL
-        for (int slot = first_slot; slot <= last_slot; ++slot) {
-            if (S::bytes(slot) >= 2) write(at[slot], read<Bits>(at[slot]) ^ last_bit);
-            if (S::bytes(slot) == 4) write(at[slot] + sizeof(Bits), read<Bits>(at[slot] + sizeof(Bits)) ^ last_bit);
+            storage.weight.template store<false>(weight, place);
+        if constexpr (Measures::kOn) {
+            const Block now = storage.weight.load(place), now_visible = storage.weight.load_visible(place);
+            measures.add(-descent.even, old.even, now.even, old_visible.even, now_visible.even);
+            measures.add(-descent.odd, old.odd, now.odd, old_visible.odd, now_visible.odd);
         }
     }
-
-    COLLAGE_INLINE Block moments(Addresses at) const {
-        const Bits last_bit = read<Bits>(at[kGrad]) & 1u;
-        flip(at, kExpAvg, kExpAvgSqDelta, last_bit);
-        return {to_float(last_bit), Float{}};
-    }
-
-    COLLAGE_INLINE void weights(Addresses at, Block last_bit) const {
-        flip(at, kWeight, kWeightDelta, to_bits(last_bit.even));
-    }
 };
+
+// Calls visit with a null pointer to the Update that runs this step.
+template <class Visitor>
+auto with_update(const Step& step, Visitor visit) {
+    const bool sgd = step.algorithm == Algorithm::kSgd;
+    if (sgd && step.sums) return visit(static_cast<Update<AnyStorage, Sgd, Sums>*>(nullptr));
+    if (sgd) return visit(static_cast<Update<AnyStorage, Sgd, NoSums>*>(nullptr));
+    if (step.sums) return visit(static_cast<Update<AnyStorage, AdamW, Sums>*>(nullptr));
+    return with_adamw_storage(step.formats,
+                              [&]<class S>(S*) { return visit(static_cast<Update<S, AdamW, NoSums>*>(nullptr)); });
+}
 
 }  // namespace
 }  // namespace collage

@@ -8,11 +8,9 @@
 
 #ifdef __CUDACC__
 #define COLLAGE_INLINE __device__ __forceinline__
-#define COLLAGE_CONSTEXPR __host__ __device__ constexpr
 #define COLLAGE_UNROLL _Pragma("unroll")
 #else
 #define COLLAGE_INLINE inline __attribute__((always_inline))
-#define COLLAGE_CONSTEXPR constexpr
 #define COLLAGE_UNROLL _Pragma("GCC unroll 16")
 #endif
 
@@ -27,9 +25,11 @@ constexpr int kLanes = COLLAGE_LANES;
 #if COLLAGE_LANES == 1
 using Float = float;
 using Bits = uint32_t;
+using Signed = int32_t;
 #else
 typedef float Float __attribute__((vector_size(4 * kLanes)));
 typedef uint32_t Bits __attribute__((vector_size(4 * kLanes)));
+typedef int32_t Signed __attribute__((vector_size(4 * kLanes)));
 #endif
 
 template <class T>
@@ -78,6 +78,7 @@ struct Block {
 };
 
 #if COLLAGE_LANES == 1
+COLLAGE_INLINE Bits lane_numbers() { return 0; }
 COLLAGE_INLINE Block deinterleave(Float first, Float second) { return {first, second}; }
 COLLAGE_INLINE void interleave(Block x, Float& first, Float& second) { first = x.even, second = x.odd; }
 #else

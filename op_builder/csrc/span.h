@@ -5,31 +5,55 @@
 
 namespace collage {
 
-enum Slot { kWeight, kWeightDelta, kExpAvg, kExpAvgSq, kExpAvgSqDelta, kGrad, kSlots };
+// AdamW has both moments. SGD keeps its momentum where AdamW has the second, which may have a δ.
+enum Slot { kWeight, kWeightDelta, kFirst, kSecond, kSecondDelta, kGrad, kSlots };
 
-enum class Layout { kLight, kPlus, kFp32 };
+// formats.h has a struct for each.
+enum class Format : uint8_t { kAbsent, kBf16, kFp16, kFp32, kBf16Pair, kFp16Pair, kBf16Remainder, kBf16Stochastic };
 
-enum class GradType { kBf16, kFp32 };
+struct Formats {
+    Format weight, first, second, grad;
+};
 
-// Consecutive elements of one parameter. A slot that the layout lacks is null.
+// Consecutive elements of one parameter. A slot that the formats lack is null.
 struct Span {
     char* arrays[kSlots];
     int64_t size;
+    uint32_t counter;  // of its first element, for stochastic rounding
+    bool counted;      // in the metrics: false for padding and for a replica that another rank counts
 };
+
+enum class Algorithm : uint8_t { kAdamW, kSgd };
 
 // Prepared in double on the host, with both bias corrections folded into step_size and eps.
 struct AdamWScalars {
-    float beta1, one_minus_beta1;
-    float beta2, root_one_minus_beta2;
-    float step_size, eps, decay;
+    float beta1, one_minus_beta1, beta2, root_one_minus_beta2, eps;
 };
 
-struct AdamWStep {
-    Layout layout;
-    GradType grad_type;
-    AdamWScalars scalars;
+struct SgdScalars {
+    float l2, momentum, one_minus_dampening, from_grad, from_buffer;
+};
+
+struct Scalars {
+    float step_size, decay;
+    union {
+        AdamWScalars adamw;
+        SgdScalars sgd;
+    };
+};
+
+// The sums behind the metrics. "Visible" is the weight that the model computes with, without its δ.
+enum Sum { kWeightSquares, kUpdateSquares, kProjection, kVisibleProjection, kUpdates, kLost, kVisibleLost, kSums };
+
+struct Step {
+    Algorithm algorithm;
+    Formats formats;
+    Scalars scalars;
+    uint32_t counter;  // added to each span's
     // Unscaling and clipping in one factor. It stays on the kernel's device, so nobody waits for it. Null means 1.
     const float* grad_scale;
+    // Where to add the sums. Null runs a kernel that was compiled without them.
+    double* sums;
 };
 
 }  // namespace collage

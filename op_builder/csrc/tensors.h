@@ -8,6 +8,7 @@
 #include <array>
 #include <optional>
 #include <string>
+#include <tuple>
 #include <vector>
 
 #include "span.h"
@@ -16,10 +17,19 @@ namespace collage {
 
 using Tensors = std::vector<at::Tensor>;
 
-struct AdamWCall {
-    AdamWStep step;
+// What Batch.kernel_arguments makes: the algorithm, a list of tensors for each slot, the gradients, the scalars,
+// grad_scale, the step's counter if the weights are rounded stochastically, an Origin for each gradient or for none,
+// and the sums to add to.
+using Origin = std::pair<uint32_t, bool>;  // Span's counter and counted
+using Arguments = std::tuple<std::string, std::array<Tensors, kGrad>, Tensors, std::array<float, 7>,
+                             std::optional<at::Tensor>, std::optional<uint32_t>, std::vector<Origin>,
+                             std::optional<at::Tensor>>;
+
+struct Call {
+    Step step;  // without its sums, which each device gathers in its own way
     std::vector<Span> spans;
     at::Device device;
+    std::optional<at::Tensor> sums;
 };
 
 inline void check_tensor(const at::Tensor& tensor, const char* name, at::ScalarType dtype, at::Device device) {
@@ -30,53 +40,72 @@ inline void check_tensor(const at::Tensor& tensor, const char* name, at::ScalarT
     TORCH_CHECK(tensor.numel() == 0 || tensor.data_ptr(), "collage: ", name, " has no memory of its own");
 }
 
-inline GradType grad_type_of(const at::Tensor& grad) {
-    TORCH_CHECK(grad.scalar_type() == at::kBFloat16 || grad.scalar_type() == at::kFloat,
-                "collage: a gradient must be BFloat16 or Float, not ", grad.scalar_type());
-    return grad.scalar_type() == at::kBFloat16 ? GradType::kBf16 : GradType::kFp32;
+inline Format grad_format(const at::Tensor& grad) {
+    if (grad.scalar_type() == at::kBFloat16) return Format::kBf16;
+    if (grad.scalar_type() == at::kHalf) return Format::kFp16;
+    TORCH_CHECK(grad.scalar_type() == at::kFloat, "collage: a gradient must be BFloat16, Half or Float, not ",
+                grad.scalar_type());
+    return Format::kFp32;
 }
 
-inline std::vector<Span> grad_spans(const Tensors& grads, at::DeviceType device_type) {
+inline Format stored_format(const Tensors& values, const Tensors& deltas = {}) {
+    const auto dtype = [](const Tensors& list) { return list.empty() ? at::ScalarType::Undefined : list[0].scalar_type(); };
+    const auto is = [&](at::ScalarType value, at::ScalarType delta = at::ScalarType::Undefined) {
+        return dtype(values) == value && dtype(deltas) == delta;
+    };
+    if (is(at::ScalarType::Undefined)) return Format::kAbsent;
+    if (is(at::kBFloat16)) return Format::kBf16;
+    if (is(at::kFloat)) return Format::kFp32;
+    if (is(at::kBFloat16, at::kBFloat16)) return Format::kBf16Pair;
+    if (is(at::kHalf, at::kBFloat16)) return Format::kFp16Pair;
+    if (is(at::kBFloat16, at::kShort)) return Format::kBf16Remainder;
+    TORCH_CHECK(false, "collage: no format stores a value in ", dtype(values), " with a δ in ", dtype(deltas));
+}
+
+inline Formats formats_of(const std::array<Tensors, kGrad>& stored, const at::Tensor& grad, bool stochastic) {
+    Formats f{stored_format(stored[kWeight], stored[kWeightDelta]), stored_format(stored[kFirst]),
+              stored_format(stored[kSecond], stored[kSecondDelta]), grad_format(grad)};
+    TORCH_CHECK(f.second != Format::kFp16Pair && f.second != Format::kBf16Remainder,
+                "collage: a moment must be BFloat16 or Float, and its δ BFloat16");
+    TORCH_CHECK(!stochastic || f.weight == Format::kBf16, "collage: only plain BFloat16 is rounded stochastically");
+    if (stochastic) f.weight = Format::kBf16Stochastic;
+    return f;
+}
+
+inline std::vector<Span> grad_spans(const Tensors& grads, at::DeviceType device_type,
+                                    const std::vector<Origin>& origins = {}) {
     TORCH_CHECK(!grads.empty(), "collage: no gradients");
+    TORCH_CHECK(origins.empty() || origins.size() == grads.size(), "collage: each gradient needs one origin");
     TORCH_CHECK(grads[0].device().type() == device_type, "collage: this kernel runs on ", device_type, ", not on ",
                 grads[0].device());
     std::vector<Span> spans;
     spans.reserve(grads.size());
-    for (const at::Tensor& grad : grads) {
-        check_tensor(grad, "a gradient", grads[0].scalar_type(), grads[0].device());
-        if (grad.numel() == 0) continue;
-        Span span{{}, grad.numel()};
-        span.arrays[kGrad] = static_cast<char*>(grad.data_ptr());
+    for (size_t i = 0; i < grads.size(); ++i) {
+        check_tensor(grads[i], "a gradient", grads[0].scalar_type(), grads[0].device());
+        if (grads[i].numel() == 0) continue;
+        const auto [counter, counted] = origins.empty() ? Origin{0, true} : origins[i];
+        Span span{{}, grads[i].numel(), counter, counted};
+        span.arrays[kGrad] = static_cast<char*>(grads[i].data_ptr());
         spans.push_back(span);
     }
     return spans;
 }
 
-// `stored` has one list per slot. The gradients, end to end, cover the weights, end to end: one for each,
-// or many pieces for a flat ZeRO shard, which therefore never needs a flattened gradient.
-inline AdamWCall adamw_call(const std::string& layout, const std::array<Tensors, kGrad>& stored, const Tensors& grads,
-                            const std::array<float, 7>& s, const std::optional<at::Tensor>& grad_scale,
-                            at::DeviceType device_type) {
-    static const char* const names[kGrad] = {"a weight", "param_delta", "exp_avg", "exp_avg_sq", "exp_avg_sq_delta"};
-    TORCH_CHECK(layout == "light" || layout == "plus" || layout == "fp32", "collage: unknown layout ", layout);
-    const Layout kind = layout == "light" ? Layout::kLight : layout == "plus" ? Layout::kPlus : Layout::kFp32;
-    const bool present[kGrad] = {true, kind != Layout::kFp32, true, true, kind == Layout::kPlus};
-    const at::ScalarType dtype = kind == Layout::kFp32 ? at::kFloat : at::kBFloat16;
-    const int64_t element_bytes = at::elementSize(dtype);
-
-    std::vector<Span> spans = grad_spans(grads, device_type);
-    const at::Device device = grads[0].device();
+// The gradients, end to end, cover the weights, end to end: one for each, or many pieces for a flat ZeRO shard,
+// which therefore never needs a flattened gradient.
+inline void point_at(const std::array<Tensors, kGrad>& stored, std::vector<Span>& spans, at::Device device) {
+    static const char* const names[kGrad] = {"a weight", "a weight's δ", "a moment", "a moment", "a moment's δ"};
     const Tensors& weights = stored[kWeight];
     for (int slot = 0; slot < kGrad; ++slot)
-        TORCH_CHECK(stored[slot].size() == (present[slot] ? weights.size() : 0), "collage: layout ", layout,
-                    " got the wrong number of tensors for ", names[slot]);
+        TORCH_CHECK(stored[slot].empty() || stored[slot].size() == weights.size(),
+                    "collage: the wrong number of tensors for ", names[slot]);
 
     auto span = spans.begin();
     for (size_t i = 0; i < weights.size(); ++i) {
         const int64_t size = weights[i].numel();
         for (int slot = 0; slot < kGrad; ++slot) {
-            if (!present[slot]) continue;
-            check_tensor(stored[slot][i], names[slot], dtype, device);
+            if (stored[slot].empty()) continue;
+            check_tensor(stored[slot][i], names[slot], stored[slot][0].scalar_type(), device);
             TORCH_CHECK(stored[slot][i].numel() == size, "collage: ", names[slot], " has ", stored[slot][i].numel(),
                         " elements and its weight ", size);
         }
@@ -84,21 +113,36 @@ inline AdamWCall adamw_call(const std::string& layout, const std::array<Tensors,
             TORCH_CHECK(span != spans.end() && offset + span->size <= size,
                         "collage: the gradients do not cover a weight of ", size, " elements exactly");
             for (int slot = 0; slot < kGrad; ++slot)
-                if (present[slot])
-                    span->arrays[slot] = static_cast<char*>(stored[slot][i].data_ptr()) + offset * element_bytes;
+                if (!stored[slot].empty())
+                    span->arrays[slot] =
+                        static_cast<char*>(stored[slot][i].data_ptr()) + offset * stored[slot][i].element_size();
         }
     }
     TORCH_CHECK(span == spans.end(), "collage: more gradient elements than weight elements");
+}
+
+inline Call checked_call(const Arguments& arguments, at::DeviceType device_type) {
+    const auto& [algorithm, stored, grads, s, grad_scale, counter, origins, sums] = arguments;
+    TORCH_CHECK(algorithm == "adamw" || algorithm == "sgd", "collage: unknown algorithm ", algorithm);
+    std::vector<Span> spans = grad_spans(grads, device_type, origins);
+    const at::Device device = grads[0].device();
+    Step step{algorithm == "sgd" ? Algorithm::kSgd : Algorithm::kAdamW, formats_of(stored, grads[0], counter.has_value()),
+              {s[0], s[1], {}}, counter.value_or(0), nullptr, nullptr};
+    if (step.algorithm == Algorithm::kSgd) step.scalars.sgd = {s[2], s[3], s[4], s[5], s[6]};
+    else step.scalars.adamw = {s[2], s[3], s[4], s[5], s[6]};
+    point_at(stored, spans, device);
     if (grad_scale) {
         check_tensor(*grad_scale, "grad_scale", at::kFloat, device);
         TORCH_CHECK(grad_scale->numel() == 1, "collage: grad_scale must have one element");
+        step.grad_scale = static_cast<const float*>(grad_scale->data_ptr());
     }
-
+    if (sums) {
+        check_tensor(*sums, "the sums", at::kDouble, device);
+        TORCH_CHECK(sums->numel() == kSums, "collage: there must be ", int(kSums), " sums");
+    }
     // Lets autograd notice a backward pass through weights that have since changed.
-    for (const at::Tensor& weight : weights) weight.unsafeGetTensorImpl()->bump_version();
-    const float* scale = grad_scale ? static_cast<const float*>(grad_scale->data_ptr()) : nullptr;
-    const AdamWScalars scalars{s[0], s[1], s[2], s[3], s[4], s[5], s[6]};
-    return {{kind, grad_type_of(grads[0]), scalars, scale}, std::move(spans), device};
+    for (const at::Tensor& weight : stored[kWeight]) weight.unsafeGetTensorImpl()->bump_version();
+    return {step, std::move(spans), device, sums};
 }
 
 }  // namespace collage

@@ -17,6 +17,7 @@ using namespace collage;
 namespace {
 
 uint64_t digest = 0;
+std::vector<const CpuKernels*> cpus;
 
 void require(bool condition, const char* what, const char* kernel) {
     if (condition) return;
@@ -24,10 +25,12 @@ void require(bool condition, const char* what, const char* kernel) {
     std::exit(1);
 }
 
-int bytes_of(const AdamWStep& step, int slot) {
-    if (slot == kGrad) return step.grad_type == GradType::kBf16 ? 2 : 4;
-    if (step.layout == Layout::kFp32) return slot == kWeightDelta || slot == kExpAvgSqDelta ? 0 : 4;
-    return slot == kExpAvgSqDelta && step.layout == Layout::kLight ? 0 : 2;
+int bytes_of(const Step& step, int slot) {
+    const Formats f = step.formats;
+    const Format format = slot <= kWeightDelta ? f.weight : slot == kFirst ? f.first : slot == kGrad ? f.grad : f.second;
+    if (slot == kWeightDelta || slot == kSecondDelta)
+        return format == Format::kBf16Pair || format == Format::kFp16Pair || format == Format::kBf16Remainder ? 2 : 0;
+    return format == Format::kAbsent ? 0 : format == Format::kFp32 ? 4 : 2;
 }
 
 // Each array ends where its allocation does, so the sanitizer sees an overrun. What lies before it is compared.
@@ -35,18 +38,18 @@ struct Arrays {
     std::vector<std::vector<uint16_t>> memory;
     std::vector<Span> spans;
 
-    Arrays(const AdamWStep& step, bool wild) {
+    Arrays(const Step& step, bool wild) {
         std::mt19937 random(1);
         std::vector<int64_t> sizes = {2047, 2048, 2049, 10007};
-        for (int size = 1; size <= 130; ++size) sizes.push_back(size);
+        for (int size = 1; size <= 100; ++size) sizes.push_back(size);
         for (int64_t size : sizes) {
-            Span span{{}, size};
+            Span span{{}, size, uint32_t(random()), size % 5 != 0};
             const int shared_offset = random() % 8;
             const bool offsets_differ = random() % 2;
             for (int slot = 0; slot < kSlots; ++slot) {
                 const int halves = bytes_of(step, slot) / 2, offset = offsets_differ ? random() % 8 : shared_offset;
                 auto& array = memory.emplace_back((offset + size) * halves);
-                const bool positive = slot == kExpAvgSq || slot == kExpAvgSqDelta;
+                const bool positive = slot == kSecond || slot == kSecondDelta;
                 for (uint16_t& half : array) half = wild ? random() : (random() & (positive ? 0x7ff : 0x87ff)) | 0x3800;
                 if (halves) span.arrays[slot] = reinterpret_cast<char*>(array.data() + offset * halves);
             }
@@ -55,30 +58,62 @@ struct Arrays {
     }
 };
 
-void compare(const AdamWStep& step, bool wild, const CpuKernels& cpu) {
-    Arrays on_grid(step, wild), on_cpu(step, wild);
+void compare(Step step, bool wild, bool measured) {
+    Arrays on_grid(step, wild);
+    std::vector<double> thread_sums(measured ? kSums * kCudaMeasuringThreads : 0);
+    step.sums = measured ? thread_sums.data() : nullptr;
     launches = 0;
-    require(launch_adamw(on_grid.spans.data(), on_grid.spans.size(), step, nullptr) == cudaSuccess, "launch", "cuda");
-    require(launches == 3, "134 tensors take three launches", "cuda");
-    require(on_grid.memory != on_cpu.memory, "the kernel changes something", "cuda");
-    for (const Span& span : on_cpu.spans) cpu.adamw(span, 0, span.size, step);
-    require(on_grid.memory == on_cpu.memory, "equal bits", cpu.name);
-    if (&cpu == &kPortable)
-        for (const auto& array : on_cpu.memory)
-            for (uint16_t half : array) digest = digest * 1000003 + half;
+    require(launch_update(on_grid.spans.data(), on_grid.spans.size(), step, nullptr) == cudaSuccess, "launch", "cuda");
+    require(launches == 3, "104 tensors take three launches", "cuda");
+    for (const auto& array : on_grid.memory)
+        for (uint16_t half : array) digest = digest * 1000003 + half;
+    double grid_sums[kSums] = {};
+    for (size_t i = 0; i < thread_sums.size(); ++i) grid_sums[i / kCudaMeasuringThreads] += thread_sums[i];
 
+    for (const CpuKernels* cpu : cpus) {
+        Arrays on_cpu(step, wild);
+        require(on_grid.memory != on_cpu.memory, "the kernel changes something", "cuda");
+        double sums[kSums] = {};
+        step.sums = measured ? sums : nullptr;
+        for (const Span& span : on_cpu.spans) cpu->update(span, 0, span.size, step);
+        require(on_grid.memory == on_cpu.memory, "equal bits", cpu->name);
+        require(!measured || sums[kUpdates] > 0, "the sums are gathered", cpu->name);
+        for (int sum = 0; sum < kSums; ++sum)
+            require(std::abs(sums[sum] - grid_sums[sum]) <= 1e-4 * std::abs(sums[sum]), "equal sums", cpu->name);
+    }
+}
+
+void compare_norms(const Step& step, bool wild, const CpuKernels& cpu) {
+    Arrays on_grid(step, wild), on_cpu(step, wild);
     std::vector<double> sums(kCudaPartialSums);
-    launch_sum_of_squares(on_grid.spans.data(), on_grid.spans.size(), step.grad_type, sums.data(), nullptr);
+    launch_sum_of_squares(on_grid.spans.data(), on_grid.spans.size(), step.formats.grad, sums.data(), nullptr);
     double grid_total = 0, cpu_total = 0;
     for (double sum : sums) grid_total += sum;
     for (const Span& span : on_cpu.spans)
-        cpu_total += cpu.sum_of_squares(span.arrays[kGrad], span.size, step.grad_type);
+        cpu_total += cpu.sum_of_squares(span.arrays[kGrad], span.size, step.formats.grad);
     const bool both_overflow = !std::isfinite(grid_total) && !std::isfinite(cpu_total);
     require(wild ? both_overflow : std::abs(grid_total / cpu_total - 1) < 1e-12, "equal norms", cpu.name);
 }
 
+// More tiles than a measuring grid has blocks.
+void measuring_a_long_span(Step step) {
+    const int64_t size = 2 * 8 * int64_t(kCudaMeasuringThreads) + 3;
+    std::vector<uint16_t> memory[kSlots];
+    Span span{{}, size, 0, true};
+    for (int slot = 0; slot < kSlots; ++slot) {
+        memory[slot].assign(size, slot == kGrad ? 0x3f80 : 0);
+        span.arrays[slot] = reinterpret_cast<char*>(memory[slot].data());
+    }
+    std::vector<double> sums(kSums * kCudaMeasuringThreads);
+    step.sums = sums.data();
+    require(launch_update(&span, 1, step, nullptr) == cudaSuccess, "launch", "cuda");
+    double updates = 0;
+    for (int thread = 0; thread < kCudaMeasuringThreads; ++thread) updates += sums[kUpdates * kCudaMeasuringThreads + thread];
+    require(updates == size, "every element is counted once", "cuda");
+}
+
 // Only the pages at the far end are ever touched.
-void beyond_32_bits(const AdamWStep& step) {
+void beyond_32_bits(const Step& step) {
     const int64_t size = (int64_t(1) << 32) + 5;
     Span span{{}, size};
     for (char*& array : span.arrays) {
@@ -91,7 +126,7 @@ void beyond_32_bits(const AdamWStep& step) {
     };
     for (int64_t index = size - 100; index < size; ++index) element(kGrad, index) = 0x3f80;
     last_blocks_only = 2;
-    require(launch_adamw(&span, 1, step, nullptr) == cudaSuccess, "launch", "cuda");
+    require(launch_update(&span, 1, step, nullptr) == cudaSuccess, "launch", "cuda");
     for (int64_t index = size - 100; index < size; ++index)
         require(element(kWeight, index) != 0, "elements beyond 2^32 are updated", "cuda");
 }
@@ -100,14 +135,39 @@ void beyond_32_bits(const AdamWStep& step) {
 
 int main() {
     const float scale = 0.3f;
-    const AdamWScalars scalars{0.9f, 0.1f, 0.999f, 0.001f, 1e-3f, 1e-8f, 1e-4f};
+    Scalars adamw{1e-3f, 1e-4f, {}}, sgd{1e-3f, 0, {}};
+    adamw.adamw = {0.9f, 0.1f, 0.999f, 0.001f, 1e-8f};
+    sgd.sgd = {0.01f, 0.9f, 1, 1, 0.9f};
     const CpuKernels* found[3];
-    for (int i = 0, count = supported_cpu_kernels(found); i < count; ++i) {
-        for (Layout layout : {Layout::kLight, Layout::kPlus, Layout::kFp32})
-            for (GradType grad_type : {GradType::kBf16, GradType::kFp32})
-                for (bool wild : {false, true}) compare({layout, grad_type, scalars, &scale}, wild, *found[i]);
-        std::printf("%s ", found[i]->name);
+    cpus.assign(found, found + supported_cpu_kernels(found));
+
+    using enum Format;
+    const Formats plus{kBf16Pair, kBf16, kBf16Pair, kBf16}, fp16{kFp16Pair, kBf16, kBf16Pair, kFp16};
+    const Formats fp32{kFp32, kFp32, kFp32, kFp32};
+    const std::vector<Formats> all{plus,
+                                   fp16,
+                                   fp32,
+                                   {kBf16Pair, kBf16, kBf16, kBf16},
+                                   {kBf16Pair, kBf16, kBf16, kFp32},
+                                   {kBf16Pair, kBf16, kBf16Pair, kFp32},
+                                   {kBf16Remainder, kBf16, kBf16Pair, kBf16},
+                                   {kBf16Remainder, kBf16, kBf16Pair, kFp32},
+                                   {kBf16, kBf16, kBf16, kBf16},
+                                   {kBf16, kFp32, kFp32, kBf16},
+                                   {kBf16Stochastic, kBf16, kBf16, kBf16}};
+    for (Formats formats : all)
+        for (bool wild : {false, true}) {
+            compare({Algorithm::kAdamW, formats, adamw, 77, &scale}, wild, false);
+            if (!wild) compare({Algorithm::kAdamW, formats, adamw, 77, &scale}, wild, true);
+            const Formats with_sgd{formats.weight, kAbsent, wild ? formats.second : kAbsent, formats.grad};
+            compare({Algorithm::kSgd, with_sgd, sgd, 77, &scale}, wild, !wild);
+        }
+    for (const CpuKernels* cpu : cpus) {
+        for (Formats formats : {plus, fp16, fp32})
+            for (bool wild : {false, true}) compare_norms({Algorithm::kAdamW, formats}, wild, *cpu);
+        std::printf("%s ", cpu->name);
     }
-    beyond_32_bits({Layout::kPlus, GradType::kBf16, scalars, nullptr});
+    measuring_a_long_span({Algorithm::kAdamW, plus, adamw});
+    beyond_32_bits({Algorithm::kAdamW, plus, adamw});
     std::printf("%llx\n", static_cast<unsigned long long>(digest));
 }

@@ -1,9 +1,11 @@
-"""What the results are judged by: torch's own AdamW in fp64."""
+"""What the results are judged by: torch's own optimizers in fp64."""
 
 import torch
 
 
 class Fp64AdamW:
+    kind = torch.optim.AdamW
+
     def __init__(self, groups, **options):
         """groups: dicts whose "params" map names to starting weights."""
         self.start = {
@@ -11,7 +13,7 @@ class Fp64AdamW:
         }
         self.weights = {name: weight.clone() for name, weight in self.start.items()}
         own_groups = [{**group, "params": [self.weights[name] for name in group["params"]]} for group in groups]
-        self.optimizer = torch.optim.AdamW(own_groups, **options)
+        self.optimizer = self.kind(own_groups, **options)
 
     def step(self, grads, clip=0.0):
         """Returns the gradient norm."""
@@ -24,6 +26,10 @@ class Fp64AdamW:
     def error(self, weights):
         """Relative to the total movement, which is far smaller than the weights."""
         return movement_error(weights, self.weights, self.start)
+
+
+class Fp64SGD(Fp64AdamW):
+    kind = torch.optim.SGD
 
 
 def movement_error(weights, reference, start):

@@ -24,7 +24,7 @@ def pipeline(stages, stage, mode, **settings):
         layers, stages, loss_fn=_loss, seed_layers=True, seed_fn=torch.manual_seed, partition_method="uniform"
     )
     settings |= {"gradient_accumulation_steps": 2, "gradient_clipping": 0.5}
-    return toy.engine(stage, mode, module=module.bfloat16(), **settings)
+    return toy.engine(stage, mode, module=module.half() if "fp16" in settings else module.bfloat16(), **settings)
 
 
 def train_pipeline(engine, steps):

@@ -12,6 +12,7 @@ from multiprocessing.connection import wait
 
 import pytest
 import torch
+from deepspeed.accelerator import get_accelerator
 from deepspeed.module_inject.layers import set_autotp_mode
 from deepspeed.utils import groups
 
@@ -37,6 +38,8 @@ def _serve(connection, rank, size, port):
     if torch.cuda.is_available():
         torch.cuda.set_device(rank)
     process_group.initialize()
+    if not torch.cuda.is_available():
+        get_accelerator().is_fp16_supported = lambda: True  # torch computes in fp16 on any CPU, if slowly
     pristine = {name: copy.copy(value) for name, value in vars(groups).items() if name.isupper() or name == "mpu"}
     gc.freeze()  # DeepSpeed collects garbage often, and would walk all of torch each time
     while case := connection.recv():

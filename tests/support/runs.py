@@ -1,7 +1,10 @@
-"""A short run of the training loop, inside the ranks."""
+"""Short runs of the training loop and of the commands, inside the ranks."""
 
+import contextlib
 import dataclasses
+import io
 
+from ds_collage import cli
 from ds_collage.experiments import training
 from ds_collage.experiments.settings import Options
 
@@ -10,3 +13,10 @@ SMALL = {"seq_len": 32, "micro_batch": 2, "steps": 8, "lr": 2e-3, "eval_sequence
 
 def train(text, **options):
     return dataclasses.asdict(training.train(Options(text, **(SMALL | options))))
+
+
+def command_on_ranks(*arguments):
+    """`ds-collage ...` as under a launcher. Returns its exit status, stdout and stderr."""
+    with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.redirect_stderr(io.StringIO()) as error:
+        status = cli.main([*map(str, arguments)])
+    return status, out.getvalue(), error.getvalue()

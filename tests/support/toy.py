@@ -5,11 +5,20 @@ import torch
 from deepspeed.utils import safe_get_full_fp32_param, safe_get_full_grad, safe_get_full_optimizer_state
 from torch import nn
 
-from support.oracle import Fp64AdamW
+from support.oracle import Fp64AdamW, Fp64SGD
 
 ADAMW = {"lr": 1e-3, "betas": [0.9, 0.999], "eps": 1e-8, "weight_decay": 0.1}
+SGD = {"lr": 1e-2, "momentum": 0.9, "nesterov": True, "weight_decay": 0.1}
 VOCABULARY = 37
 CPU_OFFLOAD = {"offload_optimizer": {"device": "cpu"}}
+# Settings for each kind of state beyond that of plus and light.
+KINDS = {
+    "exact": {"mode": "exact"},
+    "fp16": {"fp16": {"initial_scale_power": 6, "loss_scale_window": 3}},
+    "sgd": {"sgd": True},
+    "sgd_without_momentum": {"sgd": True, "mode": "exact", "params": {"momentum": 0, "nesterov": False}},
+    **{mode.replace("-", "_"): {"mode": mode} for mode in ("stochastic", "fp32-moments", "kahan", "bf16")},
+}
 
 
 class Toy(nn.Module):
@@ -35,14 +44,16 @@ def model(seed=0, dtype=torch.bfloat16, **sizes):
     return Toy(**sizes).to(dtype)
 
 
-def config(stage, mode="plus", zero=None, **top_level):
-    """Mode "stock" is DeepSpeed with torch's AdamW and fp32 master weights."""
-    stock = {"type": "AdamW", "params": {**ADAMW, "torch_adam": True}}
+def config(stage, mode="plus", zero=None, params=None, sgd=False, fp16=None, **top_level):
+    """Mode "stock" is DeepSpeed with torch's optimizer and fp32 master weights."""
+    name, params = ("SGD", {**SGD, **(params or {})}) if sgd else ("AdamW", {**ADAMW, **(params or {})})
+    stock = {"type": name, "params": params if sgd else {**params, "torch_adam": True}}
     return {
         "train_micro_batch_size_per_gpu": 8,
-        "bf16": {"enabled": True},
+        **({"bf16": {"enabled": True}} if fp16 is None else {"fp16": {"enabled": True, **fp16}}),
         "gradient_clipping": 0.0,
-        "optimizer": stock if mode == "stock" else {"type": "CollageAdamW", "params": {**ADAMW, "mode": mode}},
+        "optimizer": stock if mode == "stock" else {"type": f"Collage{name}", "params": {**params, "mode": mode}},
+        **({"zero_allow_untested_optimizer": True} if sgd and mode == "stock" else {}),
         "zero_optimization": {
             "stage": stage,
             "reduce_bucket_size": 10_000,
@@ -60,8 +71,9 @@ def two_groups(module):
     return [{"params": matrices}, {"params": vectors, "weight_decay": 0.0, "lr": 3e-3}]
 
 
-def engine(stage, mode="plus", module=None, groups=None, **settings):
-    module = model() if module is None else module
+def engine(stage, mode="plus", module=None, groups=None, seed=0, width=13, **settings):
+    dtype = torch.float16 if "fp16" in settings else torch.bfloat16
+    module = model(seed, dtype, width=width) if module is None else module
     groups = two_groups(module) if groups is None else groups
     return deepspeed.initialize(model=module, model_parameters=groups, config=config(stage, mode, **settings))[0]
 
@@ -112,11 +124,14 @@ def steps(engine):
     return {state["step"] for state in engine.basic_optimizer.state.values()}
 
 
-def everything(engine, keys=("param_delta", "exp_avg", "exp_avg_sq", "exp_avg_sq_delta")):
+def everything(engine, keys=None):
+    keys = keys or {key for state in engine.basic_optimizer.state.values() for key in state if key != "step"}
     params = trained(engine).items()
     if type(engine.optimizer).__name__ == "DeepSpeedZeroOptimizer":  # it links only the first group's state
         engine.optimizer._relink_hp_params_optimizer_state()
     states = {key: {name: safe_get_full_optimizer_state(param, key).cpu() for name, param in params} for key in keys}
+    if engine.fp16_enabled():
+        states["loss scale"] = engine.optimizer.loss_scale
     return {"weights": weights(engine), "visible": visible(engine), "steps": steps(engine), **states}
 
 
@@ -124,15 +139,17 @@ def oracle_for(engine):
     start = weights(engine)
     matrices = {name: weight for name, weight in start.items() if weight.dim() > 1}
     vectors = {name: weight for name, weight in start.items() if weight.dim() <= 1}
-    return Fp64AdamW([{"params": matrices}, {"params": vectors, "weight_decay": 0.0, "lr": 3e-3}], **ADAMW)
+    groups = [{"params": matrices}, {"params": vectors, "weight_decay": 0.0, "lr": 3e-3}]
+    return Fp64SGD(groups, **SGD) if "momentum" in engine.basic_optimizer.defaults else Fp64AdamW(groups, **ADAMW)
 
 
 def follow_oracle(engine, count=8):
-    """Gives fp64 AdamW the engine's own gradients, checks each norm, and returns the error of the weights."""
+    """Gives the fp64 optimizer the engine's own gradients, checks each norm, and returns the error of the weights."""
     oracle = oracle_for(engine)
     for _ in range(count):
         backward(engine)
-        norm = oracle.step(grads(engine), engine.gradient_clipping())
+        unscaled = {name: grad / engine.optimizer.loss_scale for name, grad in grads(engine).items()}
+        norm = oracle.step(unscaled, engine.gradient_clipping())
         engine.step()
         assert abs(float(engine.get_global_grad_norm()) - norm) < 1e-5 * norm
     final, shown = weights(engine), visible(engine)

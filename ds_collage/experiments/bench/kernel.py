@@ -12,16 +12,18 @@ from torch import Tensor
 from ds_collage.experiments.bench.timing import Timings, interleaved
 from ds_collage.optim import kernels
 from ds_collage.optim.adamw import CollageAdamW
-from ds_collage.optim.batch import MOMENT_FLOOR, Batch
-from ds_collage.optim.modes import MODES
+from ds_collage.optim.algorithms import ADAMW, MOMENT_FLOOR
+from ds_collage.optim.batch import Batch
+from ds_collage.optim.sgd import CollageSGD
 
 _ADAMW: dict[str, Any] = {"lr": 1e-4, "betas": (0.9, 0.999), "eps": 1e-8, "weight_decay": 0.1}
 MASTER, OPTIMI, TORCH_BF16 = "fp32-master step", "optimi Kahan AdamW", "torch fused AdamW on bf16"
 IDLE = "plus, idle rows"
+_BASELINES = ("bf16", "fp32-moments", "stochastic", "kahan")
 
 
-def _parameter(size: int, device: torch.device) -> Any:
-    param = torch.nn.Parameter(torch.empty(size, dtype=torch.bfloat16, device=device).uniform_(-0.04, 0.04))
+def _parameter(size: int, device: torch.device, dtype: torch.dtype = torch.bfloat16) -> Any:
+    param = torch.nn.Parameter(torch.empty(size, dtype=dtype, device=device).uniform_(-0.04, 0.04))
     param.grad = torch.empty_like(param).uniform_(-1e-3, 1e-3)
     return param
 
@@ -29,7 +31,7 @@ def _parameter(size: int, device: torch.device) -> Any:
 def _batch(mode: str, param: Any) -> Batch:
     optimizer = CollageAdamW([param], **_ADAMW, mode=mode)
     optimizer.step()
-    return Batch(mode, optimizer.param_groups[0], 2, None, [param], [optimizer.state[param]], [param.grad])
+    return Batch(ADAMW, optimizer.param_groups[0], 2, None, [param], [optimizer.state[param]], [param.grad])
 
 
 def _idle_batch(param: Any) -> Batch:
@@ -85,16 +87,27 @@ def one_large_tensor(size: int, device: torch.device, rounds: int, peers: bool) 
     best = compiled(device)
     assert best.stream
     contenders: dict[str, Callable[[], object]] = {}
-    for mode in MODES:
+    for mode in ("light", "plus", "exact"):
         batch = _batch(mode, _parameter(size, device))
-        contenders[mode] = functools.partial(best.adamw, batch)
+        contenders[mode] = functools.partial(best.update, batch)
         contenders[f"{mode}, read and write only"] = functools.partial(best.stream, batch)
         for other in kernels.available(device.type).values():
             if other is not best and other.name == "avx2":
-                contenders[f"{mode}, avx2"] = functools.partial(other.adamw, batch)
-    contenders[IDLE] = functools.partial(best.adamw, _idle_batch(_parameter(size, device)))
+                contenders[f"{mode}, avx2"] = functools.partial(other.update, batch)
+    contenders[IDLE] = functools.partial(best.update, _idle_batch(_parameter(size, device)))
     contenders["gradient norm"] = functools.partial(best.sum_of_squares, batch.grads)
     return interleaved(contenders | (_peers(size, device) if peers else {}), rounds)
+
+
+def other_kernels(size: int, device: torch.device, rounds: int) -> Timings:
+    optimizers = {
+        "plus": CollageAdamW([_parameter(size, device)], **_ADAMW),
+        "plus, a step with metrics": CollageAdamW([_parameter(size, device)], **_ADAMW, metrics_interval=1),
+        "plus, fp16 weights": CollageAdamW([_parameter(size, device, torch.float16)], **_ADAMW),
+        "CollageSGD plus, with momentum": CollageSGD([_parameter(size, device)], momentum=0.9),
+        **{mode: CollageAdamW([_parameter(size, device)], **_ADAMW, mode=mode) for mode in _BASELINES},
+    }
+    return interleaved({name: optimizer.step for name, optimizer in optimizers.items()}, rounds)
 
 
 def small_tensors(device: torch.device, rounds: int) -> Timings:

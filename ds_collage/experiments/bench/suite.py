@@ -13,7 +13,7 @@ from deepspeed.accelerator import get_accelerator
 from ds_collage.experiments.bench import kernel, step
 from ds_collage.experiments.bench.timing import Timings, ratio
 
-PARTS = ("kernel", "small", "scaling", "step")
+PARTS = ("kernel", "others", "small", "scaling", "step")
 
 
 @dataclass
@@ -56,6 +56,7 @@ def _kernel_ratios(timings: Timings) -> Iterator[Ratio]:
                 yield Ratio(f"{mode}: speed against {name}", ratio(timings[peer], timings[mode]), least)
         if f"{mode}, avx2" in timings:
             yield Ratio(f"{mode}: speed of avx2 against avx512", ratio(timings[mode], timings[f"{mode}, avx2"]), 0.7)
+    yield Ratio("exact: speed against plus", ratio(timings["plus"], timings["exact"]), 0.9)
     yield Ratio("plus: time of idle rows against busy ones", ratio(timings[kernel.IDLE], timings["plus"]), at_most=1.1)
 
 
@@ -77,6 +78,8 @@ def run(parts: list[str], size: int, model: str, rank_counts: list[int], rounds:
         timings = kernel.one_large_tensor(size, device, rounds, peers)
         results.add(f"One tensor of {size:,} parameters", timings)
         results.ratios += _kernel_ratios(timings)
+    if "others" in parts:
+        results.add(f"Other kernels, on {size:,} parameters", kernel.other_kernels(size, device, rounds))
     if "small" in parts:
         timings = kernel.small_tensors(device, 3 * rounds)
         results.add("1,000 tensors of 256 to 4,096 parameters", timings)

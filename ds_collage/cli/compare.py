@@ -1,0 +1,97 @@
+import argparse
+from pathlib import Path
+from typing import Any
+
+from ds_collage.cli import running, values
+from ds_collage.cli.running import COUNT
+from ds_collage.experiments.settings import TRAINING_MODES, Options
+from ds_collage.optim.hyperparameters import CHOICES
+from ds_collage.optim.modes import MODES
+
+_USUAL_MODES = ["bf16", "light", "plus", "exact", "fp32-master"]
+_COLUMNS = {
+    "validation_loss": ("loss", ".4f"),
+    "validation_loss_deviation": ("±", ".4f"),
+    "validation_perplexity": ("perplexity", ".3f"),
+    "edq": ("EDQ", ".3g"),
+    "edq_over_update_norm": ("of update", ".1%"),
+    "lost_updates": ("lost", ".1%"),
+    "lost_updates_visible": ("without δ", ".1%"),
+    "bytes_per_parameter_per_rank": ("bytes/param", ".2f"),
+    "peak_gpu_bytes": ("GPU peak bytes", ",.0f"),
+    "tokens_per_second": ("tokens/s", ",.0f"),
+}
+
+
+def _contender(text: str) -> str:
+    name, colon, arithmetic = text.lower().partition(":")
+    name = running.mode(name)
+    if colon and (name not in MODES or arithmetic not in CHOICES["arithmetic"]):
+        raise argparse.ArgumentTypeError(f"cannot read {text!r}: one of {', '.join(MODES)} may end in :paper or :fused")
+    return name + colon + arithmetic
+
+
+def add_commands(commands: Any) -> None:
+    summary = "train in several modes on the same seeds and data; write a table, JSON and the paper's plots"
+    parser = commands.add_parser("compare", help=summary, description=summary, argument_default=argparse.SUPPRESS)
+    parser.set_defaults(run=_run)
+    to_optimizer, add = running.add_language_model_flags(parser)
+    modes = f"of {', '.join(TRAINING_MODES)}; plus:paper is plus in the paper's arithmetic; {running.MODES_HELP}"
+    to_optimizer(
+        "--mode",
+        "--modes",
+        dest="modes",
+        type=_contender,
+        nargs="+",
+        metavar="MODE",
+        help=f"{modes} (default: {' '.join(_USUAL_MODES)})",
+    )
+    to_optimizer("--seed", "--seeds", dest="seeds", type=int, nargs="+", default=[0], metavar="N", help="default: 0")
+    add("--out", type=Path, required=True, metavar="DIR", help="for results; a comparison that is there resumes")
+    add(
+        "--save-every", **COUNT, help="steps between checkpoints, of which each run keeps the last (default: a quarter)"
+    )
+    add("--eval-every", **COUNT, help="default: a tenth of the steps")
+    add("--metrics-every", **COUNT, help="default: a fiftieth of the steps, and at least 5")
+    add("--json", action="store_true", default=False, help="print JSON instead of the table")
+
+
+def _table(title: str, rows: dict[str, dict[str, Any]]) -> str:
+    columns = {key: column for key, column in _COLUMNS.items() if any(row[key] is not None for row in rows.values())}
+    cells = [
+        [mode, *("-" if row[key] is None else format(row[key], style) for key, (_, style) in columns.items())]
+        for mode, row in rows.items()
+    ]
+    legend = (
+        "Loss and perplexity are on the validation text, and ± is the standard deviation over seeds.\n"
+        "EDQ and lost updates are means over the measured steps. Bytes are live tensors on each rank after backward."
+    )
+    return "\n\n".join([title, values.table([["", *(heading for heading, _ in columns.values())], *cells]), legend])
+
+
+def _run(args: argparse.Namespace) -> None:
+    steps = getattr(args, "steps", Options.steps)
+    every = {
+        "save_every": -(-steps // 4),
+        "eval_every": -(-steps // 10),
+        "metrics_every": min(steps, max(5, steps // 50)),
+    }
+    options = running.options(args, **every)
+    usual = _USUAL_MODES if options.dtype == "bf16" else ["light", "plus", "fp32-master"]
+    modes, seeds = list(dict.fromkeys(getattr(args, "modes", usual))), list(dict.fromkeys(args.seeds))
+    with running.on_ranks(args, (options.tp or 1) * options.pp) as leads:
+        from ds_collage.experiments.compare import plots, runs, summary
+
+        finished = list(runs.run_all(options, modes, seeds))
+        if not leads:
+            return
+        first, rows = finished[0], summary.of(finished)
+        title = (
+            f"{options.model} ({first['parameters']:,} parameters) on {options.text.name}: {steps:,} steps, "
+            f"{first['ranks']} × {first['device']}, ZeRO {first['zero']}, {len(seeds)} seed{'s' * (len(seeds) > 1)}"
+        )
+        results = values.as_json({"settings": runs.shared_settings(options), "modes": rows, "runs": finished})
+        runs.write_whole(args.out / "results.json", results)
+        runs.write_whole(args.out / "results.txt", _table(title, rows) + "\n")
+        plots.draw(finished, title, args.out)
+        print(results if args.json else f"{_table(title, rows)}\nThe plots and results.json are in {args.out}.")

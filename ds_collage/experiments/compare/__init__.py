@@ -1,0 +1,1 @@
+"""`ds-collage compare`: the same training run in several modes."""

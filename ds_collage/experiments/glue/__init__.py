@@ -1,0 +1,1 @@
+"""`ds-collage glue`: fine-tuning on the paper's eight GLUE tasks."""

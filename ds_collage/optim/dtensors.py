@@ -1,0 +1,62 @@
+"""Parameters that FSDP2 or torch's tensor parallelism spread over ranks. The kernels see only the local part."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributed.tensor import DTensor, distribute_tensor
+
+
+class Spread(NamedTuple):
+    """Ranks hold different parts along these dimensions of the mesh, and replicas along the others."""
+
+    mesh: Any
+    sharded: tuple[int, ...]
+
+    def coordinates(self) -> list[int]:
+        return [self.mesh.get_local_rank(dimension) for dimension in self.sharded]
+
+
+def spread_of(param: Tensor) -> Spread | None:
+    if not isinstance(param, DTensor):
+        return None
+    return Spread(param.device_mesh, tuple(i for i, place in enumerate(param.placements) if not place.is_replicate()))
+
+
+def local(tensor: Any) -> Any:
+    return tensor.to_local() if isinstance(tensor, DTensor) else tensor
+
+
+def local_like(param: Tensor, tensor: Any) -> Any:
+    """The part of a gradient or a saved state that goes with this rank's part of the parameter."""
+    if not isinstance(param, DTensor) or not isinstance(tensor, Tensor) or tensor.shape != param.shape:
+        return tensor
+    if not isinstance(tensor, DTensor):
+        return distribute_tensor(tensor, param.device_mesh, param.placements, src_data_rank=None).to_local()
+    return (tensor if tensor.placements == param.placements else tensor.redistribute(None, param.placements)).to_local()
+
+
+def like(param: Tensor, part: Tensor) -> Tensor:
+    """A local part, spread as the parameter is, which is how torch.distributed.checkpoint knows where it belongs."""
+    if not isinstance(param, DTensor):
+        return part
+    stride = torch.empty(param.shape, device="meta").stride()
+    return DTensor.from_local(part, param.device_mesh, param.placements, shape=param.shape, stride=stride)
+
+
+def gatherable(state: dict[str, Any]) -> dict[str, Any]:
+    """Neither NCCL nor gloo sends int16, which the δ of `exact` is."""
+    narrow = [key for key, value in state.items() if isinstance(value, DTensor) and value.dtype == torch.int16]
+    return state | {key: state[key].int() for key in narrow} if narrow else state
+
+
+def total(sums: Mapping[tuple[torch.device, Any], Tensor]) -> Tensor | None:
+    """Adds up over the ranks that hold different parts, and so counts no replica twice."""
+    parts = []
+    for (_, spread), part in sums.items():
+        for dimension in spread.sharded if spread else ():
+            part = part.to(spread.mesh.device_type)
+            torch.distributed.all_reduce(part, group=spread.mesh.get_group(dimension))
+        parts.append(part.cpu())
+    return torch.stack(parts).sum(0) if parts else None

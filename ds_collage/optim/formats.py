@@ -1,0 +1,63 @@
+"""Splitting an fp32 value into what is stored, and joining it again. Equal to formats.h bit for bit."""
+
+import torch
+from torch import Tensor
+
+# A δ of this dtype counts fp32 steps. Any other δ is a number to add.
+REMAINDER = torch.int16
+
+_QUIET_NAN = 0x7FC00000
+_32_BITS = 0xFFFFFFFF
+
+
+def _bits(value: Tensor) -> Tensor:
+    """Any NaN becomes the one that the kernels store."""
+    return value.view(torch.int32).masked_fill(value.isnan(), _QUIET_NAN)
+
+
+def _upper_half(bits: Tensor) -> Tensor:
+    return (bits >> 16).to(torch.int16).view(torch.bfloat16)
+
+
+def join(high: Tensor, delta: Tensor | None) -> Tensor:
+    """A new fp32 tensor. For a pair that `split` made, nothing is rounded."""
+    value = high.detach().to(torch.float32, copy=True)
+    if delta is None:
+        return value
+    if delta.dtype != REMAINDER:
+        return value.add_(delta.view_as(value))
+    bits = value.view(torch.int32)
+    joined = bits + delta.view_as(value)
+    return torch.where((joined ^ bits) < 0, bits, joined).view(torch.float32)
+
+
+def split(value: Tensor, high_dtype: torch.dtype, delta_dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The nearest 16-bit number, and what is left. Infinity and NaN leave nothing."""
+    value = value.detach().float()
+    if delta_dtype == REMAINDER:
+        bits = _bits(value)
+        return _upper_half(bits + 0x8000), bits.to(REMAINDER)
+    high = value.to(high_dtype)
+    return high, (value - high).to(delta_dtype).masked_fill_(~high.isfinite(), 0)
+
+
+def delta_as_number(high: Tensor, delta: Tensor) -> Tensor:
+    if delta.dtype != REMAINDER:
+        return join(delta, None)
+    return (join(high, delta) - high).masked_fill_(~high.isfinite(), 0)
+
+
+def delta_from_number(high: Tensor, number: Tensor, dtype: torch.dtype) -> Tensor:
+    """The δ that comes closest to adding `number` to a `high` that must stay as it is."""
+    if dtype != REMAINDER:
+        return number.to(dtype)
+    start, end = (_bits(value).long() & 0x7FFFFFFF for value in (high.float(), high.float() + number.float()))
+    return (end - start).clamp_(-0x8000, 0x7FFF).masked_fill_(high == 0, 0).to(REMAINDER)
+
+
+def round_stochastically(value: Tensor, counter: int) -> Tensor:
+    """For a flat fp32 tensor whose first element has this counter."""
+    x = (torch.arange(value.numel(), device=value.device) + counter) * 0x9E3779B9 & _32_BITS
+    x = (x ^ x >> 16) * 0x85EBCA6B & _32_BITS
+    x = (x ^ x >> 13) * 0xC2B2AE35 & _32_BITS
+    return _upper_half(_bits(value) + (x >> 16))
