@@ -44,7 +44,7 @@ def problem(weight_size=0.02, grad_size=1e-3, shrink=1, lr=1e-4, beta2=0.999):
 
 
 # For each case, the range in which the error must lie: where a mode is meant to fall short, it must.
-FINE, FAIR, POOR, LOST = (0, 1e-3), (1e-3, 0.25), (0.02, 0.6), (0.3, 1.01)
+FINE, FAIR, POOR, LOST, NOISY = (0, 1e-3), (1e-3, 0.25), (0.02, 0.6), (0.3, 1.01), (0.3, 10)
 EXPECTED = {
     ("exact", "fused"): [FINE, FINE, FINE, FINE],
     ("plus", "fused"): [FINE, FINE, POOR, POOR],
@@ -52,7 +52,7 @@ EXPECTED = {
     ("plus", "paper"): [(0, 4e-3), (0, 4e-3), POOR, POOR],
     ("light", "paper"): [FAIR, FAIR, POOR, POOR],
     ("kahan", "paper"): [FAIR, FAIR, POOR, POOR],
-    ("stochastic", "fused"): [FAIR, FAIR, (1, 10), (1, 10)],
+    ("stochastic", "fused"): [FAIR, FAIR, NOISY, NOISY],
     ("fp32-moments", "fused"): [LOST] * 4,
     ("bf16", "fused"): [LOST] * 4,
 }

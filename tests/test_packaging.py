@@ -12,6 +12,8 @@ from support.ranks import free_port
 
 SCRIPT = """
 import argparse, deepspeed, sys, torch
+from unittest import mock
+mock.patch("deepspeed.comm.torch.build_shm_op", lambda: None).start()  # for CPU inference, and a minute to compile
 parser = argparse.ArgumentParser()
 parser.add_argument("--local_rank", type=int, required=True)
 arguments = deepspeed.add_config_arguments(parser).parse_args()

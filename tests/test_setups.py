@@ -8,7 +8,7 @@ from deepspeed.ops.op_builder import AsyncIOBuilder
 from deepspeed.utils import safe_get_full_fp32_param, safe_get_full_grad, safe_set_full_grad
 from torch import nn
 
-from support import toy
+from support import io_op, toy
 from support.oracle import assert_same_bits, movement_error
 from support.pipelines import pipeline, train_pipeline
 
@@ -75,8 +75,9 @@ def _nvme(folder, params_too, settings):
 @pytest.mark.parametrize(
     ("params_too", "settings"), [(False, {"mode": "exact"}), (True, {}), (False, toy.KINDS["fp16"] | toy.KINDS["sgd"])]
 )
-def test_nvme_offload_changes_no_bit_and_resumes(ranks, tmp_path, params_too, settings):
-    ranks(2).run(_nvme, tmp_path, params_too, settings, timeout=600)  # the first run compiles DeepSpeed's I/O op
+def test_nvme_offload_changes_no_bit_and_resumes(ranks, cache, tmp_path, params_too, settings):
+    ranks(2).run(io_op.load, io_op.write_sources(cache.mkdir(f"aio-{deepspeed.__version__}")), timeout=600)
+    ranks(2).run(_nvme, tmp_path, params_too, settings)
     assert list(tmp_path.rglob("param_delta*.swp"))
 
 
