@@ -1,5 +1,6 @@
 """`ds-collage glue`, on made-up examples in the layouts of GLUE's files."""
 
+import csv
 import json
 import random
 
@@ -42,6 +43,15 @@ def test_each_tasks_file_is_read_however_it_was_saved(tmp_path, name):
     for encoding, ending in [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("cp1252", "\n")]:
         (path := tmp_path / "train.tsv").write_bytes(f"{content}\n\n".replace("\n", ending).encode(encoding))
         assert examples.read_tsv(TASKS[name], path) == [expected]
+    for quoting in (csv.QUOTE_MINIMAL, csv.QUOTE_ALL):
+        with open(path, "w", encoding="utf-8", newline="") as file:
+            csv.writer(file, "excel-tab", quoting=quoting).writerows(line.split("\t") for line in content.splitlines())
+        assert examples.read_tsv(TASKS[name], path) == [expected]
+
+
+def test_quotes_that_belong_to_the_text_stay_and_labels_may_be_any_spelling_of_a_number(tmp_path):
+    (path := tmp_path / "dev.tsv").write_text(f'sentence\tlabel\n"Yes"\t1.0\n{A}\t0E+00\n')
+    assert examples.read_tsv(TASKS["sst2"], path) == [Example(('"Yes"',), 1), Example((A,), 0)]
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,9 @@ import time
 
 import pytest
 
+from ds_collage.experiments.launching import free_port
 from support import processes
-from support.ranks import Ranks, free_port
+from support.ranks import Ranks
 from support.runs import train
 
 STEPS = 40

@@ -7,8 +7,8 @@ import zipfile
 
 import pytest
 
+from ds_collage.experiments.launching import free_port
 from support import processes, toy
-from support.ranks import free_port
 
 SCRIPT = """
 import argparse, deepspeed, sys, torch

@@ -16,6 +16,7 @@ from transformers.integrations import HfDeepSpeedConfig
 
 from ds_collage.experiments import models, pipeline, settings
 from ds_collage.experiments.settings import Options
+from ds_collage.memory.layout import check_splits
 from ds_collage.zero import config as rules
 from ds_collage.zero import process_group, stock_metrics, teardown
 from ds_collage.zero.shards import shape_of
@@ -36,11 +37,8 @@ def join_ranks() -> None:
 def check_layout(config: Any, ranks: int, tp: int, pp: int, seq_len: int) -> None:
     if ranks % (tp * pp):
         raise ValueError(f"--tp {tp} and --pp {pp} need a multiple of {tp * pp} ranks, and there are {ranks}.")
-    for key in ("num_attention_heads", "num_key_value_heads"):
-        if (heads := getattr(config, key, None)) and heads % tp:
-            raise ValueError(f"The model's {key}, {heads}, is not divisible by --tp {tp}.")
-    if pp > config.num_hidden_layers:
-        raise ValueError(f"--pp {pp} is more than the model's {config.num_hidden_layers} layers.")
+    heads, key_value_heads = (getattr(config, f"num_{kind}_heads", None) or 0 for kind in ("attention", "key_value"))
+    check_splits(tp, pp, heads, key_value_heads, config.num_hidden_layers)
     if pp > 1 and config.model_type not in pipeline.FINAL_NORM:
         raise ValueError(f"--pp works with {' and '.join(pipeline.FINAL_NORM)} models, not with {config.model_type}.")
     if tp > 1 and not config.base_model_tp_plan:

@@ -9,7 +9,7 @@ import torch
 from deepspeed.launcher.runner import encode_world_info
 
 
-def _free_port() -> int:
+def free_port() -> int:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         return probe.getsockname()[1]
@@ -23,7 +23,7 @@ def launcher_command(ranks: int, module_and_arguments: list[str]) -> list[str]:
     devices = visible.split(",")[:ranks] if visible else list(range(ranks))
     # The launcher's per-node half. The `deepspeed` command in front of it would not pass on a SIGTERM.
     launch = [sys.executable, "-u", "-m", "deepspeed.launcher.launch", "--log_level=warning"]
-    place = [f"--world_info={encode_world_info({'localhost': devices})}", f"--master_port={_free_port()}"]
+    place = [f"--world_info={encode_world_info({'localhost': devices})}", f"--master_port={free_port()}"]
     return [*launch, *place, "--master_addr=127.0.0.1", "--module", *module_and_arguments]
 
 
@@ -34,4 +34,4 @@ def become_launcher(ranks: int, module_and_arguments: list[str]) -> NoReturn:
 
 
 def become_only_rank() -> None:
-    os.environ.update(RANK="0", LOCAL_RANK="0", WORLD_SIZE="1", MASTER_ADDR="127.0.0.1", MASTER_PORT=str(_free_port()))
+    os.environ.update(RANK="0", LOCAL_RANK="0", WORLD_SIZE="1", MASTER_ADDR="127.0.0.1", MASTER_PORT=str(free_port()))

@@ -5,6 +5,14 @@ from dataclasses import dataclass
 from ds_collage.memory.shapes import Shapes
 
 
+def check_splits(tp: int, pp: int, heads: int, key_value_heads: int, layers: int) -> None:
+    for what, count in (("attention heads", heads), ("key-value heads", key_value_heads)):
+        if count % tp:
+            raise ValueError(f"The model's {count} {what} are not divisible by --tp {tp}.")
+    if pp > layers:
+        raise ValueError(f"--pp {pp} is more than the model's {layers} layers.")
+
+
 @dataclass(frozen=True)
 class Layout:
     gpus: int = 1
@@ -26,11 +34,7 @@ class Layout:
     def check(self, shapes: Shapes) -> None:
         if self.gpus % (self.tp * self.pp):
             raise ValueError(f"--gpus {self.gpus} is not a multiple of --tp {self.tp} × --pp {self.pp}.")
-        for what, count in (("attention heads", shapes.heads), ("key-value heads", shapes.key_value_heads)):
-            if count % self.tp:
-                raise ValueError(f"The model's {count} {what} are not divisible by --tp {self.tp}.")
-        if self.pp > shapes.layers:
-            raise ValueError(f"--pp {self.pp} is more than the model's {shapes.layers} layers.")
+        check_splits(self.tp, self.pp, shapes.heads, shapes.key_value_heads, shapes.layers)
         if self.pp > 1 and self.zero > 1:
             raise ValueError(f"--pp {self.pp} needs --zero 0 or 1: DeepSpeed's pipeline lacks stage {self.zero}.")
         if self.offload and not self.zero:

@@ -5,7 +5,6 @@ import gc
 import io
 import multiprocessing
 import os
-import socket
 import time
 import traceback
 from multiprocessing.connection import wait
@@ -16,6 +15,7 @@ from deepspeed.accelerator import get_accelerator
 from deepspeed.module_inject.layers import set_autotp_mode
 from deepspeed.utils import groups
 
+from ds_collage.experiments.launching import free_port
 from ds_collage.zero import process_group
 
 TIMEOUT = 120
@@ -23,12 +23,6 @@ START_TIMEOUT = 300
 # After one rank has failed, how long the others get before they count as stuck in a collective.
 GRACE = 5
 _SLOW_IMPORTS = ["ds_collage.experiments.training", "deepspeed.runtime.zero.muon.original_muon", "pytest"]
-
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
 
 
 def _serve(connection, rank, size, port):

@@ -1,5 +1,6 @@
 """A task's examples, from GLUE's TSV folders or through the `datasets` library."""
 
+import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,6 +11,7 @@ from ds_collage.experiments.glue.tasks import Task, key_of
 
 HUB_NAME = "nyu-mll/glue"
 _COLA_COLUMNS = ["source", "label", "mark", "sentence"]  # its files have no header
+_QUOTED = re.compile(r'"(?:[^"]|"")*"')
 
 
 class Example(NamedTuple):
@@ -18,7 +20,7 @@ class Example(NamedTuple):
 
 
 def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:
-    """GLUE's texts have unbalanced quotes, so nothing is quoted and only a tab ends a cell."""
+    """GLUE's texts have unbalanced quotes, so only a tab ends a cell."""
     if not path.is_file():
         raise ValueError(f"{path} is missing.")
     with open(path, encoding=_encoding.detect(path, "Save it as UTF-8.")) as file:
@@ -27,16 +29,26 @@ def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:
                 yield number, [cell.strip() for cell in line.split("\t")]
 
 
+def _unquoted(rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
+    """A spreadsheet or pandas wraps every cell that has a quote, which GLUE's own files never do."""
+    if not all(_QUOTED.fullmatch(cell) for _, cells in rows for cell in cells if '"' in cell):
+        return rows
+    return [
+        (number, [cell[1:-1].replace('""', '"').strip() if '"' in cell else cell for cell in cells])
+        for number, cells in rows
+    ]
+
+
 def _label(task: Task, cell: str) -> float:
     if task.labels:
-        return task.labels.index(cell.lower().removesuffix(".0"))
+        return task.labels.index(f"{float(cell):g}" if task.labels[0].isdigit() else cell.lower())
     if not 0 <= (score := float(cell)) <= 5:
         raise ValueError
     return score
 
 
 def read_tsv(task: Task, path: Path) -> list[Example]:
-    rows = list(_rows(path))
+    rows = _unquoted(list(_rows(path)))
     header = [cell.lower() for cell in rows[0][1]] if rows else []
     if all(column.lower() in header for column in task.columns):
         del rows[0]
