@@ -81,7 +81,7 @@ def _draw_bars(axes: Any, bars: Bars, modes: dict[str, list[Run]]) -> None:
     values = [summary.mean(run[bars.key] for run in runs) or np.nan for runs in modes.values()]
     drawn = axes.barh(list(modes), values, color=[_colour(mode) for mode in modes])
     axes.bar_label(drawn, fmt=bars.style, padding=3)
-    axes.margins(x=0.15)
+    axes.margins(x=0.22)
     axes.invert_yaxis()
 
 
