@@ -109,8 +109,11 @@ class UniversalSource:
                 for key, file in present.items()
             }
         target = _TensorParallelSlice(param, start, size)
-        universal_checkpoint.load_hp_checkpoint_state(target, str(folder), *self._tp)
-        return {WEIGHT: target.weight, **target._hp_mapping.optim_fragment}
+        # DeepSpeed insists on a file of weights, which the δ folder of `exact` lacks, so any file takes that part.
+        first = next(iter(present))
+        with replaced(universal_checkpoint, FP32_WEIGHT_KEY=present[first]):
+            universal_checkpoint.load_hp_checkpoint_state(target, str(folder), *self._tp)
+        return {first: target.weight, **target._hp_mapping.optim_fragment}
 
     def read(self, name: str, start: int, size: int, param: Any) -> dict[str, Tensor]:
         values = self._read_folder(self.origin / name, start, size, param)
