@@ -193,5 +193,6 @@ def test_the_command_starts_its_own_ranks_and_reports(english, tmp_path):
     assert all(words in result.stdout for words in ("validation perplexity", "tokens/s", "bytes per parameter"))
     assert set(Path("/dev/shm").glob("deepspeed*")) <= shared_before
     assert "4/4" in result.stderr
+    assert "before it has started" not in result.stdout + result.stderr
     report = json.loads((tmp_path / "report.json").read_text())
     assert (report["ranks"], len(report["losses"])) == (size, 4)

@@ -18,7 +18,7 @@ from ds_collage.experiments import models, pipeline, settings
 from ds_collage.experiments.settings import Options
 from ds_collage.memory.layout import check_splits
 from ds_collage.zero import config as rules
-from ds_collage.zero import process_group, stock_metrics, teardown
+from ds_collage.zero import logs, process_group, stock_metrics, teardown
 from ds_collage.zero.shards import shape_of
 
 Batch = dict[str, Tensor]  # the model's inputs and "labels", each with a row for every sample
@@ -97,7 +97,9 @@ class Job:
         elif options.activation_checkpointing:
             module.gradient_checkpointing_enable()
         groups, optimizer = _groups(module, group_size), _client_optimizer(config, options)
-        self.engine = deepspeed.initialize(model=module, optimizer=optimizer, model_parameters=groups, config=config)[0]
+        with logs.without_scheduler_warning():
+            built = deepspeed.initialize(model=module, optimizer=optimizer, model_parameters=groups, config=config)
+        self.engine = built[0]
         self.engine.param_names.update(names)  # so a checkpoint has the same names with and without a pipeline
         self.data_rank = torch.distributed.get_rank(self.engine.data_parallel_group)
         # DeepSpeed's train_batch_size counts AutoTP's ranks as if they were data-parallel.

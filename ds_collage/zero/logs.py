@@ -1,4 +1,4 @@
-"""DeepSpeed logs to stdout, even while it is imported, which would spoil the JSON that our commands print."""
+"""DeepSpeed's log in our commands. It goes to stdout, even during the import, which would spoil their JSON."""
 
 import importlib
 import logging
@@ -22,6 +22,21 @@ def on_stderr() -> Iterator[None]:
     finally:
         for handler, stream in streams.items():
             handler.stream = stream
+
+
+@contextmanager
+def without_scheduler_warning() -> Iterator[None]:
+    """DeepSpeed's schedulers read their own rate while they are built, and then warn that it was too early."""
+
+    def keep(record: logging.LogRecord) -> bool:
+        return "scheduler before it has started" not in record.getMessage()
+
+    logger = logging.getLogger("DeepSpeed")
+    logger.addFilter(keep)
+    try:
+        yield
+    finally:
+        logger.removeFilter(keep)
 
 
 def import_deepspeed() -> None:
