@@ -178,6 +178,7 @@ def test_deepspeeds_own_tools_refuse_and_so_cannot_drop_delta(ranks, tmp_path):
     script = subprocess.run([sys.executable, folder / "global_step3" / "zero_to_fp32.py"], **run)
     assert (script.returncode, "ds-collage export" in script.stderr) == (1, True)
     places = ["--input_folder", folder / "global_step3", "--output_folder", tmp_path / "universal"]
+    places.append("--inject_missing_state")  # or some releases stop before they read the optimizer state
     universal = subprocess.run([sys.executable, "-m", "deepspeed.checkpoint.ds_to_universal", *places], **run)
     assert (universal.returncode, "KeyError" in universal.stderr) == (1, True)
     assert not list((tmp_path / "universal").rglob("fp32.pt"))
