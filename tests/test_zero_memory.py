@@ -1,5 +1,8 @@
 """Bytes per parameter, counted from the tensors that are alive and from those that are allocated."""
 
+import sys
+import weakref
+
 import deepspeed
 import pytest
 import torch
@@ -60,6 +63,27 @@ def test_live_bytes_per_parameter_and_no_fp32_at_start_up(ranks, size, stage, mo
     for used, largest_fp32 in ranks(size).run(_bytes_per_parameter, stage, mode):
         assert used == pytest.approx(expected(stage, mode, size), rel=0.03)
         assert largest_fp32 < 0.01
+
+
+def _counted_while_gloo_holds_a_buffer():
+    before, interval = live_tensor_bytes(), sys.getswitchinterval()
+    sys.setswitchinterval(10)  # so that gloo's thread runs only when this one waits
+    try:
+        for _ in range(2000):
+            buffer = torch.zeros(100_000, device="cpu")
+            torch.distributed.all_reduce(buffer)
+            held = weakref.ref(buffer)
+            del buffer
+            if held() is not None:
+                break
+        return live_tensor_bytes() - before
+    finally:
+        sys.setswitchinterval(interval)
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs gloo")
+def test_the_count_leaves_out_the_buffer_of_a_finished_collective(ranks):
+    assert ranks(1).run(_counted_while_gloo_holds_a_buffer) == [0]
 
 
 def test_the_count_sees_stock_adamws_master_weights(ranks):

@@ -1,12 +1,14 @@
 """Counts the tensor memory that is alive in this process, on any device, without asking the optimizer."""
 
 import gc
+import time
 import warnings
 
 import torch
 
 
 def live_tensor_bytes() -> int:
+    time.sleep(0.05)  # gloo's thread needs the GIL to let go of a finished collective's buffer
     gc.collect()
     storages = {}
     with warnings.catch_warnings():
