@@ -169,4 +169,4 @@ def test_a_shard_of_more_than_two_billion_elements(device):
     kernel.update(
         Batch(ADAMW, group, 1, None, [weight], [dict.fromkeys(["param_delta", *ADAMW.moments], rest)], [rest])
     )
-    assert [bound.item() for bound in torch.aminmax(weight)] == [1.5, 1.5]  # 1 + δ of 1, less a step of 0.5
+    assert [bound.item() for bound in torch.aminmax(weight)] == [0.5, 0.5]  # a δ of 1 is stale

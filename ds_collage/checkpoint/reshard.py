@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ds_collage.checkpoint import output, reader
 from ds_collage.checkpoint.export import MODEL_FOLDER
-from ds_collage.optim import saved_state
-from ds_collage.optim.modes import DELTA_OF, VALUES, value_of
+from ds_collage.optim import formats, saved_state
+from ds_collage.optim.modes import DELTA_OF, VALUES, delta_of
 from ds_collage.optim.saved_state import FORMAT_KEY, FORMAT_VERSION, CheckpointError
 from ds_collage.zero import files, loss_scale, universal
 
@@ -29,11 +29,20 @@ def _write_values(checkpoint: reader.Checkpoint, name: str, slices: dict[str, li
         torch.save(content, folder / f"{universal.FILE_OF[key]}.pt")
 
 
+def _without_stale_deltas(stored: dict[str, Tensor]) -> dict[str, Tensor]:
+    pairs = {key: delta for key, delta in DELTA_OF.items() if delta in stored}
+    return stored | {delta: formats.without_stale(stored[key], stored[delta]) for key, delta in pairs.items()}
+
+
 def _write_parameter(checkpoint: reader.Checkpoint, name: str, zero: Path) -> None:
     if Path(name).name != name or name == "..":
         raise CheckpointError(f"{checkpoint.folder} has a parameter named {name!r}, which cannot name a folder.")
     stored = checkpoint.slices(name)
-    values = {key: [value_of(part, key) for part in stored] for key in VALUES if key in stored[0]}
+    if name not in checkpoint.group_of or checkpoint.groups[checkpoint.group_of[name]].get("mode") != "kahan":
+        stored = [_without_stale_deltas(part) for part in stored]
+    values = {
+        key: [formats.join(part[key], delta_of(part, key)) for part in stored] for key in VALUES if key in stored[0]
+    }
     _write_values(checkpoint, name, values, zero / name)
     # An fp32 value has only one split in `exact`, so that δ need not be kept.
     paired = {

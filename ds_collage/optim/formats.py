@@ -31,6 +31,19 @@ def join(high: Tensor, delta: Tensor | None) -> Tensor:
     return torch.where((joined ^ bits) < 0, bits, joined).view(torch.float32)
 
 
+def without_stale(high: Tensor, delta: Tensor, slack: int = 0) -> Tensor:
+    """A δ of more than half a step, times 2**slack, is left over from a value that has since been overwritten."""
+    if delta.dtype != torch.bfloat16 or high.dtype == torch.float32:
+        return delta
+    high_bits, low_bits = high.detach().view(torch.int16), delta.view_as(high).view(torch.int16)
+    size = (high_bits & 0x7FFF) + ((high_bits ^ low_bits) >> 15)  # below a power of two the steps are finer
+    if high.dtype == torch.bfloat16:
+        half_step = (size & ~0x7F) - (8 << 7)
+    else:
+        half_step = ((size.clamp(min=0x400) & 0x7C00) >> 3) + ((127 - 15 - 11) << 7)
+    return delta.view_as(high).masked_fill((low_bits & 0x7FFF) > half_step + (slack << 7), 0)
+
+
 def split(value: Tensor, high_dtype: torch.dtype, delta_dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """The nearest 16-bit number, and what is left. Infinity and NaN leave nothing."""
     value = value.detach().float()

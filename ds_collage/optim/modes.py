@@ -57,8 +57,9 @@ def delta_of(tensors: Mapping[str, Any], key: str) -> Tensor | None:
 def value_of(tensors: Mapping[str, Any], key: str) -> Tensor:
     """A stored value with its δ, where it has one, as fp32."""
     if key == WEIGHT_DELTA:
-        return formats.delta_as_number(tensors[WEIGHT], tensors[key])
-    return formats.join(tensors[key], delta_of(tensors, key))
+        return formats.delta_as_number(tensors[WEIGHT], formats.without_stale(tensors[WEIGHT], tensors[key]))
+    high, delta = tensors[key], delta_of(tensors, key)
+    return formats.join(high, None if delta is None else formats.without_stale(high, delta))
 
 
 @torch.no_grad()

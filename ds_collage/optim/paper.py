@@ -8,6 +8,9 @@ from ds_collage.optim.algorithms import ADAMW
 from ds_collage.optim.batch import Batch, Piece
 from ds_collage.optim.modes import WEIGHT, WEIGHT_DELTA, assign, delta_of, value_of
 
+# Where an update is larger than its weight, Fast2Sum leaves a term of up to two steps.
+KAHAN_SLACK = 2
+
 
 def _decay_and_add(stored: dict[str, Tensor], key: str, beta: float, fresh: Tensor) -> Tensor:
     moment, delta = stored[key], delta_of(stored, key)
@@ -51,9 +54,17 @@ def _add_to_weight(piece: Piece, mode: str, update: Tensor) -> None:
         weight += update
 
 
+def _drop_stale_deltas(stored: dict[str, Tensor], mode: str) -> None:
+    slack = KAHAN_SLACK if mode == "kahan" else 0
+    for key in stored:
+        if (delta := delta_of(stored, key)) is not None:
+            delta.copy_(formats.without_stale(stored[key], delta, slack))
+
+
 def update(batch: Batch) -> None:
     rule = _adamw if batch.algorithm is ADAMW else _sgd
     for piece in batch.pieces():
+        _drop_stale_deltas(piece.stored, batch.group["mode"])
         grad = piece.grad if batch.grad_scale is None else piece.grad * batch.grad_scale
         change = (-float(batch.group["lr"]) * rule(piece.stored, grad, batch)).bfloat16()
         with metrics.measured(piece.stored, change, piece.sums):

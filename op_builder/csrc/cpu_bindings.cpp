@@ -1,5 +1,7 @@
 // The CPU op: picks an instruction set and spreads the spans over torch's threads.
 #include <ATen/Parallel.h>
+#include <ATen/TensorIterator.h>
+#include <ATen/ops/arange.h>
 
 #include <algorithm>
 #include <cfenv>
@@ -48,13 +50,27 @@ std::vector<Chunk> chunks_of(const std::vector<Span>& spans) {
     return chunks;
 }
 
+// Through an iterator, whose loop is inside torch. at::parallel_for is inlined here, and under clang it would need
+// a second OpenMP runtime, which knows nothing of torch's threads.
+template <class Work>
+void on_threads(int64_t count, Work work) {
+    if (count == 1) return work(0);
+    const at::Tensor numbers = at::arange(count, at::TensorOptions(at::kLong).device(at::kCPU));
+    const auto loop = [&](char** data, const int64_t* strides, int64_t size) {
+        for (int64_t i = 0; i < size; ++i) work(*reinterpret_cast<const int64_t*>(data[0] + i * strides[0]));
+    };
+    at::TensorIteratorConfig().add_const_input(numbers).build().for_each(loop, 1);
+}
+
 // Threads get equal numbers of elements, however unequal the tensors.
 template <class Work>
 void in_parallel(const std::vector<Chunk>& chunks, Work work) {
     if (chunks.empty()) return;
-    const Chunk& last = chunks.back();
-    at::parallel_for(0, last.elements_before + last.end - last.begin, kChunk, [&](int64_t from, int64_t to) {
+    const int64_t elements = chunks.back().elements_before + chunks.back().end - chunks.back().begin;
+    const int64_t threads = std::min<int64_t>(at::get_num_threads(), (elements + kChunk - 1) / kChunk);
+    on_threads(threads, [&](int64_t thread) {
         const DefaultFloatEnvironment environment;
+        const int64_t from = elements * thread / threads, to = elements * (thread + 1) / threads;
         auto chunk = std::partition_point(chunks.begin(), chunks.end(),
                                           [&](const Chunk& c) { return c.elements_before < from; });
         for (; chunk != chunks.end() && chunk->elements_before < to; ++chunk) work(*chunk);

@@ -19,7 +19,7 @@ extern const CpuKernels kAvx512, kAvx2, kNeon, kPortable;
 inline int supported_cpu_kernels(const CpuKernels* (&found)[3]) {
     int count = 0;
 #if defined(__x86_64__)
-    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) found[count++] = &kAvx512;
+    if (__builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw")) found[count++] = &kAvx512;
     if (__builtin_cpu_supports("avx2")) found[count++] = &kAvx2;
 #elif defined(__aarch64__)
     found[count++] = &kNeon;

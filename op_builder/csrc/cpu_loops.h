@@ -10,7 +10,8 @@ namespace {
 // On Ice Lake with AVX-512, 9% faster than no prefetch, and level with 2048.
 constexpr int kPrefetchBytes = 1024;
 constexpr int kPerLine = 32;  // 16-bit elements in a cache line
-constexpr int kPerHandOn = 32 * kPerLine;
+constexpr int kPerTile = 4 * kPerLine;
+constexpr int kPerHandOn = 8 * kPerTile;
 
 struct Cursor {
     char* at[kSlots];
@@ -31,26 +32,28 @@ struct Cursor {
     }
 };
 
-// The weights run one cache line behind the moments, so their direction is ready when they need it.
+// Phase by phase over a few cache lines.
 template <class Operation>
 __attribute__((noinline)) void update_whole_lines(const Span span, int64_t begin, int64_t end, const Step& step) {
-    constexpr int kBlocks = kPerLine / kBlock;
     Operation operation(step);
     const auto& storage = operation.storage;
     const uint32_t counter = span.counter + step.counter;
-    Block directions[kBlocks] = {};
-    for (int64_t line = begin; line <= end; line += kPerLine) {
-        Cursor(storage, span, line).prefetch(storage);
-        _Pragma("GCC unroll 2")
-        for (int block = 0; block < kBlocks; ++block) {
-            const int64_t index = line + block * kBlock, behind = index - kPerLine;
-            const Block ready = directions[block];
-            if (COLLAGE_LIKELY(line < end)) directions[block] = operation.moments(Cursor(storage, span, index).at);
-            if (COLLAGE_LIKELY(line > begin))
-                operation.weights(Cursor(storage, span, behind).at, ready, counter + uint32_t(behind));
+    Carried carried[kPerTile / kBlock];
+    for (int64_t tile = begin; tile < end; tile += kPerTile) {
+        const int blocks = (end - tile < kPerTile ? end - tile : kPerTile) / kBlock;
+        for (int i = 0; i < blocks; ++i) {
+            const Cursor cursor(storage, span, tile + i * kBlock);
+            if (i % (kPerLine / kBlock) == 0) cursor.prefetch(storage);
+            operation.advance_moments(cursor.at, carried[i]);
+        }
+        for (int i = 0; i < blocks; ++i) operation.store_moments(Cursor(storage, span, tile + i * kBlock).at, carried[i]);
+        for (int i = 0; i < blocks; ++i) operation.descend(Cursor(storage, span, tile + i * kBlock).at, carried[i]);
+        for (int i = 0; i < blocks; ++i) {
+            const int64_t index = tile + i * kBlock;
+            operation.store_weight(Cursor(storage, span, index).at, carried[i], counter + uint32_t(index));
         }
         if constexpr (Operation::Measured::kOn)
-            if (span.counted && (line == end || (line - begin) % kPerHandOn == 0))
+            if (span.counted && (tile + kPerTile >= end || (tile + kPerTile - begin) % kPerHandOn == 0))
                 operation.measures.hand_on(step.sums, 1);
     }
 }

@@ -4,6 +4,13 @@
 #define COLLAGE_LANES 1
 #include "stream.h"
 
+// Spares each thread its own copy of a kernel argument. CUDA 12 still builds for GPUs that are too old for that.
+#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ < 700
+#define COLLAGE_IN_PLACE
+#else
+#define COLLAGE_IN_PLACE __grid_constant__
+#endif
+
 namespace collage {
 namespace {
 
@@ -109,7 +116,11 @@ COLLAGE_INLINE void update_window(const Span& span, const Window& window, const 
         char* at[kSlots];
         COLLAGE_UNROLL
         for (int slot = 0; slot < kSlots; ++slot) at[slot] = held[slot].block(index);
-        operation.weights(at, operation.moments(at), span.counter + step.counter + uint32_t(window.first + index));
+        Carried carried;
+        operation.advance_moments(at, carried);
+        operation.store_moments(at, carried);
+        operation.descend(at, carried);
+        operation.store_weight(at, carried, span.counter + step.counter + uint32_t(window.first + index));
     }
     COLLAGE_UNROLL
     for (int slot = 0; slot < kGrad; ++slot) held[slot].store(span.arrays[slot], operation.storage.bytes(slot), window);
@@ -120,7 +131,7 @@ COLLAGE_INLINE void update_window(const Span& span, const Window& window, const 
 
 // A block has one tile, unless it measures: then the grid is as small as the sums.
 template <class Operation>
-__global__ void __launch_bounds__(kThreads) update_kernel(const __grid_constant__ Batch batch, const Step step) {
+__global__ void __launch_bounds__(kThreads) update_kernel(const COLLAGE_IN_PLACE Batch batch, const Step step) {
     int64_t tile = blockIdx.x;
     do {
         const Window window = window_of(batch, tile);
@@ -129,7 +140,7 @@ __global__ void __launch_bounds__(kThreads) update_kernel(const __grid_constant_
 }
 
 template <class Grad>
-__global__ void __launch_bounds__(kThreads) sum_of_squares_kernel(const __grid_constant__ Batch batch, double* sums) {
+__global__ void __launch_bounds__(kThreads) sum_of_squares_kernel(const COLLAGE_IN_PLACE Batch batch, double* sums) {
     double sum = 0;
     for (int64_t tile = blockIdx.x; tile < batch.first_tile[batch.count]; tile += gridDim.x) {
         const Window window = window_of(batch, tile);

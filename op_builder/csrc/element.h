@@ -12,7 +12,7 @@ using Addresses = char* const (&)[kSlots];
 // Moments this small become zero, so rows without gradient never reach the slow subnormal range.
 COLLAGE_INLINE Float floored(Float moment) { return magnitude(moment) < kOrdinaryLow ? Float{} : moment; }
 
-// A rule updates the moments, and returns the direction of the update.
+// A rule advances the moments, and gives the direction of the update.
 struct AdamW {
     static constexpr bool kReadsWeight = false;
     AdamWScalars s;
@@ -22,13 +22,14 @@ struct AdamW {
         if (step.grad_scale) s.one_minus_beta1 *= *step.grad_scale, s.root_one_minus_beta2 *= *step.grad_scale;
     }
 
-    COLLAGE_INLINE Float direction(Float& m, Float& v, Float grad, Float) const {
+    COLLAGE_INLINE void advance(Float& m, Float& v, Float grad, Float) const {
         m = floored(s.beta1 * m + s.one_minus_beta1 * grad);
         const Float root = s.root_one_minus_beta2 * grad;
         v = s.beta2 * v + root * root;
         v = v < kOrdinaryLow ? Float{} : v;
-        return m / (square_root(v) + s.eps);
     }
+
+    COLLAGE_INLINE Float direction(Float m, Float v) const { return m / (square_root(v) + s.eps); }
 
     static COLLAGE_INLINE Float size(Float m, Float v) { return magnitude(m) + v; }
 };
@@ -40,10 +41,14 @@ struct Sgd {
 
     COLLAGE_INLINE explicit Sgd(const Step& step) : s(step.scalars.sgd), scale(step.grad_scale ? *step.grad_scale : 1) {}
 
-    COLLAGE_INLINE Float direction(Float&, Float& buffer, Float grad, Float weight) const {
-        grad = scale * grad + s.l2 * weight;
-        buffer = floored(s.momentum * buffer + s.one_minus_dampening * grad);
-        return s.from_grad * grad + s.from_buffer * buffer;
+    // SGD stores no first moment, so that place hands on the decayed gradient.
+    COLLAGE_INLINE void advance(Float& decayed, Float& buffer, Float grad, Float weight) const {
+        decayed = scale * grad + s.l2 * weight;
+        buffer = floored(s.momentum * buffer + s.one_minus_dampening * decayed);
+    }
+
+    COLLAGE_INLINE Float direction(Float decayed, Float buffer) const {
+        return s.from_grad * decayed + s.from_buffer * buffer;
     }
 
     static COLLAGE_INLINE Float size(Float, Float buffer) { return magnitude(buffer); }
@@ -79,7 +84,15 @@ struct Sums {
     }
 };
 
-// An update has two halves, so that a CPU can do other work while the root and the division are under way.
+// What one phase of an update hands to the next: the moments, then the direction, then the new weight and its descent.
+struct Carried {
+    Block first, second;
+};
+
+// Vector by vector: GCC copies a whole struct in narrower pieces, and a wide load then stalls on them.
+COLLAGE_INLINE void set(Block& to, Float even, Float odd) { to.even = even, to.odd = odd; }
+
+// An update has four phases. Each is a short chain of dependent operations, so a CPU overlaps many blocks of one.
 // The two ways to store agree on ordinary values, so it does not matter which elements share a block.
 template <class S, class Rule, class Measures>
 struct Update {
@@ -92,13 +105,19 @@ struct Update {
     COLLAGE_INLINE explicit Update(const Step& step)
         : storage(step.formats), rule(step), step_size(step.scalars.step_size), decay(step.scalars.decay) {}
 
-    COLLAGE_INLINE Block moments(Addresses at) const {
-        const Place first_at{at[kFirst]}, second_at{at[kSecond], at[kSecondDelta]};
-        Block first = storage.first.load(first_at), second = storage.second.load(second_at);
+    COLLAGE_INLINE void advance_moments(Addresses at, Carried& carried) const {
+        Block first = storage.first.load({at[kFirst]}), second = storage.second.load({at[kSecond], at[kSecondDelta]});
         const Block grad = storage.grad.load({at[kGrad]});
         const Block weight = Rule::kReadsWeight ? storage.weight.load({at[kWeight], at[kWeightDelta]}) : Block{};
-        const Block direction{rule.direction(first.even, second.even, grad.even, weight.even),
-                              rule.direction(first.odd, second.odd, grad.odd, weight.odd)};
+        rule.advance(first.even, second.even, grad.even, weight.even);
+        rule.advance(first.odd, second.odd, grad.odd, weight.odd);
+        set(carried.first, first.even, first.odd), set(carried.second, second.even, second.odd);
+    }
+
+    COLLAGE_INLINE void store_moments(Addresses at, Carried& carried) const {
+        const Place first_at{at[kFirst]}, second_at{at[kSecond], at[kSecondDelta]};
+        const Block first{carried.first.even, carried.first.odd}, second{carried.second.even, carried.second.odd};
+        set(carried.first, rule.direction(first.even, second.even), rule.direction(first.odd, second.odd));
         const Float size = Rule::size(first.even, second.even) + Rule::size(first.odd, second.odd);
         if (COLLAGE_LIKELY(all(below(size, everywhere(kOrdinaryHigh))))) {
             storage.first.template store<true>(first, first_at);
@@ -107,16 +126,22 @@ struct Update {
             storage.first.template store<false>(first, first_at);
             storage.second.template store<false>(second, second_at);
         }
-        return direction;
     }
 
-    COLLAGE_INLINE void weights(Addresses at, Block direction, uint32_t counter) {
-        const Place place{at[kWeight], at[kWeightDelta], counter};
-        const Block old = storage.weight.load(place);
-        const Block old_visible = Measures::kOn ? storage.weight.load_visible(place) : Block{};
+    COLLAGE_INLINE void descend(Addresses at, Carried& carried) const {
+        const Block& direction = carried.first;
+        const Block old = storage.weight.load({at[kWeight], at[kWeightDelta]});
         // Decay joins the update first: applied to the weight alone, it would be rounded away.
         const Block descent{step_size * direction.even + decay * old.even, step_size * direction.odd + decay * old.odd};
-        const Block weight{old.even - descent.even, old.odd - descent.odd};
+        set(carried.first, old.even - descent.even, old.odd - descent.odd);
+        if constexpr (Measures::kOn) set(carried.second, descent.even, descent.odd);
+    }
+
+    COLLAGE_INLINE void store_weight(Addresses at, const Carried& carried, uint32_t counter) {
+        const Place place{at[kWeight], at[kWeightDelta], counter};
+        const Block weight{carried.first.even, carried.first.odd};
+        const Block old = Measures::kOn ? storage.weight.load(place) : Block{};
+        const Block old_visible = Measures::kOn ? storage.weight.load_visible(place) : Block{};
         const Float even = magnitude(weight.even), odd = magnitude(weight.odd);
         const Float least = even < odd ? even : odd;
         if (COLLAGE_LIKELY(all(below(everywhere(kOrdinaryLow), least) & below(even + odd, everywhere(kOrdinaryHigh)))))
@@ -125,6 +150,7 @@ struct Update {
             storage.weight.template store<false>(weight, place);
         if constexpr (Measures::kOn) {
             const Block now = storage.weight.load(place), now_visible = storage.weight.load_visible(place);
+            const Block& descent = carried.second;
             measures.add(-descent.even, old.even, now.even, old_visible.even, now_visible.even);
             measures.add(-descent.odd, old.odd, now.odd, old_visible.odd, now_visible.odd);
         }

@@ -58,10 +58,11 @@ struct Bf16 {
     static constexpr bool kHasFp32Range = true;
     using Visible = Bf16;
 
-    static COLLAGE_INLINE Block load(Place at) {
-        const Bits words = read<Bits>(at.value);
-        return {to_float(words << 16), to_float(words & kUpperHalf)};
-    }
+    static COLLAGE_INLINE Block widened(Bits words) { return {to_float(words << 16), to_float(words & kUpperHalf)}; }
+    static COLLAGE_INLINE Block load(Place at) { return widened(read<Bits>(at.value)); }
+
+    // Half the gap to the next number of this format, as a bf16. `size` has no sign.
+    static COLLAGE_INLINE Halves half_step(Halves size) { return (size & ~0x7f) - (8 << 7); }
 
     // Returns what it stored.
     template <bool kOrdinary>
@@ -89,6 +90,11 @@ struct Fp16 {
         const Float finite = normal < kLeastNormal ? subnormal : normal;
         const Float size = normal < kOverflow ? finite : to_float(shifted | kExponent);
         return to_float(to_bits(size) | (upper_half & kSign));
+    }
+
+    static COLLAGE_INLINE Halves half_step(Halves size) {
+        const Halves normal = size < 0x400 ? Halves{} + 0x400 : size;
+        return ((normal & 0x7c00) >> 3) + ((127 - 15 - 11) << 7);
     }
 
     // Adding 2^13 times the value's binade leaves just fp16's significand, rounded to even, in the sum's last bits.
@@ -142,8 +148,15 @@ struct Pair {
     static constexpr int kValueBytes = 2, kDeltaBytes = 2;
     using Visible = High;
 
+    // A δ of more than half a step is left over from a value that someone else has since overwritten.
+    static COLLAGE_INLINE Halves unless_stale(Halves high, Halves low) {
+        const Halves towards_zero = (high ^ low) >> 15;  // -1, which takes a power of two to the finer steps below it
+        return (low & 0x7fff) > High::half_step((high & 0x7fff) + towards_zero) ? Halves{} : low;
+    }
+
     static COLLAGE_INLINE Block load(Place at) {
-        const Block high = High::load(at), low = Bf16::load({at.delta});
+        const Block high = High::load(at);
+        const Block low = Bf16::widened(by_halves<unless_stale>(read<Bits>(at.value), read<Bits>(at.delta)));
         return {high.even + low.even, high.odd + low.odd};
     }
 

@@ -26,10 +26,12 @@ constexpr int kLanes = COLLAGE_LANES;
 using Float = float;
 using Bits = uint32_t;
 using Signed = int32_t;
+using Halves = int16_t;
 #else
 typedef float Float __attribute__((vector_size(4 * kLanes)));
 typedef uint32_t Bits __attribute__((vector_size(4 * kLanes)));
 typedef int32_t Signed __attribute__((vector_size(4 * kLanes)));
+typedef int16_t Halves __attribute__((vector_size(4 * kLanes)));
 #endif
 
 template <class T>
@@ -68,6 +70,16 @@ COLLAGE_INLINE bool all(bool lane) { return lane; }
 #endif
 
 COLLAGE_INLINE Float everywhere(float x) { return Float{} + x; }
+
+// Applies kOperation to the 16-bit halves of every lane.
+template <Halves (*kOperation)(Halves, Halves)>
+COLLAGE_INLINE Bits by_halves(Bits a, Bits b) {
+#if COLLAGE_LANES == 1
+    return uint16_t(kOperation(Halves(a), Halves(b))) | Bits(kOperation(Halves(a >> 16), Halves(b >> 16))) << 16;
+#else
+    return Bits(kOperation(Halves(a), Halves(b)));
+#endif
+}
 
 // A block is 2 * kLanes consecutive elements. A 32-bit lane of 16-bit data holds an even and an odd one,
 // so keeping the two apart widens and narrows them with a shift and a mask, and no shuffle.

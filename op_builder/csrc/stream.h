@@ -20,14 +20,16 @@ struct Stream {
             if (storage.bytes(slot)) write(at[slot], read<Bits>(at[slot]) ^ last_bit);
     }
 
-    COLLAGE_INLINE Block moments(Addresses at) const {
-        const Bits last_bit = read<Bits>(at[kGrad]) & 1u;
-        flip(at, kFirst, kSecondDelta, last_bit);
-        return {to_float(last_bit), Float{}};
+    COLLAGE_INLINE void advance_moments(Addresses at, Carried& last_bit) const {
+        last_bit.first.even = to_float(read<Bits>(at[kGrad]) & 1u);
+        flip(at, kFirst, kSecondDelta, to_bits(last_bit.first.even));
     }
 
-    COLLAGE_INLINE void weights(Addresses at, Block last_bit, uint32_t) const {
-        flip(at, kWeight, kWeightDelta, to_bits(last_bit.even));
+    COLLAGE_INLINE void store_moments(Addresses, Carried&) const {}
+    COLLAGE_INLINE void descend(Addresses, Carried&) const {}
+
+    COLLAGE_INLINE void store_weight(Addresses at, const Carried& last_bit, uint32_t) const {
+        flip(at, kWeight, kWeightDelta, to_bits(last_bit.first.even));
     }
 };
 
