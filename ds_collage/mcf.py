@@ -1,13 +1,16 @@
 """Multi-component float primitives from Yu et al. (ICML 2024), for bf16 and fp16 tensors.
 
 An expansion is a pair (high, low) that stands for the unrounded sum high + low. Every operation here rounds to the
-inputs' dtype, and none changes its inputs. "Exact" assumes that nothing overflows or underflows.
+inputs' dtype, and none changes its inputs. "Exact" assumes that nothing overflows or underflows. torch.compile
+would drop those roundings, so it is kept out.
 """
 
 import math
 
 import torch
 from torch import Tensor
+
+from ds_collage._eager import never_compiled
 
 __all__ = [
     "fast_two_sum",
@@ -33,6 +36,7 @@ def _check_dtypes(*dtypes: torch.dtype) -> None:
         raise TypeError(f"ds_collage.mcf needs all torch.bfloat16 or all torch.float16, but got {names}")
 
 
+@never_compiled
 def fast_two_sum(a: Tensor, b: Tensor) -> Expansion:
     """a + b exactly, provided that |a| >= |b|."""
     _check_dtypes(a.dtype, b.dtype)
@@ -40,6 +44,7 @@ def fast_two_sum(a: Tensor, b: Tensor) -> Expansion:
     return high, b - (high - a)
 
 
+@never_compiled
 def two_sum(a: Tensor, b: Tensor) -> Expansion:
     """a + b exactly, whichever is larger."""
     _check_dtypes(a.dtype, b.dtype)
@@ -49,6 +54,7 @@ def two_sum(a: Tensor, b: Tensor) -> Expansion:
     return high, (a - a_kept) + (b - b_kept)
 
 
+@never_compiled
 def split(a: Tensor) -> Expansion:
     """Two halves of a, each so short that the product of any two such halves is exact."""
     _check_dtypes(a.dtype)
@@ -58,6 +64,7 @@ def split(a: Tensor) -> Expansion:
     return high, a - high
 
 
+@never_compiled
 def two_prod(a: Tensor, b: Tensor) -> Expansion:
     """a * b exactly, without a fused multiply-add."""
     _check_dtypes(a.dtype, b.dtype)
@@ -67,6 +74,7 @@ def two_prod(a: Tensor, b: Tensor) -> Expansion:
     return high, a_low * b_low - excess
 
 
+@never_compiled
 def two_prod_fma(a: Tensor, b: Tensor) -> Expansion:
     """a * b exactly, with a fused multiply-add."""
     _check_dtypes(a.dtype, b.dtype)
@@ -75,18 +83,21 @@ def two_prod_fma(a: Tensor, b: Tensor) -> Expansion:
     return high, (a.float() * b.float() - high.float()).to(a.dtype)
 
 
+@never_compiled
 def scaling(a: Expansion, factor: Tensor) -> Expansion:
     """An expansion times a float."""
     high, low = two_prod_fma(a[0], factor)
     return fast_two_sum(high, a[1] * factor + low)
 
 
+@never_compiled
 def mul(a: Expansion, b: Expansion) -> Expansion:
     """The product of two expansions."""
     high, low = two_prod_fma(a[0], b[0])
     return fast_two_sum(high, low + (a[0] * b[1] + a[1] * b[0]))
 
 
+@never_compiled
 def grow(a: Expansion, addend: Tensor) -> Expansion:
     """An expansion plus a float of any size. The paper's Fast2Sum would fail on a weight or moment at zero."""
     high, low = two_sum(a[0], addend)

@@ -7,6 +7,7 @@ from hypothesis import settings
 from ds_collage import cli
 from ds_collage.optim import kernels
 from support.ranks import Ranks
+from support.second_device import library
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
@@ -51,12 +52,14 @@ def ranks():
     kernels.available(DEVICES[-1])  # compiles outside any time-out
     pools = {}
 
-    def pool(size):
-        if torch.cuda.is_available() and torch.cuda.device_count() < size:
-            pytest.skip(f"needs {size} GPUs; hide them with CUDA_VISIBLE_DEVICES= to run this on the CPU")
-        if size not in pools or not pools[size].alive:
-            pools[size] = Ranks(size)
-        return pools[size]
+    def pool(size, second_device=False):
+        if torch.cuda.is_available() and (second_device or torch.cuda.device_count() < size):
+            pytest.skip("needs more GPUs, or none; hide them with CUDA_VISIBLE_DEVICES= to run this on the CPU")
+        if second_device:
+            library()
+        if (key := (size, second_device)) not in pools or not pools[key].alive:
+            pools[key] = Ranks(*key)
+        return pools[key]
 
     yield pool
     for started in pools.values():

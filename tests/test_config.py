@@ -81,7 +81,8 @@ def with_params(**params):
         (with_params(metrics_interval=-1), "metrics_interval must be"),
         ({"optimizer": {"type": "CollageSGD", "params": {"betas": [0.9, 0.9]}}}, "CollageSGD: unknown key"),
         ({"optimizer": {"type": "ColageSGD"}}, "Did you mean 'CollageSGD'"),
-        ({"torch_autocast": {"enabled": True}}, "torch_autocast"),
+        ({"torch_autocast": {"enabled": True}, "bf16": {"enabled": False}}, "torch_autocast alone"),
+        ({"torch_autocast": {"enabled": True, "dtype": "float16"}}, "second loss scaler"),
         ({"compile": {"deepcompile": True}}, "deepcompile"),
         ({"zero": {"zenflow": {}}}, "zenflow"),
         ({"zero": {"stage": 3, "offload_optimizer": {"device": "cpu", "ratio": 0.5}}}, "ratio"),
@@ -116,6 +117,7 @@ def test_a_deepspeed_with_other_internals_is_refused_and_an_untested_one_is_name
 def _with_a_master_copy():
     with pytest.MonkeyPatch.context() as patch, pytest.raises(RuntimeError, match="made a copy of the weights"):
         patch.setattr(stage12._NeverCloned, "clone", lambda self: self.as_subclass(torch.Tensor).clone())
+        patch.setattr(stage12.CollageZeroOptimizer, "share_memory", lambda *_: None)
         toy.engine(2)
 
 

@@ -5,11 +5,12 @@ import torch
 import torch.distributed.checkpoint as dcp
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
-from torch.distributed.fsdp import fully_shard
+from torch.distributed.fsdp import FullOptimStateDictConfig, FullyShardedDataParallel, StateDictType, fully_shard
 from torch.distributed.tensor import DTensor
 from torch.nn.parallel import DistributedDataParallel
 
 from ds_collage import CheckpointError, CollageAdamW, CollageSGD
+from ds_collage.optim import dtensors
 from support import toy
 from support.oracle import assert_same_bits
 
@@ -139,6 +140,89 @@ def _refusal(folder, mode):
 def test_a_delta_that_the_checkpoint_library_has_cast_is_refused(ranks, tmp_path, saved_mode, mode):
     ranks(2).run(_save, tmp_path, "fsdp", saved_mode)
     assert f"saved in mode {saved_mode!r}" in ranks(2).run(_refusal, tmp_path, mode)[0]
+
+
+def _load_in_place(folder, mode, flatten):
+    options = StateDictOptions(flatten_optimizer_state_dict=flatten)
+
+    def state(module, optimizer):
+        return dict(zip(("model", "optimizer"), get_state_dict(module, optimizer, options=options), strict=True))
+
+    module, other = (built("fsdp", seed=seed) for seed in (0, 1))
+    optimizer, loader = (CollageAdamW(each.parameters(), mode=mode) for each in (module, other))
+    train(module, optimizer, range(10))
+    dcp.save(state(module, optimizer), checkpoint_id=folder)
+    dcp.load(kept := state(other, loader), checkpoint_id=folder)
+    if flatten:
+        del kept
+    assert_same_bits(everything(other, loader), everything(module, optimizer))
+    train(module, optimizer, [10]), train(other, loader, [10])
+    assert_same_bits(everything(other, loader), everything(module, optimizer))
+
+
+@pytest.mark.parametrize(("mode", "flatten"), [("exact", False), ("exact", True), ("plus", False)])
+def test_loading_into_the_state_dict_is_enough(ranks, tmp_path, mode, flatten):
+    ranks(2).run(_load_in_place, tmp_path, mode, flatten)
+
+
+def _load_with_counts_as_numbers(folder, set_state):
+    module, other = (built("fsdp", seed=seed) for seed in (0, 1))
+    optimizer = CollageAdamW(module.parameters(), mode="exact")
+    train(module, optimizer, range(3))
+    saved = _state(module, optimizer)
+    entries = saved["optimizer"]["state"]
+    saved["optimizer"]["state"] = {name: {**entry, "step": int(entry["step"])} for name, entry in entries.items()}
+    assert set(saved["optimizer"]["param_groups"][0]) == {
+        *("params", "lr", "betas", "eps", "weight_decay", "mode", "arithmetic")
+    }
+    dcp.save(saved, checkpoint_id=folder)
+    loader = CollageAdamW(other.parameters(), mode="exact", fused=True)
+    dcp.load(state := _state(other, loader), checkpoint_id=folder)
+    if set_state:
+        set_state_dict(other, loader, model_state_dict=state["model"], optim_state_dict=state["optimizer"])
+    assert_same_bits(everything(other, loader), everything(module, optimizer))
+
+
+@pytest.mark.parametrize("set_state", [True, False])
+def test_a_checkpoint_whose_step_counts_are_numbers_opens(ranks, tmp_path, set_state):
+    ranks(2).run(_load_with_counts_as_numbers, tmp_path, set_state)
+
+
+def _fsdp1(mode, use_orig_params):
+    def wrapped(seed):
+        module = toy.model(seed).to(DEVICE)
+        module = FullyShardedDataParallel(module, device_id=module.offset.device, use_orig_params=use_orig_params)
+        return module, CollageAdamW(module.parameters(), mode=mode)
+
+    def weights(module, optimizer):
+        return {name: optimizer.full_precision(param) for name, param in module.named_parameters()}
+
+    (module, optimizer), (other, loader) = wrapped(0), wrapped(1)
+    train(module, optimizer, range(3))
+    # On a CPU, offloading copies nothing, and torch then returns one buffer for all of a parameter's moments.
+    kept = {"optim_state_dict_config": FullOptimStateDictConfig(offload_to_cpu=False)}
+    with FullyShardedDataParallel.state_dict_type(module, StateDictType.FULL_STATE_DICT, **kept):
+        saved = FullyShardedDataParallel.optim_state_dict(module, optimizer)
+    other.load_state_dict(module.state_dict())
+    loader.load_state_dict(FullyShardedDataParallel.optim_state_dict_to_load(other, loader, saved))
+    train(module, optimizer, range(3, 5)), train(other, loader, range(3, 5))
+    assert_same_bits(weights(other, loader), weights(module, optimizer))
+
+
+@pytest.mark.parametrize(("mode", "use_orig_params"), [("exact", False), ("exact", True), ("plus", False)])
+def test_fsdp1_resumes_bit_for_bit(ranks, mode, use_orig_params):
+    ranks(2).run(_fsdp1, mode, use_orig_params)
+
+
+def _cut_without_torchs_help():
+    param, full = built("fsdp").embedding.weight, torch.arange(37 * 13, dtype=torch.int16, device=DEVICE).view(37, 13)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(dtensors, "_CUTS_LOCALLY", False)
+        assert torch.equal(dtensors.local_like(param, full), full.chunk(2)[torch.distributed.get_rank()])
+
+
+def test_a_whole_state_is_cut_on_a_torch_without_src_data_rank(ranks):
+    ranks(2).run(_cut_without_torchs_help)
 
 
 def _through_a_full_state_dict():

@@ -76,7 +76,8 @@ class Batch:
         """The Arguments of tensors.h."""
         first, second = self.algorithm.first, self.algorithm.second
         keys = WEIGHT_DELTA, first, second, DELTA_OF[second]
-        state = [[state[key] for state in self.states] if key and key in self.states[0] else [] for key in keys]
+        read = dict.__getitem__  # a WeightState's own is slower
+        state = [[read(state, key) for state in self.states] if key in self.states[0] else [] for key in keys]
         tensors = [self.weights, *state], self.grads
         name = self.algorithm.name.lower()
         return name, *tensors, self.scalars(), self.grad_scale, self.counter, self.origins, self.sums

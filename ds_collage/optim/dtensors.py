@@ -1,11 +1,14 @@
 """Parameters that FSDP2 or torch's tensor parallelism spread over ranks. The kernels see only the local part."""
 
+import inspect
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributed.tensor import DTensor, distribute_tensor
+
+_CUTS_LOCALLY = "src_data_rank" in inspect.signature(distribute_tensor).parameters  # from torch 2.7
 
 
 class Spread(NamedTuple):
@@ -33,22 +36,19 @@ def local_like(param: Tensor, tensor: Any) -> Any:
     if not isinstance(param, DTensor) or not isinstance(tensor, Tensor) or tensor.shape != param.shape:
         return tensor
     if not isinstance(tensor, DTensor):
-        return distribute_tensor(tensor, param.device_mesh, param.placements, src_data_rank=None).to_local()
+        if _CUTS_LOCALLY:
+            return distribute_tensor(tensor, param.device_mesh, param.placements, src_data_rank=None).to_local()
+        tensor = DTensor.from_local(tensor, param.device_mesh)  # a replica, so cutting it sends nothing
     return (tensor if tensor.placements == param.placements else tensor.redistribute(None, param.placements)).to_local()
 
 
 def like(param: Tensor, part: Tensor) -> Tensor:
-    """A local part, spread as the parameter is, which is how torch.distributed.checkpoint knows where it belongs."""
+    """A local part, spread as the parameter is. DTensor.from_local would move an offloaded one to the device."""
     if not isinstance(param, DTensor):
         return part
-    stride = torch.empty(param.shape, device="meta").stride()
-    return DTensor.from_local(part, param.device_mesh, param.placements, shape=param.shape, stride=stride)
-
-
-def gatherable(state: dict[str, Any]) -> dict[str, Any]:
-    """Neither NCCL nor gloo sends int16, which the δ of `exact` is."""
-    narrow = [key for key, value in state.items() if isinstance(value, DTensor) and value.dtype == torch.int16]
-    return state | {key: state[key].int() for key in narrow} if narrow else state
+    spread = torch.empty_like(param, dtype=part.dtype, requires_grad=False)
+    local(spread).copy_(part)
+    return spread
 
 
 def total(sums: Mapping[tuple[torch.device, Any], Tensor]) -> Tensor | None:

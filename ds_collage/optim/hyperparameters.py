@@ -15,29 +15,43 @@ CHOICES = {"mode": tuple(MODES), "arithmetic": ("fused", "paper")}
 # Other optimizers' switches that change the mathematics, each with the one setting that we implement.
 FIXED_SWITCHES = {
     "amsgrad": False,
-    "maximize": False,
+    "differentiable": False,
     "bias_correction": True,
     "adam_w_mode": True,
     "adamw_mode": True,
     "decoupled_weight_decay": True,
 }
+# These choose among torch's implementations of one result, and mean nothing here.
+IDLE_SWITCHES = ("foreach", "fused", "capturable")
+# Our errors end in torch's words, which is what people search for.
+_TITLES = {
+    "lr": "learning rate",
+    "eps": "epsilon value",
+    "betas[0]": "beta parameter at index 0",
+    "betas[1]": "beta parameter at index 1",
+}
 # Frameworks label groups with keys of their own. These only resemble ours.
-_NOT_MISSPELT = {"model", "moe", "module", "steps", "beta1", "beta2"}
+_NOT_MISSPELT = {"model", "moe", "module", "steps", "beta1", "beta2", "minimize"}
 
 
 def group_keys(algorithm: Algorithm) -> tuple[str, ...]:
-    return (*algorithm.hyperparameters, *CHOICES)
+    return (*algorithm.hyperparameters, *CHOICES, "maximize")
 
 
 def _number(key: str, value: Any, below: float = math.inf) -> Any:
     """The value itself, so that a tensor learning rate stays the tensor that a scheduler fills; text is parsed."""
+    if isinstance(value, torch.Tensor) and value.numel() != 1:
+        raise ValueError(f"Tensor {key} must be 1-element, but has shape {tuple(value.shape)}")
     try:
         number = math.nan if isinstance(value, bool) else float(value)
     except (TypeError, ValueError, RuntimeError):
         number = math.nan
     if not 0 <= number < below:
         limit = "finite" if below == math.inf else f"below {below:g}"
-        raise ValueError(f"{key} must be a number, at least 0 and {limit}, but is {value!r}")
+        raise ValueError(
+            f"{key} must be a number, at least 0 and {limit}, but is {value!r} "
+            f"(Invalid {_TITLES.get(key, f'{key} value')}: {value})"
+        )
     return number if isinstance(value, str) else value
 
 
@@ -47,12 +61,12 @@ def _value(key: str, value: Any) -> Any:
             raise ValueError(unknown(key, value, CHOICES[key]))
         return name
     if key == "betas":
-        if not isinstance(value, list | tuple) or len(value) != 2:
+        if not (isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0) or len(value) != 2:
             raise ValueError(f"betas must be two numbers, but is {value!r}")
         return tuple(_number(f"betas[{index}]", beta, below=1) for index, beta in enumerate(value))
-    if key == "nesterov":
+    if key in ("nesterov", "maximize"):
         if (word := str(value).strip().lower()) not in ("true", "false", "1", "0"):
-            raise ValueError(f"nesterov must be true or false, but is {value!r}")
+            raise ValueError(f"{key} must be true or false, but is {value!r}")
         return word in ("true", "1")
     return _number(key, value)
 
@@ -68,6 +82,32 @@ def checked(algorithm: Algorithm, group: Mapping[str, Any]) -> dict[str, Any]:
     return values
 
 
+def checked_again(algorithm: Algorithm, group: Mapping[str, Any]) -> dict[str, Any]:
+    """Before a step, for a group that was right when it was added."""
+    check_switches(algorithm, group)
+    try:
+        return checked(algorithm, group)
+    except ValueError as error:
+        raise ValueError(
+            f"{error}. It has changed since the optimizer was made, so the likely cause is the scheduler: "
+            "OneCycle's decay_mom_rate, for one, raises betas[0] without a limit."
+        ) from None
+
+
+def without_idle_switches(group: Mapping[str, Any]) -> dict[str, Any]:
+    """For saving. torch.distributed.checkpoint wants every key of the loading job to be in the checkpoint."""
+    idle = {*IDLE_SWITCHES, "amsgrad", "differentiable", *([] if group.get("maximize") else ["maximize"])}
+    return {key: value for key, value in group.items() if key not in idle}
+
+
+def too_late(algorithm: Algorithm, what: str) -> str:
+    return (
+        f"{algorithm.optimizer_type}: {what} after deepspeed.initialize, which has already laid out the weights that "
+        "it trains, so this would never be trained. Give initialize all that will ever train, unfrozen, and hold "
+        "some of it back with a group whose rate is 0."
+    )
+
+
 def checked_interval(algorithm: Algorithm, interval: Any) -> int:
     text = str(0 if interval is None else interval).strip().removesuffix(".0")
     if not text.isdecimal():
@@ -78,11 +118,19 @@ def checked_interval(algorithm: Algorithm, interval: Any) -> int:
     return int(text)
 
 
+def check_switches(algorithm: Algorithm, group: Mapping[str, Any]) -> None:
+    for key, implemented in FIXED_SWITCHES.items():
+        if key in group and bool(group[key]) != implemented:
+            raise ValueError(
+                f"{algorithm.optimizer_type} does not implement {key}={group[key]!r}; "
+                "remove the key or use another optimizer"
+            )
+
+
 def check_extra_keys(algorithm: Algorithm, group: Mapping[str, Any]) -> None:
+    check_switches(algorithm, group)
     name, keys = algorithm.optimizer_type, group_keys(algorithm)
-    for key, value in group.items():
-        if key in FIXED_SWITCHES and value != FIXED_SWITCHES[key]:
-            raise ValueError(f"{name} does not implement {key}={value!r}; remove the key or use another optimizer")
+    for key in group:
         if key not in keys and key not in _NOT_MISSPELT and closest(key, keys, cutoff=0.85):
             raise ValueError(f"{name}: {unknown('key', key, keys)}")
 

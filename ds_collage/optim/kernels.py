@@ -30,7 +30,7 @@ class Kernel:
     stream: Callable[[Batch], None] | None = None
 
 
-_TORCH = Kernel("torch", torch_kernel.update, torch_kernel.sum_of_squares)
+REFERENCE = Kernel("torch", torch_kernel.update, torch_kernel.sum_of_squares)
 
 
 @functools.cache
@@ -76,13 +76,13 @@ def available(device_type: str) -> dict[str, Kernel]:
                 lambda batch: op.stream(batch.kernel_arguments()),
             )
         ]
-    return {kernel.name: kernel for kernel in [*compiled, _TORCH]}
+    return {kernel.name: kernel for kernel in [*compiled, REFERENCE]}
 
 
 def select(device: torch.device) -> Kernel:
     choice = os.environ.get(CHOICE_VARIABLE, "").strip().lower()
-    if choice == _TORCH.name:
-        return _TORCH
+    if choice == REFERENCE.name:
+        return REFERENCE
     kernels = available(device.type)
     # A job that offloads runs on both devices, and a name can belong to only one of them.
     if not choice or (device.type == "cpu") == (choice == "cuda"):
@@ -90,6 +90,12 @@ def select(device: torch.device) -> Kernel:
     if choice not in kernels:
         raise ValueError(f"{CHOICE_VARIABLE}: on this machine, {unknown('kernel', choice, kernels)}")
     return kernels[choice]
+
+
+def why_not_compiled(device: torch.device) -> str:
+    if os.environ.get(CHOICE_VARIABLE, "").strip().lower() == REFERENCE.name:
+        return f"{CHOICE_VARIABLE} asks for PyTorch operations."
+    return str(_op(device.type))
 
 
 def sum_of_squares(grads: list[Tensor]) -> Tensor:
@@ -100,9 +106,7 @@ def sum_of_squares(grads: list[Tensor]) -> Tensor:
     return functools.reduce(torch.add, map(select(grads[0].device).sum_of_squares, by_dtype.values()))
 
 
-def zeros_like(weight: Tensor, dtype: torch.dtype) -> Tensor:
-    """Contiguous state for a weight, in huge pages where the system has them."""
-    state = torch.empty(weight.shape, dtype=dtype, device=weight.device)
-    if state.is_cpu and select(state.device) is not _TORCH and not isinstance(op := _op("cpu"), BuildError):
+def advise_huge_pages(state: Tensor) -> None:
+    """Before the first write, and only where the system has them."""
+    if state.is_cpu and select(state.device) is not REFERENCE and not isinstance(op := _op("cpu"), BuildError):
         op.advise_huge_pages(state)
-    return state.zero_()

@@ -59,7 +59,7 @@ Reduce = Callable[[Mapping[tuple[torch.device, Any], Tensor]], Tensor | None]
 class Meter:
     """Decides which steps are measured, and keeps the last result."""
 
-    def __init__(self, interval: int) -> None:
+    def __init__(self, interval: int = 0) -> None:
         self.interval = interval
         self.latest: dict[str, float] | None = None
         self._sums: dict[tuple[torch.device, Any], Tensor] | None = None

@@ -53,9 +53,9 @@ def check_state(algorithm: Algorithm, saved: Mapping[str, Any], size: int, sourc
     """Empty state is fine: it belongs to a parameter that has never had a gradient."""
     held = {key for key, value in saved.items() if isinstance(value, Tensor) and key != "step"}
     if algorithm.first:
-        fits = not saved or (held >= set(algorithm.moments) and "max_exp_avg_sq" not in held)
+        fits = not held or (held >= set(algorithm.moments) and "max_exp_avg_sq" not in held)
     else:
-        fits = held <= {WEIGHT_DELTA, algorithm.second, DELTA_OF[algorithm.second]}
+        fits = held.intersection(SLOTS) <= {WEIGHT_DELTA, algorithm.second, DELTA_OF[algorithm.second]}
     if not fits:
         raise CheckpointError(
             f"{source} holds the state {sorted(saved)}, which is not {algorithm.name}'s. Load the weights only."
@@ -71,7 +71,9 @@ def check_state(algorithm: Algorithm, saved: Mapping[str, Any], size: int, sourc
 def check_not_cast(saved: Mapping[str, Any], saved_group: Mapping[str, Any], source: object) -> None:
     """torch.distributed.checkpoint reads into the tensors that the optimizer has, whatever was saved."""
     mode, delta = saved_group.get("mode"), saved.get(WEIGHT_DELTA)
-    if mode in MODES and delta is not None and (mode == "exact") == delta.is_floating_point():
+    if mode not in MODES or delta is None or delta.dtype == torch.float32:  # which holds either kind
+        return
+    if (mode == "exact") == delta.is_floating_point():
         raise CheckpointError(
             f"{source} was saved in mode {mode!r} and has been cast to {delta.dtype}, as torch.distributed.checkpoint "
             "does, which ruins δ. Load it into a new optimizer of that mode, and load that one's state_dict here."
@@ -85,9 +87,12 @@ def saved_step(saved: Mapping[str, Any], saved_group: Mapping[str, Any]) -> int:
 
 def saved_hyperparameters(saved_group: Mapping[str, Any]) -> dict[str, Any]:
     """What a group takes over from a checkpoint. Mode and arithmetic stay as the running job chose them."""
-    hyperparameters.check_extra_keys(algorithms.of_saved(saved_group) or algorithms.ADAMW, saved_group)
+    # Adam without decay is AdamW without decay.
+    moot = {} if saved_group.get("weight_decay") else {"decoupled_weight_decay": True}
+    hyperparameters.check_extra_keys(algorithms.of_saved(saved_group) or algorithms.ADAMW, {**saved_group, **moot})
     dropped = {"params", "step", *hyperparameters.CHOICES, *hyperparameters.FIXED_SWITCHES}
-    return {key: value for key, value in saved_group.items() if key not in dropped}
+    kept = hyperparameters.without_idle_switches(saved_group)
+    return {key: value for key, value in kept.items() if key not in dropped}
 
 
 def _dtypes(tensors: Mapping[str, Any], key: str) -> list[torch.dtype]:
@@ -102,9 +107,11 @@ def restore(target: Mapping[str, Any], saved: Mapping[str, Any]) -> set[str]:
         if key not in target or saved.get(key) is None:
             continue
         source = {name: saved[name].contiguous() for name in (key, DELTA_OF.get(key, "")) if name in saved}
+        if len(source) > 1 and source[key].dtype == torch.float32 != source[DELTA_OF[key]].dtype:
+            del source[DELTA_OF[key]]  # the value has been replaced by one that needs none
         for part in chunks(saved[key].numel()):
             old, new = window(source, part), window(target, part)
-            if _dtypes(saved, key) == _dtypes(target, key):
+            if _dtypes(source, key) == _dtypes(target, key):
                 for name in old:
                     new[name].copy_(old[name])
                 continue

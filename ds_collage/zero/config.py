@@ -15,7 +15,7 @@ from ds_collage.optim.algorithms import ADAMW, SGD, Algorithm
 
 OPTIMIZER_TYPES = {algorithm.optimizer_type.lower(): algorithm for algorithm in (ADAMW, SGD)}
 # These choose among stock Adam's implementations, and mean nothing here.
-IGNORED_PARAMS = ("torch_adam", "fused", "foreach", "fp32_optimizer_states", "set_grad_none")
+IGNORED_PARAMS = ("torch_adam", "fused", "foreach", "capturable", "fp32_optimizer_states", "set_grad_none")
 
 _NUMBER_KEYS = (
     "gradient_accumulation_steps",
@@ -24,6 +24,7 @@ _NUMBER_KEYS = (
     "train_batch_size",
     "train_micro_batch_size_per_gpu",
 )
+_FP16_NAMES = ("fp16", "float16", "half", "torch.float16", "torch.half")
 _BLOCKS = ("optimizer", "scheduler", "bf16", "fp16", "zero_optimization", "data_types", "tensor_parallel")
 
 
@@ -156,12 +157,13 @@ def _refusals(config: Mapping[str, Any]) -> Iterator[str]:
         yield "an offload_optimizer.ratio below 1, which runs stock AdamW on the rest. Remove the key"
     if _enabled(block(config, "compile").get("deepcompile")):
         yield "compile.deepcompile, which rewrites the optimizer step around fp32 master weights. Turn it off"
-    if _enabled(block(config, "torch_autocast").get("enabled")):
-        yield 'torch_autocast, which is for fp32 weights. Replace the block with "bf16": {"enabled": true}'
+    if _enabled((autocast := block(config, "torch_autocast")).get("enabled")):
+        if not any(_enabled(block(config, name).get("enabled")) for name in ("bf16", "bfloat16", "fp16")):
+            yield 'torch_autocast alone, which trains fp32 weights. Add "bf16": {"enabled": true}'
+        if str(autocast.get("dtype")).lower() in _FP16_NAMES:
+            yield "torch_autocast in fp16, which brings a second loss scaler. Set its dtype to bfloat16, or remove it"
     accumulation = block(config, "data_types").get("grad_accum_dtype")
-    if accumulation in ("fp16", "float16", "half", "torch.float16") and not _enabled(
-        block(config, "fp16").get("enabled")
-    ):
+    if accumulation in _FP16_NAMES and not _enabled(block(config, "fp16").get("enabled")):
         yield "fp16 gradient accumulation in a bf16 model. Set data_types.grad_accum_dtype to bf16 or fp32"
     if accumulation in ("fp32", "float32", "torch.float32") and zero.get("stage", 0) == 0:
         yield "fp32 gradient accumulation at ZeRO stage 0, which DeepSpeed lacks. Set zero_optimization.stage to 1"

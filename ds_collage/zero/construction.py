@@ -9,12 +9,13 @@ from deepspeed.moe.utils import configure_moe_param_groups
 from deepspeed.runtime import engine as engine_module
 from deepspeed.runtime.zero import stage3 as stage3_module
 
-from ds_collage.optim import hyperparameters
+from ds_collage.optim import hyperparameters, kernels
 from ds_collage.optim.adamw import CollageAdamW
 from ds_collage.optim.base import CollageOptimizer
 from ds_collage.optim.sgd import CollageSGD
-from ds_collage.zero import config, groups, internals, low_bits, outside_writes, replicas
+from ds_collage.zero import config, groups, internals, low_bits, outside_writes, process_group, replicas
 from ds_collage.zero.patching import replaced
+from ds_collage.zero.roster import Roster
 from ds_collage.zero.shards import Sharded
 from ds_collage.zero.stage0 import CollageReplicatedOptimizer
 from ds_collage.zero.stage3 import CollageZeroOptimizerStage3
@@ -84,6 +85,7 @@ def _adopt(stock: Any, engine: Any, optimizer: CollageOptimizer, model_parameter
     sums_before_reducing = engine.zero_optimization_stage() == 1 and engine.get_data_types()[1] == torch.float32
     if sums_before_reducing and engine._config.communication_data_type is None:
         engine.communication_data_type = torch.float32  # the default, 16 bits, would round the fp32 sum
+    given = {param for group in optimizer.param_groups for param in group["params"]}
     wrapper_kind = engine_module.ZERO_OPTIMIZATION if engine.zero_optimization() else engine_module.DDP_BFLOAT16
     with (
         replaced(engine_module, DeepSpeedZeroOptimizer=CollageZeroOptimizer),
@@ -105,6 +107,10 @@ def _adopt(stock: Any, engine: Any, optimizer: CollageOptimizer, model_parameter
         internals.differs("it made a copy of the weights")
     wrapper.tensor_rank, _ = replicas.tensor_parallel_place(engine)
     wrapper.claim_parameters()
+    wrapper.roster, optimizer._in_engine = Roster([optimizer, wrapper.optimizer], given, engine.param_names), True
+    for device in {shard.device for shard in wrapper.shards()}:
+        kernels.select(device)  # so that no rank compiles while the others wait for it in a step
+    process_group.apply_timeout(engine)
     outside_writes.watch_load_state_dict(engine.module)
     low_bits.move_into_deltas(wrapper, vars(engine).pop("_collage_low_bits", {}))
 

@@ -120,7 +120,8 @@ def _use_dtype(result: Conversion, dtype: str) -> None:
     config, other = result.config, "fp16" if dtype == "bf16" else "bf16"
     if old_spelling := config.pop("bfloat16", None):
         config["bf16"] = rules.block(config, "bf16") or old_spelling
-    for name in (other, "amp", "torch_autocast"):
+    in_bf16_already = dtype == "bf16" and rules.block(config, dtype).get("enabled") is True
+    for name in (other, "amp", *([] if in_bf16_already else ["torch_autocast"])):
         if rules.block(config, name).get("enabled", False) is not False:
             del config[name]
             result.changes.append(f"removed the {name} block")

@@ -39,7 +39,7 @@ def load_checkpoint(stock: Any, engine: Any, *args: Any, **kwargs: Any) -> Any:
             zero_nvme_offload_optimizer=lambda: False,
             _load_zero_checkpoint=lambda *_, **__: True,
         ),
-        replaced(engine.optimizer, load_state_dict=lambda *_, **__: None),
+        replaced(engine.optimizer, load_state_dict=lambda *_, **__: None, watches_writes=False),
     ):
         with on_all_ranks_or_none():
             source = _checked_source(engine, folder, call)
@@ -48,7 +48,7 @@ def load_checkpoint(stock: Any, engine: Any, *args: Any, **kwargs: Any) -> Any:
         _restore_frozen(engine, source)
     if source is not None:
         engine.optimizer.restore(source, _with_moments(call))
-    if call["load_module_only"]:
+    if call["load_module_only"] and source is not None:  # without one, DeepSpeed has called refresh_fp32_params
         engine.optimizer.drop_weight_deltas()
     return result
 

@@ -40,8 +40,8 @@ def stand_ins(pairs: Iterable[tuple[Tensor, Tensor]], device: Any) -> tuple[list
     return [*norms, overflow], [*params, _CountedEverywhere(params[0] if params else None)]
 
 
-def grad_scale(norm: Tensor | None, clip: float, loss_scale: float) -> Tensor | None:
+def grad_scale(norm: Tensor | None, clip: float, loss_scale: float, device: Any) -> Tensor | None:
     """What DeepSpeed would multiply the gradients by. It stays on the norm's device, so nothing waits for it."""
     if clip > 0 and norm is not None:
         return 1 / (((norm / loss_scale + 1e-6) / clip).clamp(min=1) * loss_scale)
-    return None if loss_scale == 1 else torch.tensor(1 / loss_scale, dtype=torch.float32)
+    return None if loss_scale == 1 else torch.full((), 1 / loss_scale, dtype=torch.float32, device=device)

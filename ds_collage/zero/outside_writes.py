@@ -1,5 +1,6 @@
-"""A δ belongs to one value of its weight. When something else writes the weight, the δ goes."""
+"""The writes to a model's weights that can be seen coming: load_state_dict and GatheredParameters."""
 
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,86 +9,146 @@ from deepspeed import comm
 from deepspeed.accelerator import get_accelerator
 from deepspeed.runtime.zero.partition_parameters import GatheredParameters
 from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
 
+from ds_collage.zero import rewrites
 from ds_collage.zero.patching import replaced, wrap
-from ds_collage.zero.shards import owner_of
+from ds_collage.zero.shards import Sharded, Write, owner_of
+
+# At stage 3, for each parameter that is gathered for writing: what this rank has loaded into it, or None.
+_GATHERED = WeakIdKeyDictionary()
+_EDITED, _REPLACED, _REPLACED_IN_FP32 = range(3)
 
 
-def _before_load_state_dict(module: torch.nn.Module, state_dict: dict[str, Any], prefix: str, *_: Any) -> None:
+def _watching_owner(param: Any) -> Sharded | None:
+    owner = owner_of(param) if isinstance(param, Tensor) else None
+    return owner if owner and owner.watches_writes else None
+
+
+def _load_of(owner: Sharded, param: Tensor, value: Tensor) -> Write:
+    visible = owner.visible(param, value)
+    has_low_bits = value.element_size() > param.element_size() and bool((visible != value).any())
+    # A load that changes most of a tensor brings another tensor. One that changes little is an edit of this one.
+    wholly = 2 * int(rewrites.differing(param.detach(), visible).sum()) > param.numel()
+    return Write(param, visible, value.float() if has_low_bits else None, wholly)
+
+
+@torch.no_grad()
+def _before_load_state_dict(
+    module: torch.nn.Module, state_dict: dict[str, Any], prefix: str, metadata: dict[str, Any], *_: Any
+) -> None:
     for name, param in module.named_parameters(recurse=False):
-        owner, value = owner_of(param), state_dict.get(prefix + name)
-        if owner and owner.stage < 3 and isinstance(value, Tensor) and value.shape == param.shape:
-            owner.write_full(param, value)
-            state_dict[prefix + name] = param.detach()  # torch would round the value again, in its own way
+        owner, value = _watching_owner(param), state_dict.get(prefix + name)
+        if not owner or not isinstance(value, Tensor) or value.shape != param.shape:
+            continue
+        if metadata.get("assign_to_params_buffers"):
+            warnings.warn(
+                "ds-collage: load_state_dict(assign=True) puts new parameters into the model, and an engine trains "
+                "only those that it started with. To go on training, load without assign.",
+                stacklevel=1,
+            )
+        elif owner.stage < 3 or param in _GATHERED:
+            write = _load_of(owner, param, value)
+            state_dict[prefix + name] = write.visible  # torch would round the value in its own way
+            if owner.stage < 3:
+                owner.take([write])
+            else:
+                earlier = _GATHERED[param]  # a tied weight is loaded under each of its names
+                _GATHERED[param] = write._replace(
+                    visible=param.data, wholly=write.wholly or bool(earlier and earlier.wholly)
+                )
 
 
 def watch_load_state_dict(model: torch.nn.Module) -> None:
-    """At stage 3 a load needs GatheredParameters, which is watched below."""
     for module in model.modules():
         if any(map(owner_of, module.parameters(recurse=False))):
             module.register_load_state_dict_pre_hook(_before_load_state_dict)
 
 
-class _Watch:
-    """Much code names a modifier rank and only reads, so a parameter counts as written only if it shows it."""
+def _modifiers_writes(params: list[Tensor], group: Any, modifier_rank: int) -> list[Write]:
+    """Its values have been broadcast. Whether they were loaded, and their low bits, only it knows."""
+    device, source = get_accelerator().current_device_name(), comm.get_global_rank(group, modifier_rank)
+    loads = [_GATHERED.get(param) for param in params]
+    own = [_EDITED if not w else _REPLACED_IN_FP32 if w.precise is not None else int(w.wholly) for w in loads]
+    kinds = torch.tensor(own, dtype=torch.int32, device=device)
+    comm.broadcast(kinds, source, group=group)
+    writes = []
+    for param, load, kind in zip(params, loads, kinds.tolist(), strict=True):
+        precise = None
+        if kind == _REPLACED_IN_FP32:
+            precise = torch.empty(param.shape, dtype=torch.float32, device=device)
+            comm.broadcast(precise.copy_(load.precise) if comm.get_rank() == source else precise, source, group=group)
+            precise = precise.to("cpu")  # or all of a model would wait on the device
+        writes.append(Write(param, param.data, precise, kind != _EDITED))
+    return writes
 
-    def __init__(self, params: list[Tensor]) -> None:
-        self._before = {param: (param._version, self._own_bits(param).clone()) for param in params}
 
-    @staticmethod
-    def _own_bits(param: Tensor) -> Tensor:
-        owner = owner_of(param)
-        assert owner
-        return param.data.reshape(-1)[owner.places[param][1].in_param].view(torch.int16)
+class _Context:
+    """One GatheredParameters with a modifier rank. Much code names one and only reads."""
 
-    def settle(self) -> None:
-        for param, (version, bits) in self._before.items():
+    def __init__(self, params: Iterable[Any], modifier_rank: int) -> None:
+        self._modifier_rank = modifier_rank
+        self._params: dict[tuple[Sharded, Any], list[Tensor]] = {}
+        for param in sorted(set(filter(_watching_owner, params)), key=lambda param: getattr(param, "ds_id", 0)):
             owner = owner_of(param)
             assert owner
-            written = param._version != version or not torch.equal(self._own_bits(param), bits)
-            if owner.stage == 3:  # below it, the context involves no other rank
-                flag = torch.tensor([written], dtype=torch.int32, device=get_accelerator().current_device_name())
-                comm.all_reduce(flag, op=comm.ReduceOp.MAX, group=owner.process_group(owner.places[param][0]))
-                written = bool(flag.item())
-            if written:
-                owner.write_full(param, param.data)
+            self._params.setdefault((owner, owner.process_group(owner.places[param][0])), []).append(param)
+
+    def open(self) -> None:
+        for (owner, _), params in self._params.items():
+            if owner.stage == 3:
+                _GATHERED.update((param, None) for param in params)
+            else:
+                owner.remember(params)
+
+    def take_writes(self) -> None:
+        for (owner, group), params in self._params.items():
+            if owner.stage == 3:
+                owner.take(_modifiers_writes(params, group, self._modifier_rank))
+            else:  # the context involves no other rank
+                owner.take([Write(param, param.data) for param in params])
+
+    def close(self) -> None:
+        for (owner, _), params in self._params.items():
+            for param in params:
+                _GATHERED.pop(param, None)
+                owner.remembered.pop(param, None)
 
 
 def _init(
-    stock: Any, context: Any, params: Any, modifier_rank: Any = None, fwd_module: Any = None, enabled: bool = True
+    stock: Any, gathered: Any, params: Any, modifier_rank: Any = None, fwd_module: Any = None, enabled: bool = True
 ) -> None:
-    context._collage_params = []
     if modifier_rank is not None and enabled:
         params = list(params) if isinstance(params, Iterable) and not isinstance(params, Tensor) else [params]
-        context._collage_params = [
-            param for param in dict.fromkeys(params) if isinstance(param, Tensor) and owner_of(param)
-        ]
-        context._collage_params.sort(key=lambda param: getattr(param, "ds_id", 0))  # the same order on every rank
-    stock(context, params, modifier_rank, fwd_module, enabled)
+        gathered._collage_context = _Context(params, modifier_rank)
+    stock(gathered, params, modifier_rank, fwd_module, enabled)
 
 
-def _enter(stock: Any, context: Any) -> Any:
-    result = stock(context)
-    context._collage_watch = _Watch(context._collage_params)
+def _enter(stock: Any, gathered: Any) -> Any:
+    result = stock(gathered)
+    if context := getattr(gathered, "_collage_context", None):
+        context.open()
     return result
 
 
-def _exit(stock: Any, context: Any, *exception: Any) -> Any:
-    watch = vars(context).pop("_collage_watch", None)
-    if watch is None or not context._collage_params:
-        return stock(context, *exception)
-    if not context.enabled:
-        watch.settle()
-        return stock(context, *exception)
-    partition = context._partition_params
+def _exit(stock: Any, gathered: Any, *exception: Any) -> Any:
+    context = getattr(gathered, "_collage_context", None)
+    if context is None:
+        return stock(gathered, *exception)
+    partition = gathered._partition_params
 
-    def settle_then_partition(*args: Any, **kwargs: Any) -> None:
+    def take_then_partition(*args: Any, **kwargs: Any) -> None:
         """Called once the modifier's values have been broadcast, while they are still gathered."""
-        watch.settle()
+        context.take_writes()
         partition(*args, **kwargs)
 
-    with replaced(context, _partition_params=settle_then_partition):
-        return stock(context, *exception)
+    try:
+        if not gathered.enabled:
+            context.take_writes()
+        with replaced(gathered, _partition_params=take_then_partition):
+            return stock(gathered, *exception)
+    finally:
+        context.close()
 
 
 def register() -> None:

@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import uuid
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -71,6 +72,13 @@ def save_checkpoint(stock: Any, engine: Any, *args: Any, **kwargs: Any) -> Any:
     bound.apply_defaults()
     call = bound.arguments
     tag = f"global_step{engine.global_steps}" if call["tag"] is None else str(call["tag"])
+    if names := engine.optimizer.rewritten_names():
+        warnings.warn(
+            f"ds-collage: {names[0]} has been overwritten since the last step. There is no master copy, so this "
+            "checkpoint holds the weights as they are now, and a resumed run goes on from them. If they are an "
+            "average, put the trained weights back before save_checkpoint.",
+            stacklevel=3,
+        )
     if engine.pipeline_parallelism:
         call["client_state"] = {**call["client_state"], files.LAYER_NAMES_KEY: _layer_file_names(engine)}
     # NVMe state is in our state_dict, so DeepSpeed need not copy its swap files.

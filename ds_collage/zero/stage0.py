@@ -43,7 +43,6 @@ class CollageReplicatedOptimizer(Saveable, DeepSpeedOptimizer):
         self._group_indices: list[int] = []
         for group_index, group in enumerate(optimizer.param_groups):
             for param in filter(is_optimized_parameter, group["params"]):
-                param.data = param.data.contiguous()
                 self._params.append(param)
                 self._group_indices.append(group_index)
                 self.create_state(len(self._params) - 1)
@@ -61,6 +60,10 @@ class CollageReplicatedOptimizer(Saveable, DeepSpeedOptimizer):
     @property
     def state(self) -> Any:
         return self.optimizer.state
+
+    @state.setter
+    def state(self, state: Any) -> None:
+        self.optimizer.state = state
 
     def shards(self) -> list[Tensor]:
         return self._params
@@ -81,6 +84,10 @@ class CollageReplicatedOptimizer(Saveable, DeepSpeedOptimizer):
     def publish(self) -> None:
         """Every rank holds every weight."""
 
+    def stored(self, index: int) -> dict[str, Any]:
+        self._params[index].data = self._params[index].data.contiguous()
+        return super().stored(index)
+
     def claim_parameters(self) -> None:
         super().claim_parameters()
         self.serve_accessors()
@@ -94,15 +101,15 @@ class CollageReplicatedOptimizer(Saveable, DeepSpeedOptimizer):
     def refresh_fp32_params(self) -> None:
         self.drop_weight_deltas()
 
-    def step(self) -> None:
-        grads = {param: [param.grad.to_dense()] for param in self._params if param.grad is not None}
-        total = self._norm(grads)
+    def step(self, closure: Any = None) -> None:
+        self.before_step()
+        grads = {index: [param.grad.to_dense()] for index, param in enumerate(self._params) if param.grad is not None}
+        total = self._norm({self._params[index]: pieces for index, pieces in grads.items()})
         self.overflow = is_invalid_grad_norm(total)
         self._global_grad_norm = math.inf if self.overflow else total / self.loss_scale
         if not self.overflow:
-            scale = norm.grad_scale(torch.tensor(total, dtype=torch.float32), self.clip_grad, self.loss_scale)
-            with self.optimizer._using_grads(grads, scale, self.segments):
-                self.optimizer.step()
+            on_device = torch.full((), total, dtype=torch.float32, device=self._params[0].device)
+            self.update(grads, norm.grad_scale(on_device, self.clip_grad, self.loss_scale, on_device.device))
         self.loss_scaler.update_scale(self.overflow)
 
     def _norm(self, grads: dict[Any, list[Tensor]]) -> float:

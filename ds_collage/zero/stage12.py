@@ -30,11 +30,11 @@ class _NeverCloned(Tensor):
 class CollageZeroOptimizer(Saveable, DeepSpeedZeroOptimizer):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         self._lending_partitions = True
+        self._pinned: list[Tensor] = []  # DeepSpeed frees pinned memory with the tensor that it returned
         self._grads: list[Tensor] = []
         self._scale: Tensor | None = None
         super().__init__(*args, **{**kwargs, "check_grad_overflow": True})
         self.stage = 2 if self.partition_gradients else 1
-        self._lazy_init_hp_params_optimizer_state()
 
     # Layout
 
@@ -63,7 +63,33 @@ class CollageZeroOptimizer(Saveable, DeepSpeedZeroOptimizer):
         yield self.stored(index)
 
     def publish(self) -> None:
+        self.follower.rebind()
         self.update_lp_params()
+
+    def home_address(self, index: int) -> int:
+        return self.bit16_groups_flat[index].data_ptr()
+
+    def is_aliased(self, index: int) -> bool:
+        return not self.cpu_offload or get_accelerator().device_name() == "cpu"
+
+    def take_over(self, index: int, params: list[Tensor]) -> None:
+        super().take_over(index, params)
+        flat, written = self.bit16_groups_flat[index], set(params)
+        for param, offset in zip(
+            self.round_robin_bit16_groups[index], self.round_robin_bit16_offsets[index], strict=True
+        ):
+            if param in written:  # the other ranks' parts too, in case this step is skipped
+                flat[offset : offset + param.numel()].copy_(self.visible(param, param.data).reshape(-1))
+
+    def share_memory(self, index: int) -> None:
+        shard, own = self.shards()[index], self.model_partition(index)
+        if self.is_aliased(index) and shard.data_ptr() != own.data_ptr():
+            shard.data = own.data.copy_(shard.data) if shard.numel() else own.data
+        if self.cpu_offload:
+            self.param_buffer_of_bit16_for_cpu_offload_groups[index] = shard.detach()  # no cast, so no staging
+        flat = self.bit16_groups_flat[index]
+        self.parallel_partitioned_bit16_groups[index] = self.get_data_parallel_partitions(flat, index)
+        self._update_model_bit16_weights(index)
 
     # Start-up
 
@@ -77,27 +103,16 @@ class CollageZeroOptimizer(Saveable, DeepSpeedZeroOptimizer):
 
     def initialize_optimizer_states(self) -> None:
         self._lending_partitions = False
-        for index, flat in enumerate(self.bit16_groups_flat):
-            self.parallel_partitioned_bit16_groups[index] = self.get_data_parallel_partitions(flat, index)
-        if self.cpu_offload:
-            self._prepare_offload()
-        for index in range(len(self.shards())):
+        for index, shard in enumerate(self.shards()):
+            self.share_memory(index)
+            if self.cpu_offload:
+                grad = torch.zeros_like(shard, dtype=self.gradient_accumulation_dtype)
+                if self.cpu_offload_pin_memory:
+                    grad = get_accelerator().pin_memory(grad)
+                    self._pinned.append(grad)
+                shard.grad = _placeholder(shard)
+                shard.grad.data = grad  # only through .data may the gradient of a 16-bit tensor be fp32
             self.create_state(index)
-
-    def _prepare_offload(self) -> None:
-        self._share_model_memory()
-        for index, shard in enumerate(self.shards()):
-            self.param_buffer_of_bit16_for_cpu_offload_groups[index] = shard.detach()  # no cast, so no staging
-            grad = torch.zeros_like(shard, dtype=self.gradient_accumulation_dtype)
-            shard.grad = _placeholder(shard)
-            # Only through .data may the gradient of a 16-bit tensor be fp32.
-            shard.grad.data = get_accelerator().pin_memory(grad) if self.cpu_offload_pin_memory else grad
-
-    def _share_model_memory(self) -> None:
-        for index, shard in enumerate(self.shards()):
-            own = self.model_partition(index)
-            if not self.cpu_offload or shard.device == own.device:
-                shard.data = own.data
 
     def _link_all_hp_params(self) -> None:
         super()._link_all_hp_params()
@@ -106,8 +121,9 @@ class CollageZeroOptimizer(Saveable, DeepSpeedZeroOptimizer):
     # The step
 
     def step(self, closure: Any = None) -> None:
+        self.before_step()
         self._loss_scale_of_grads = self.loss_scale  # DeepSpeed may raise its own before it unscales
-        if torch.distributed.get_backend(self.dp_process_group) != "gloo":
+        if get_accelerator().device_name() != "cpu":
             return super().step(closure)
         with replaced(stage_1_and_2, all_gather_dp_groups=_broadcast_partitions):
             return super().step(closure)
@@ -135,31 +151,50 @@ class CollageZeroOptimizer(Saveable, DeepSpeedZeroOptimizer):
         return _placeholder(self.shards()[group_idx])
 
     def unscale_and_clip_grads(self, grad_groups_flat: list[Tensor], total_norm: Tensor | None) -> None:
-        self._scale = norm.grad_scale(total_norm, self.clip_grad, self._loss_scale_of_grads)
+        self._scale = norm.grad_scale(total_norm, self.clip_grad, self._loss_scale_of_grads, self.device)
 
     def _optimizer_step(self, group_no: int) -> None:
         grads, self._grads = self._grads, []
         if self.cpu_offload:
             grads = [self.single_partition_of_fp32_groups[group_no].grad]
-        self.update(group_no, grads, self._scale)
+        self.update({group_no: grads}, self._scale)
 
     # Changes from outside
 
     def refresh_fp32_params(self) -> None:
+        self.follower.follow()
         super().refresh_fp32_params()
         self.drop_weight_deltas()
 
     def offload_states(self, include: Any = None, **options: Any) -> None:
         """δ is optimizer state and moves with it. There is no master copy to move."""
-        wanted = OffloadStateTypeEnum if include is None else include
-        super().offload_states([kind for kind in wanted if kind != OffloadStateTypeEnum.hp_params], **options)
-        self._share_model_memory()
+        wanted = set(OffloadStateTypeEnum if include is None else include) - {OffloadStateTypeEnum.hp_params}
+        moves_weights = OffloadStateTypeEnum.lp_params in wanted - self.offloaded_states
+        if moves_weights:
+            self.follower.follow()
+            self._let_go_of_the_model()
+        try:
+            super().offload_states(wanted, **options)
+        finally:
+            if moves_weights:
+                self.follower.rebind()
 
     def reload_states(self, non_blocking: bool = False) -> None:
+        moves_weights = OffloadStateTypeEnum.lp_params in self.offloaded_states
+        if moves_weights:
+            self.follower.follow()
         super().reload_states(non_blocking)
-        self._share_model_memory()
-        self._link_all_hp_params()
-        self._relink_hp_params_optimizer_state()
+        if moves_weights:
+            self._let_go_of_the_model()
+            self.follower.rebind()
+            self._link_all_hp_params()
+        self.states_to_their_shards()
+
+    def _let_go_of_the_model(self) -> None:
+        """So that its memory is free by the time that DeepSpeed empties the cache."""
+        for index, shard in enumerate(self.shards()):
+            if self.is_aliased(index):
+                shard.data = shard.data.new_empty(0)
 
 
 def _broadcast_partitions(partitioned_param_groups: list[list[Tensor]], dp_process_group: list[Any], **_: Any) -> None:

@@ -9,7 +9,7 @@ import torch
 from deepspeed import comm
 from deepspeed.accelerator import get_accelerator
 from deepspeed.runtime.zero.offload_config import OffloadDeviceEnum, OffloadStateTypeEnum
-from deepspeed.runtime.zero.offload_states import offload_optimizer_states, reload_optimizer_states
+from deepspeed.runtime.zero.offload_states import offload_optimizer_states
 from deepspeed.runtime.zero.partition_parameters import ZeroParamStatus
 from torch import Tensor
 
@@ -63,15 +63,58 @@ class CollageZeroOptimizerStage3(Saveable, Stage3Accessors, Stage3Nvme):
             self._optimizer_states_and_gradient_swap_in(index)
         try:
             yield self.stored(index)
-            if write:
-                self._reassign_or_swap_out_partitioned_parameters(index)
         finally:
             if on_nvme:
                 (self._optimizer_states_and_gradient_swap_out if write else self._release_swap_buffers)(index)
 
+    def publish_fragment(self, param: Any, weight: Tensor) -> None:
+        index, fragment = self.places[param]
+        if (flat := self.model_partition(index)) is None:
+            self._partitioned_params_swap_out(index)
+            return
+        # One memory, unless the optimizer is offloaded or someone has moved the parameter.
+        places = {own.data_ptr(): own for own in (flat.data[fragment.in_shard], param.ds_tensor.data[: fragment.size])}
+        places.pop(weight.data_ptr(), None)
+        for own in places.values():
+            own.copy_(weight)
+
     def publish(self) -> None:
+        self.follower.rebind()
+        for index in range(len(self.shards())):
+            if not self.is_aliased(index):
+                with self.opened(index):
+                    self._reassign_or_swap_out_partitioned_parameters(index)
         self.checkpoint_event_prologue()
         self.checkpoint_event_epilogue()
+
+    def storage_of(self, param: Any) -> Tensor:
+        return param.ds_tensor
+
+    def home_address(self, index: int) -> int | None:
+        own = self.model_partition(index)
+        return None if own is None else own.data_ptr()
+
+    def is_aliased(self, index: int) -> bool:
+        return index in self.aliased_fp32_sub_groups
+
+    def take_over(self, index: int, params: list[Tensor]) -> None:
+        super().take_over(index, params)
+        flat = self.fp16_partitioned_groups_flat[index].data
+        for param in params if not self.is_aliased(index) else ():
+            fragment = self.places[param][1]
+            flat[fragment.in_shard].copy_(self.visible(param, self.storage_of(param).data[: fragment.size]))
+
+    def share_memory(self, index: int) -> None:
+        shard, own, offset = self.shards()[index], self.fp16_partitioned_groups_flat[index], 0
+        if self.is_aliased(index) and shard.data_ptr() != own.data_ptr():
+            shard.data = own.data.copy_(shard.data)
+        for position, param in enumerate(self.fp16_groups[index]):
+            size = param.partition_numel()
+            if not hasattr(param.ds_tensor, "ds_numel"):  # a new tensor, without DeepSpeed's notes on the old one
+                vars(param.ds_tensor).update(vars(self.fp16_partitioned_groups[index][position]))
+            param.ds_tensor.data = own.data[offset : offset + size]
+            self.fp16_partitioned_groups[index][position] = param.ds_tensor
+            offset += size
 
     # Start-up
 
@@ -80,6 +123,7 @@ class CollageZeroOptimizerStage3(Saveable, Stage3Accessors, Stage3Nvme):
         return self.weight_dtype()
 
     def _create_fp32_partitions(self) -> None:
+        self._pinned: list[Tensor] = []  # DeepSpeed frees pinned memory with the tensor that it returned
         super()._create_fp32_partitions(create_offloaded_master=self._shard_on)
         for index, made in enumerate(self.shards()):
             own = self.model_partition(index)
@@ -92,7 +136,10 @@ class CollageZeroOptimizerStage3(Saveable, Stage3Accessors, Stage3Nvme):
         if own.device == torch.device(device):
             return own.detach()
         shard = own.detach().to(device)
-        return get_accelerator().pin_memory(shard) if shard.is_cpu and self.offload_optimizer_pin_memory else shard
+        if shard.is_cpu and self.offload_optimizer_pin_memory:
+            shard = get_accelerator().pin_memory(shard)
+            self._pinned.append(shard)
+        return shard
 
     def initialize_optimizer_states(self) -> None:
         for index in range(len(self.shards())):
@@ -111,6 +158,9 @@ class CollageZeroOptimizerStage3(Saveable, Stage3Accessors, Stage3Nvme):
     # The step
 
     def step(self, closure: Any = None) -> None:
+        if OffloadStateTypeEnum.lp_params in self.offloaded_states:
+            raise RuntimeError("The weights are offloaded: call engine.reload_states() before engine.step().")
+        self.before_step()
         self._loss_scale_of_grads = self.loss_scale  # DeepSpeed may raise its own before it unscales
         super().step(closure)
         if self.loss_scale != self._loss_scale_of_grads:
@@ -136,18 +186,22 @@ class CollageZeroOptimizerStage3(Saveable, Stage3Accessors, Stage3Nvme):
         self.averaged_gradients[sub_group_id] = None
 
     def unscale_and_clip_grads(self, sub_group_id: int, total_norm: Tensor) -> None:
-        self._scale = norm.grad_scale(total_norm, self.clip_grad, self._loss_scale_of_grads)
+        self._scale = norm.grad_scale(total_norm, self.clip_grad, self._loss_scale_of_grads, self.device)
 
     def _optimizer_step(self, sub_group_id: int) -> None:
-        self.update(sub_group_id, self._gradients(sub_group_id), self._scale)
+        self.update({sub_group_id: self._gradients(sub_group_id)}, self._scale)
 
     def _reassign_or_swap_out_partitioned_parameters(self, sub_group_id: int) -> None:
-        if sub_group_id not in self.aliased_fp32_sub_groups:
-            super()._reassign_or_swap_out_partitioned_parameters(sub_group_id)
+        """DeepSpeed would upload a pinned shard to a temporary first, for its cast."""
+        if (own := self.model_partition(sub_group_id)) is None:
+            self._partitioned_params_swap_out(sub_group_id)
+        elif not self.is_aliased(sub_group_id):
+            own.data.copy_(self.shards()[sub_group_id].data)
 
     # Changes from outside
 
     def refresh_fp32_params(self) -> None:
+        self.follower.follow()
         super().refresh_fp32_params()
         self.drop_weight_deltas()
 
@@ -160,14 +214,29 @@ class CollageZeroOptimizerStage3(Saveable, Stage3Accessors, Stage3Nvme):
     ) -> None:
         """DeepSpeed would move Adam's two moments only. There is no master copy to move."""
         wanted = set(OffloadStateTypeEnum if include is None else include)
+        if OffloadStateTypeEnum.lp_params in wanted - self.offloaded_states:
+            self.follower.follow()
+            self._return_to_the_buffer()
         if OffloadStateTypeEnum.optim_states in wanted:
             offload_optimizer_states(self.optimizer, device.value, pin_memory, non_blocking)
             self._states_offloaded = True
         rest = wanted - {OffloadStateTypeEnum.optim_states, OffloadStateTypeEnum.hp_params}
         super().offload_states(rest, device, pin_memory, non_blocking)
 
+    def _return_to_the_buffer(self) -> None:
+        """DeepSpeed moves only the one buffer that all sub-groups began in."""
+        offset = 0
+        for index, flat in enumerate(self.fp16_partitioned_groups_flat if len(self.lp_param_buffers) == 1 else ()):
+            home, offset = self.lp_param_buffer.data[offset : offset + flat.numel()], offset + flat.numel()
+            if flat.data_ptr() != home.data_ptr():
+                flat.data = home.copy_(flat.data)
+                self.share_memory(index)
+
     def reload_states(self, non_blocking: bool = False) -> None:
-        if self._states_offloaded:
-            reload_optimizer_states(self.optimizer, get_accelerator().current_device_name())
-            self._states_offloaded = False
+        moves_weights = OffloadStateTypeEnum.lp_params in self.offloaded_states
         super().reload_states(non_blocking)
+        if moves_weights:
+            self.follower.rebind()
+        if self._states_offloaded:
+            self.states_to_their_shards()
+            self._states_offloaded = False

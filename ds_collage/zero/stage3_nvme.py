@@ -6,7 +6,8 @@ import torch
 from deepspeed.runtime.zero.stage3 import DeepSpeedZeroOptimizer_Stage3
 from torch import Tensor
 
-from ds_collage.optim.modes import WEIGHT, state_dtypes
+from ds_collage.optim.modes import SLOTS, WEIGHT, WEIGHT_DELTA, state_dtypes
+from ds_collage.optim.state import steps_taken
 from ds_collage.zero.shards import Sharded
 
 # The weight, at most four state tensors, and a gradient. In 16 bits that is less than the default four of fp32.
@@ -31,7 +32,13 @@ class Stage3Nvme(Sharded, DeepSpeedZeroOptimizer_Stage3):
         return {WEIGHT: dtype, **state_dtypes(mode, dtype, self.optimizer._algorithm.moments)}
 
     def _state_tensors(self, index: int) -> dict[str, Tensor]:
-        return {key: value for key, value in self.optimizer.state[self.shards()[index]].items() if key != "step"}
+        shard = self.shards()[index]
+        state = {**self.optimizer.state[shard], WEIGHT_DELTA: self.optimizer._delta_of(shard)}
+        return {key: state[key] for key in SLOTS if state.get(key) is not None}
+
+    def shard_dtype(self, index: int) -> torch.dtype:
+        on_nvme = self._swappable_optimizer_subgroup(index)
+        return self.master_weights_and_grads_dtype if on_nvme else super().shard_dtype(index)
 
     def _optimizer_states_and_gradient_swap_in(self, sub_group_id: int, timer_names: Any = None) -> None:
         shard, dtypes = self.shards()[sub_group_id], self._true_dtypes(sub_group_id)
@@ -46,14 +53,18 @@ class Stage3Nvme(Sharded, DeepSpeedZeroOptimizer_Stage3):
         super()._optimizer_states_and_gradient_swap_out(sub_group_id, timer_names)
 
     def saveable(self, index: int) -> dict[str, Any]:
-        stored = self.stored(index)
-        if self._swappable_optimizer_subgroup(index):  # mapped, since the whole state need not fit in memory
-            shard, size = self.shards()[index], self.shard_size(index)
-            swapped, dtypes = self.optimizer_swapper._get_param_swap_info(shard), self._true_dtypes(index)
-            paths = dict(zip(swapped.get_compute_tensors(), swapped.get_swap_paths(), strict=True))
-            for key, tensor in {WEIGHT: shard, **self._state_tensors(index)}.items():
-                if tensor in paths:
-                    stored[key] = torch.from_file(paths[tensor], shared=False, size=size, dtype=dtypes[key])
-                else:  # SGD's buffer, if momentum was turned on in mid-run
-                    stored[key] = tensor.view(dtypes[key])
+        if not self._swappable_optimizer_subgroup(index):
+            return self.stored(index)
+        shard, size = self.shards()[index], self.shard_size(index)
+        if not getattr(self.optimizer.state[shard], "in_order", False):
+            with self.opened(index, write=True):
+                self.create_state(index)
+        swapped, dtypes = self.optimizer_swapper._get_param_swap_info(shard), self._true_dtypes(index)
+        paths = dict(zip(swapped.get_compute_tensors(), swapped.get_swap_paths(), strict=True))
+        stored: dict[str, Any] = {"step": steps_taken(self.optimizer.state[shard])}
+        for key, tensor in {WEIGHT: shard, **self._state_tensors(index)}.items():
+            if tensor in paths:  # mapped, since the whole state need not fit in memory
+                stored[key] = torch.from_file(paths[tensor], shared=False, size=size, dtype=dtypes[key])
+            else:  # a moment that was made in mid-run
+                stored[key] = tensor.view(dtypes[key])
         return stored

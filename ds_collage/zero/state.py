@@ -32,11 +32,12 @@ class Saveable(Sharded):
                 (self.param_names[part.param], tuple(shape_of(part.param)), part.start, part.shard_start, part.size)
                 for part in self.fragments(index)
             ]
-            stored = self.saveable(index)
+            stored = self.as_rewritten(index, self.saveable(index))
             if self.stage:  # at stage 0 the model's file holds the very same tensors
                 stored = {key: _compact(value) for key, value in stored.items()}
             shards.append({**stored, "group": self.group_index(index), "places": places})
         groups = [{key: group[key] for key in group if key != "params"} for group in self.optimizer.param_groups]
+        groups = [hyperparameters.without_idle_switches(group) for group in groups]
         state = {FORMAT_KEY: FORMAT_VERSION, "stage": self.stage, "param_groups": groups, "shards": shards}
         return {**state, loss_scale.KEY: loss_scale.progress(self.loss_scaler)}
 
@@ -72,6 +73,7 @@ class Saveable(Sharded):
     def restore(self, source: Source, with_moments: bool) -> None:
         """In place and in small pieces, so loading needs no more device memory than training."""
         rounded: set[str] = set()
+        self.rewrites.clear()
         for index, shard in enumerate(self.shards()):
             fragments = self.fragments(index)
             if with_moments:

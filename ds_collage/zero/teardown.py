@@ -14,5 +14,6 @@ def release(engine: Any) -> None:
         param.data, param.grad = param.data.new_empty(0), None
         vars(param).clear()
     engine.basic_optimizer.state.clear()
+    getattr(engine.basic_optimizer, "_records", {}).clear()
     engine.basic_optimizer.param_groups.clear()
     get_accelerator().empty_cache()

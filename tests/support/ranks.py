@@ -17,6 +17,7 @@ from deepspeed.utils import groups
 
 from ds_collage.experiments.launching import free_port
 from ds_collage.zero import process_group
+from support.second_device import installing
 
 TIMEOUT = 120
 START_TIMEOUT = 300
@@ -25,12 +26,14 @@ GRACE = 5
 _SLOW_IMPORTS = ["ds_collage.experiments.training", "deepspeed.runtime.zero.muon.original_muon", "pytest"]
 
 
-def _serve(connection, rank, size, port):
+def _serve(connection, rank, size, port, second_device):
     os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE=str(size), LOCAL_SIZE=str(size))
     os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
     torch.set_num_threads(1)
     if torch.cuda.is_available():
         torch.cuda.set_device(rank)
+    if second_device:
+        installing.install()
     process_group.initialize()
     if not torch.cuda.is_available():
         get_accelerator().is_fp16_supported = lambda: True  # torch computes in fp16 on any CPU, if slowly
@@ -52,14 +55,14 @@ def _serve(connection, rank, size, port):
 
 
 class Ranks:
-    def __init__(self, size):
+    def __init__(self, size, second_device=False):
         # Forked from a server that has done the slow imports and nothing else. CUDA would not survive that.
         context, port = multiprocessing.get_context("spawn" if torch.cuda.is_available() else "forkserver"), free_port()
         context.set_forkserver_preload(_SLOW_IMPORTS)
         self.connections, self.processes = [], []
         for rank in range(size):
             ours, theirs = context.Pipe()
-            process = context.Process(target=_serve, args=(theirs, rank, size, port), daemon=True)
+            process = context.Process(target=_serve, args=(theirs, rank, size, port, second_device), daemon=True)
             process.start()
             theirs.close()
             self.connections.append(ours)

@@ -64,9 +64,13 @@ def config(stage, mode="plus", zero=None, params=None, sgd=False, fp16=None, **t
     }
 
 
+def shape(param):
+    return getattr(param, "ds_shape", param.shape)
+
+
 def two_groups(module):
     params = list(module.parameters())
-    matrices = [param for param in params if len(getattr(param, "ds_shape", param.shape)) > 1]
+    matrices = [param for param in params if len(shape(param)) > 1]
     vectors = [param for param in params if not any(param is matrix for matrix in matrices)]
     return [{"params": matrices}, {"params": vectors, "weight_decay": 0.0, "lr": 3e-3}]
 
@@ -99,6 +103,11 @@ def train(engine, steps):
         losses.append(backward(engine))
         engine.step()
     return losses
+
+
+def set_rate(engine, lr):
+    for group in engine.basic_optimizer.param_groups:
+        group["lr"] = lr
 
 
 def trained(engine):

@@ -1,0 +1,132 @@
+"""`optimizer.state`, which users zero, replace, move and delete. Whatever they do, the next step finds it in order."""
+
+import collections
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ds_collage.optim import dtensors, kernels, saved_state
+from ds_collage.optim.modes import DELTA_OF, WEIGHT_DELTA
+
+
+class _StepCount(int):
+    """`state["step"]`: an int that also has the methods of torch's tensor there, such as `item` and `zero_`."""
+
+    state: dict[str, Any]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        tensor = torch.tensor(int(self), device="cpu")
+        if not name.endswith("_"):
+            return getattr(tensor, name)
+
+        def in_place(*args: Any, **kwargs: Any) -> Any:
+            self.state["step"] = int(getattr(tensor.float(), name)(*args, **kwargs))
+            return self.state["step"]
+
+        return in_place
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return int, (int(self),)
+
+
+@dataclass
+class Record:
+    """What is known of a weight beyond its entry in `optimizer.state`, and so outlives it."""
+
+    mode: str
+    dtype: torch.dtype
+    # δ is part of the weight: whoever clears the state means to reset the moments.
+    delta: Tensor | None = None
+    weight_version: int = 0  # after our last step
+
+
+def _noticed(change: Any) -> Callable[..., Any]:
+    @functools.wraps(change)
+    def method(state: "WeightState", *args: Any, **kwargs: Any) -> Any:
+        result = change(state, *args, **kwargs)
+        state.in_order = False
+        state.record.delta = state.get(WEIGHT_DELTA, state.record.delta)  # a δ that was moved frees the old one
+        return result
+
+    return method
+
+
+class WeightState(dict[str, Any]):
+    """One weight's entry. It notices changes, so that a step need not look for them."""
+
+    __slots__ = ("__weakref__", "in_order", "record")
+
+    def __init__(self, entries: Any = (), record: Record | None = None) -> None:
+        super().__init__(entries)
+        self.record, self.in_order = record or Record("", torch.float32), False
+
+    __setitem__, __delitem__, __ior__ = map(_noticed, (dict.__setitem__, dict.__delitem__, dict.__ior__))
+    clear, pop, popitem = map(_noticed, (dict.clear, dict.pop, dict.popitem))
+    setdefault, update = map(_noticed, (dict.setdefault, dict.update))
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return collections.OrderedDict, (), None, None, iter(self.items())  # which weights_only=True can load
+
+    def __getitem__(self, key: str) -> Any:
+        value = super().__getitem__(key)
+        if key != "step" or not isinstance(value, int):
+            return value
+        count = _StepCount(value)
+        count.state = self
+        return count
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return self[key] if key == "step" and key in self else super().get(key, default)
+
+    def count_step(self, weight: Tensor) -> None:
+        dict.__setitem__(self, "step", dict.__getitem__(self, "step") + 1)
+        self.record.weight_version = weight._version
+
+
+def steps_taken(state: dict[str, Any] | None) -> int:
+    return int(dict.get(state, "step", 0)) if state else 0
+
+
+def new_tensor(weight: Tensor, dtype: torch.dtype) -> Tensor:
+    """Zeros that are contiguous, beside the weight, and spread over ranks as it is."""
+    tensor = torch.empty_like(weight, dtype=dtype, memory_format=torch.contiguous_format, requires_grad=False)
+    kernels.advise_huge_pages(dtensors.local(tensor))
+    dtensors.local(tensor).zero_()
+    return tensor
+
+
+def _fits(tensor: Any, weight: Tensor, dtype: torch.dtype) -> bool:
+    if not isinstance(tensor, Tensor) or (tensor.dtype, tensor.shape) != (dtype, weight.shape):
+        return False
+    part, same_spread = dtensors.local(tensor), dtensors.spread_of(tensor) == dtensors.spread_of(weight)
+    return same_spread and part.device == dtensors.local(weight).device and part.is_contiguous()
+
+
+@torch.no_grad()
+def put_in_order(state: WeightState, weight: Tensor, dtypes: Mapping[str, torch.dtype]) -> None:
+    """What is missing becomes zero. What has another dtype, device or layout is converted."""
+    if state.get(WEIGHT_DELTA) is None and state.record.delta is not None:
+        state[WEIGHT_DELTA] = state.record.delta
+    misfits = {key for key, dtype in dtypes.items() if not _fits(state.get(key), weight, dtype)}
+    misfits |= {DELTA_OF[key] for key in misfits if DELTA_OF.get(key) in dtypes}
+    misfits |= {key for key in dtypes if DELTA_OF.get(key) in misfits}
+    given = {key: dtensors.local_like(weight, state[key]) for key in misfits if state.get(key) is not None}
+    own = dtensors.local(weight)
+    for key, value in given.items():
+        if not isinstance(value, Tensor) or value.numel() != own.numel():
+            raise ValueError(
+                f"The optimizer's state has {key} in shape {tuple(getattr(value, 'shape', ()))} for a parameter of "
+                f"shape {tuple(own.shape)}. After resizing a parameter, make a new optimizer."
+            )
+    fresh = {key: new_tensor(weight, dtypes[key]) for key in dtypes if key in misfits}
+    target = {key: dtensors.local(tensor) for key, tensor in fresh.items()}
+    saved_state.restore(target, given)
+    saved_state.restore_delta(own, target, given)
+    state.update({"step": steps_taken(state), **fresh})
+    state.in_order = True
