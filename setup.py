@@ -18,14 +18,21 @@ def prebuilt_kernels() -> dict:
             "Install both first, then run pip with --no-build-isolation."
         ) from error
     sys.path.insert(0, str(Path(__file__).parent))
+    from op_builder.cache import BuildError
     from op_builder.cpu import CollageCPUBuilder
     from op_builder.cuda import CollageCUDABuilder
 
     builders = [CollageCPUBuilder(), CollageCUDABuilder()] if torch.version.cuda else [CollageCPUBuilder()]
+    try:
+        for builder in builders:
+            builder.check_toolchain()
+    except BuildError as error:
+        raise SystemExit(f"DS_BUILD_COLLAGE=1 cannot build here: {error}") from error
     extensions = [builder.builder() for builder in builders]
     for extension in extensions:
         extension.sources = [os.path.relpath(source) for source in extension.sources]  # setuptools insists
     return {"ext_modules": extensions, "cmdclass": {"build_ext": BuildExtension}}
 
 
-setup(**(prebuilt_kernels() if os.environ.get("DS_BUILD_COLLAGE") == "1" else {}))
+# The license is here because old and new setuptools disagree on how pyproject.toml spells it.
+setup(license="Apache-2.0", **(prebuilt_kernels() if os.environ.get("DS_BUILD_COLLAGE") == "1" else {}))

@@ -1,30 +1,39 @@
 #!/usr/bin/env bash
-# Builds, links and imports the CUDA op through its real builder. Needs nvcc, but no GPU.
-# It installs a CUDA build of torch, several GB, into .venv-cuda; DS_COLLAGE_VENV names another folder.
+# Builds, links and imports the CUDA op both ways: at install time, as in a Docker build, and on first use.
+# Needs nvcc, but no GPU. It installs a CUDA build of torch, several GB, into .venv-cuda, or into DS_COLLAGE_VENV.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 venv=${DS_COLLAGE_VENV:-$root/.venv-cuda}
+export CUDA_HOME=${CUDA_HOME:-/usr/local/cuda} CUDA_VISIBLE_DEVICES=
+if [[ ! -x $CUDA_HOME/bin/nvcc ]]; then
+    echo "Skipped the CUDA build: there is no nvcc in $CUDA_HOME." >&2
+    exit
+fi
 
 "${PYTHON:-python3}" -m venv "$venv"
-"$venv/bin/python" -m pip install --quiet "${TORCH:-torch==2.14.1}"
-"$venv/bin/python" -m pip install --quiet "$(grep '^deepspeed==' "$root/constraints.txt")" --editable "$root"
+export PATH=$venv/bin:$PATH
+pip install --quiet "${TORCH:-torch==2.14.1}"
+pip install --quiet --upgrade "$(grep '^deepspeed==' "$root/constraints.txt")" setuptools xxhash
 
-TORCH_EXTENSIONS_DIR=$(mktemp -d)
-trap 'rm -rf "$TORCH_EXTENSIONS_DIR"' EXIT
-export TORCH_EXTENSIONS_DIR CUDA_HOME=${CUDA_HOME:-/usr/local/cuda}
-export TORCH_CUDA_ARCH_LIST=${TORCH_CUDA_ARCH_LIST:-8.0;9.0;10.0}
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+mkdir "$work/source"
+cp -a "$root"/{ds_collage,op_builder,configs,pyproject.toml,setup.py,README.md} "$work/source"
+cd "$work"
+DS_BUILD_COLLAGE=1 pip install --quiet --no-build-isolation --no-deps --target site ./source
 
-"$venv/bin/python" - <<'PYTHON'
+PYTHONPATH=site TORCH_EXTENSIONS_DIR=$work/cache TORCH_CUDA_ARCH_LIST=${TORCH_CUDA_ARCH_LIST:-8.0} python - <<'PYTHON'
 import torch
 
 from ds_collage.op_builder.cuda import CollageCUDABuilder
 
-op = CollageCUDABuilder().load()
-try:
-    op.sum_of_squares([torch.ones(3)])
-except RuntimeError as error:
-    print(f"Built, linked and imported {op.__name__} with torch {torch.__version__}.")
-    print(f"Given a CPU tensor, it says: {error}")
-else:
-    raise SystemExit("The CUDA op accepted a CPU tensor.")
+prebuilt, on_first_use = CollageCUDABuilder().load(), CollageCUDABuilder().jit_load()
+assert prebuilt.__name__.startswith("ds_collage."), "The installed package has no CUDA op."
+for op in prebuilt, on_first_use:
+    try:
+        op.sum_of_squares([torch.ones(3)])
+    except RuntimeError as error:
+        print(f"Built, linked and imported {op.__name__} with torch {torch.__version__}. Of a CPU tensor: {error}")
+    else:
+        raise SystemExit("The CUDA op accepted a CPU tensor.")
 PYTHON

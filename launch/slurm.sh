@@ -4,6 +4,7 @@
 #   sbatch --nodes 2 --gpus-per-node 8 launch/slurm.sh SCRIPT [ARGS...]
 #
 # SCRIPT may be `-m MODULE`. MASTER_PORT and DEEPSPEED_TIMEOUT are as in multinode.sh.
+# Slurm passes your whole environment on; .deepspeed_env is not read.
 #SBATCH --job-name ds-collage
 #SBATCH --ntasks-per-node 1
 #SBATCH --exclusive
@@ -11,7 +12,12 @@ set -euo pipefail
 
 : "${1:?usage: sbatch --nodes N --gpus-per-node G launch/slurm.sh SCRIPT [ARGS...]}"
 : "${SLURM_JOB_NODELIST:?start this script with sbatch}"
-slots=${SLURM_GPUS_ON_NODE:?pass --gpus-per-node to sbatch}
+# An exclusive job is given all of a node's GPUs, so what was asked for comes first. Its form is [type:]count,...
+asked=${SLURM_GPUS_PER_NODE:-${SLURM_GPUS_ON_NODE:?pass --gpus-per-node to sbatch}}
+slots=0
+for part in ${asked//,/ }; do
+    slots=$((slots + ${part##*:}))
+done
 mapfile -t hosts < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
 
 # In the working folder, which all nodes share.

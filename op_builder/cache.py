@@ -9,13 +9,14 @@ import shlex
 import shutil
 import sysconfig
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import ninja
+import psutil
 import torch
 from deepspeed.ops.op_builder.builder import OpBuilder
 from filelock import FileLock
@@ -24,6 +25,7 @@ from torch.utils import cpp_extension
 CSRC = Path(__file__).resolve().parent / "csrc"
 # A fused multiply-add rounds once instead of twice, and only some processors have one.
 EXACT_CXX_ARGS = ["-std=c++20", "-O3", "-g0", "-ffp-contract=off", "-fno-math-errno"]
+_TOOLCHAIN_VARIABLES = ("PATH", "CC", "CXX", "CUDA_HOME", "CUDA_PATH")
 
 
 class BuildError(RuntimeError):
@@ -35,14 +37,29 @@ def _digest(*parts: object) -> str:
 
 
 @contextmanager
-def _ninja_on_path() -> Iterator[None]:
-    """pip puts ninja beside the interpreter, which is not on PATH unless the environment was activated."""
-    path = os.environ.get("PATH", os.defpath)
-    os.environ["PATH"] = os.pathsep.join([path, ninja.BIN_DIR])
+def environment(**changes: str | None) -> Iterator[None]:
+    """None removes a variable."""
+
+    def change(values: Mapping[str, str | None]) -> None:
+        for name, value in values.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value
+
+    before = {name: os.environ.get(name) for name in changes}
+    change(changes)
     try:
         yield
     finally:
-        os.environ["PATH"] = path
+        change(before)
+
+
+def _modified(path: Path) -> float | None:
+    try:
+        return path.stat().st_mtime
+    except FileNotFoundError:
+        return None
 
 
 @contextmanager
@@ -102,22 +119,39 @@ class CachedOpBuilder(OpBuilder):
             if not library.exists():
                 self.check_toolchain()
                 library.parent.mkdir(parents=True, exist_ok=True)
-                # The system frees this lock when its holder dies; torch's own lock file would outlive a killed build.
-                with FileLock(library.parent / "lock"):
-                    if not library.exists():
-                        return self._compile(library, verbose)
+                if module := self._compile_once(library, verbose):
+                    return module
         except OSError as error:
             raise BuildError(
                 f"the build cache {root} cannot be written ({error}). Set TORCH_EXTENSIONS_DIR to a writable folder."
             ) from error
         return self._import(library)
 
+    def _compile_once(self, library: Path, verbose: bool) -> ModuleType | None:
+        """One process of a job tries, and the others share its result, be it a failure. A later job tries again."""
+        failure = library.with_name(f"failed-{_digest([os.environ.get(name) for name in _TOOLCHAIN_VARIABLES])}")
+        before_waiting = _modified(failure)
+        # The system frees this lock when its holder dies; torch's own lock file would outlive a killed build.
+        with FileLock(library.parent / "lock"):
+            if library.exists():
+                return None
+            started = psutil.Process().create_time() + 1  # which may be up to a second early
+            if (failed := _modified(failure)) and (failed != before_waiting or failed > started):
+                raise BuildError(failure.read_text(encoding="utf-8"))
+            try:
+                return self._compile(library, verbose)
+            except BuildError as error:
+                failure.write_text(str(error), encoding="utf-8")
+                raise
+
     def _compile(self, library: Path, verbose: bool) -> ModuleType:
         for abandoned in library.parent.glob("build-*"):
             shutil.rmtree(abandoned, ignore_errors=True)
         self._build_directory = Path(tempfile.mkdtemp(prefix="build-", dir=library.parent))
         try:
-            with _ninja_on_path(), _torch_libraries_without_spaces(self._build_directory):
+            # pip puts ninja beside the interpreter, which is not on PATH unless the environment was activated.
+            path = os.pathsep.join([os.environ.get("PATH", os.defpath), ninja.BIN_DIR])
+            with environment(PATH=path), _torch_libraries_without_spaces(self._build_directory):
                 module = super().jit_load(verbose)
         except Exception as error:
             raise BuildError(

@@ -1,10 +1,6 @@
 """The CPU op."""
 
-import sys
-
 from .cache import CSRC, EXACT_CXX_ARGS, CachedOpBuilder
-
-_OPENMP = [] if sys.platform == "darwin" else ["-fopenmp"]
 
 
 class CollageCPUBuilder(CachedOpBuilder):
@@ -16,7 +12,4 @@ class CollageCPUBuilder(CachedOpBuilder):
         return [str(CSRC / f"cpu_{part}.cpp") for part in ("bindings", "avx512", "avx2", "neon", "portable")]
 
     def cxx_args(self) -> list[str]:
-        return [*EXACT_CXX_ARGS, *_OPENMP]
-
-    def extra_ldflags(self) -> list[str]:
-        return [*_OPENMP]
+        return [*EXACT_CXX_ARGS]

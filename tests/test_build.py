@@ -1,6 +1,7 @@
 """Building the kernel: a cache that survives kills and races, and a way on without a compiler."""
 
 import os
+import re
 import shutil
 import sys
 import time
@@ -62,6 +63,18 @@ def test_without_a_build_the_torch_path_runs_after_one_warning(tmp_path, setting
     assert "ran torch 0.997" in output
     assert output.count("no compiled cpu kernel") == 1
     assert all(word in output for word in words)
+
+
+def test_a_failed_build_is_tried_once_a_job_and_before_the_first_step(tmp_path):
+    compiler, log = tmp_path / "failing-g++", tmp_path / "log"
+    compiler.write_text(f'#!/bin/sh\necho "$@" >> "{log}"\n[ "$1" = -MMD ] && exit 1\nexec g++ "$@"\n')
+    compiler.chmod(0o755)
+    code = STEP.replace("for _ in", 'print("made", flush=True)\nfor _ in')
+    for job, size in enumerate((3, 1), 1):
+        settings = {"CXX": compiler, "TORCH_EXTENSIONS_DIR": tmp_path}
+        for process in [processes.start(sys.executable, "-c", code, **settings) for _ in range(size)]:
+            assert re.search(r"(?s)compiling collage_cpu failed.*\nmade\n.*ran torch 0.997", processes.finish(process))
+        assert log.read_text().count("cpu_bindings.cpp") == job
 
 
 def test_importing_compiles_nothing_prints_nothing_and_stays_light(tmp_path):

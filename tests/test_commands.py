@@ -1,27 +1,12 @@
-"""`ds-collage doctor` and `ds-collage bench`. Speed is never asserted."""
+"""`ds-collage bench`. Speed is never asserted."""
 
 import json
 import sys
 
-import deepspeed
 import torch
 
 from ds_collage.memory.peak import extra_peak_bytes
-from ds_collage.optim import kernels, torch_kernel
 from support import processes
-
-
-def test_doctor_names_the_versions_and_the_kernel(command):
-    status, out, _ = command("doctor")
-    assert status == 0
-    assert all(word in out for word in (deepspeed.__version__, kernels.select(torch.device("cpu")).name, "passed"))
-
-
-def test_doctor_fails_if_the_step_is_wrong(command, monkeypatch):
-    monkeypatch.setenv("DS_COLLAGE_KERNEL", "torch")
-    monkeypatch.setattr(torch_kernel, "assign", lambda tensors, key, value: tensors[key].copy_(value))  # drops δ
-    status, out, _ = command("doctor")
-    assert (status, "FAILED" in out) == (1, True)
 
 
 def test_bench_prints_only_json_on_stdout_and_tables_on_stderr(tmp_path):

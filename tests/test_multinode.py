@@ -123,7 +123,24 @@ def test_a_killed_node_ends_the_job_and_it_resumes_to_the_same_loss(english, fol
     assert losses(folder) == getattr(one_node, "expected", one_node)[saved:]
 
 
-def test_the_slurm_script_gives_each_node_its_launcher_command(folder, tmp_path):
+def test_settings_reach_every_node_and_secrets_only_when_listed(folder, tmp_path):
+    for name, body in {"ssh": 'while [ "$1" != -- ]; do shift; done; env -i bash -c "$3"', "deepspeed": "env"}.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    (folder / "hosts").write_text("one slots=1\ntwo slots=1\n")
+    (tmp_path / ".deepspeed_env").write_text("AT_HOME=1\nBOTH=home\n")
+    (folder / ".deepspeed_env").write_bytes(b'# a remark\r\n\r\nBOTH=here\r\nMY_TOKEN="a $(b) = c"')
+    names = "PYTORCH_CUDA_ALLOC_CONF FI_PROVIDER UCX_TLS CC CXX CUDA_DEVICE_MAX_CONNECTIONS TOKENIZERS_PARALLELISM"
+    passed, held = dict.fromkeys(names.split(), "a:b c"), dict.fromkeys(["HF_TOKEN", "WANDB_API_KEY"], "hidden")
+    settings = {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}", "HOME": tmp_path, **passed, **held}
+    output = processes.run("bash", LAUNCH / "multinode.sh", "hosts", "train.py", cwd=folder, **settings)
+    for name, value in (passed | {"AT_HOME": 1, "BOTH": "here", "MY_TOKEN": "a $(b) = c"}).items():
+        assert output.splitlines().count(f"{name}={value}") == 2, name
+    assert "hidden" not in output and "HF_TOKEN looks secret" in output
+
+
+@pytest.mark.parametrize(("asked", "slots"), [("", 8), ("4", 4), ("a100:2,v100:1", 3)])
+def test_the_slurm_script_gives_each_node_its_launcher_command(folder, tmp_path, asked, slots):
     stand_ins = {
         "scontrol": "printf 'n1\\nn2\\n'",
         "srun": 'shift; for node in 0 1; do SLURM_NODEID=$node "$@"; done',
@@ -132,11 +149,11 @@ def test_the_slurm_script_gives_each_node_its_launcher_command(folder, tmp_path)
     for name, body in stand_ins.items():
         (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
         (tmp_path / name).chmod(0o755)
-    slurm = {"SLURM_JOB_NODELIST": "n[1-2]", "SLURM_JOB_ID": 7, "SLURM_GPUS_ON_NODE": 8}
+    slurm = {"SLURM_JOB_NODELIST": "n[1-2]", "SLURM_JOB_ID": 7, "SLURM_GPUS_ON_NODE": 8, "SLURM_GPUS_PER_NODE": asked}
     path = f"{tmp_path}{os.pathsep}{os.environ['PATH']}"
     output = processes.run("bash", LAUNCH / "slurm.sh", "my train.py", "$x y", cwd=folder, PATH=path, **slurm)
     meeting = f"--hostfile|{folder}/.hostfile-7|--no_ssh|--master_addr|n1|--master_port|29500"
-    rest = "--module|ds_collage.run|my train.py|$x y|n1 slots=8\nn2 slots=8\n"
+    rest = f"--module|ds_collage.run|my train.py|$x y|n1 slots={slots}\nn2 slots={slots}\n"
     assert output == "".join(f"--node_rank|{node}|{meeting}|{rest}" for node in (0, 1))
     assert not list(folder.iterdir())
 

@@ -14,6 +14,7 @@ from ds_collage._messages import unknown
 from ds_collage.cli import values
 from ds_collage.experiments import launching
 from ds_collage.experiments.settings import TRAINING_MODES, Options
+from ds_collage.zero import process_group
 
 COUNT: dict[str, Any] = {"type": values.positive, "metavar": "N"}
 MODES_HELP = "fp32-master is stock AdamW, fp32 the same on an fp32 model, and optimi that library's Kahan AdamW"
@@ -81,10 +82,8 @@ def on_ranks(args: argparse.Namespace, least: int = 1) -> Iterator[bool]:
             launching.become_launcher(ranks, ["ds_collage", *args.arguments])
         launching.become_only_rank()
 
-    from ds_collage.experiments import job  # transformers takes seconds to import
-
     ours = not torch.distributed.is_initialized()
-    job.join_ranks()
+    process_group.join_ranks()
     yield torch.distributed.get_rank() == 0
     if ours:
         torch.distributed.destroy_process_group()

@@ -2,15 +2,12 @@
 
 import functools
 import math
-import os
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import deepspeed
-import psutil
 import torch
-from deepspeed.accelerator import get_accelerator
 from torch import Tensor
 from transformers.integrations import HfDeepSpeedConfig
 
@@ -18,20 +15,10 @@ from ds_collage.experiments import models, pipeline, settings
 from ds_collage.experiments.settings import Options
 from ds_collage.memory.layout import check_splits
 from ds_collage.zero import config as rules
-from ds_collage.zero import logs, process_group, stock_metrics, teardown
+from ds_collage.zero import logs, stock_metrics, teardown
 from ds_collage.zero.shards import shape_of
 
 Batch = dict[str, Tensor]  # the model's inputs and "labels", each with a row for every sample
-
-
-def join_ranks() -> None:
-    local_rank = int(os.environ["LOCAL_RANK"])
-    if get_accelerator().device_name() != "cpu":
-        get_accelerator().set_device(local_rank)
-    if "OMP_NUM_THREADS" not in os.environ:  # or each rank on a node would start a thread for every core
-        cores = min(psutil.cpu_count(logical=False) or 1, torch.get_num_threads())
-        torch.set_num_threads(max(1, cores // int(os.environ.get("LOCAL_SIZE", 1))))
-    process_group.initialize()
 
 
 def check_layout(config: Any, ranks: int, tp: int, pp: int, seq_len: int) -> None:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from deepspeed.accelerator import get_accelerator
 
+from ds_collage.op_builder.cuda import toolkit_problem
 from ds_collage.optim.algorithms import SGD
 from ds_collage.optim.modes import MODES
 from ds_collage.zero import config as rules
@@ -82,8 +83,8 @@ def _set_optimizer(config: dict[str, Any], options: Options) -> None:
     config["optimizer"] = {"type": algorithm.name, "params": params}
     if algorithm is SGD or options.mode == OPTIMI_MODE:
         config["zero_allow_untested_optimizer"] = True
-    else:  # On a GPU DeepSpeed's own FusedAdam is what users run. On a CPU it takes minutes to compile.
-        params["torch_adam"] = get_accelerator().device_name() == "cpu"
+    else:  # DeepSpeed's own FusedAdam is what users run, where it builds. On a CPU it takes minutes to compile.
+        params["torch_adam"] = get_accelerator().device_name() != "cuda" or toolkit_problem() is not None
     if options.mode == FP32_MODE:
         del config[options.dtype]
     elif options.mode == OPTIMI_MODE:

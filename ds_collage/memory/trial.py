@@ -17,6 +17,7 @@ from ds_collage.experiments import corpus, job, models, settings
 from ds_collage.experiments.settings import STOCK_MODE, Options
 from ds_collage.memory.child_job import FITS, OUT_OF_MEMORY
 from ds_collage.memory.layout import Layout
+from ds_collage.zero import process_group
 
 # Stock AdamW allocates its state in the first step, and ZeRO-3 starts to prefetch in the second.
 STEPS = 2
@@ -74,7 +75,7 @@ def _train(task: dict[str, Any]) -> None:
 def _main() -> None:
     task = json.loads(sys.argv[-1])
     threading.Thread(target=_watch, args=(task,), daemon=True).start()
-    job.join_ranks()
+    process_group.join_ranks()
     if torch.distributed.get_world_size() != task["layout"]["gpus"]:
         raise ValueError(f"The launcher started {torch.distributed.get_world_size()} ranks: pass that as --gpus.")
     if torch.cuda.is_available() and task["budget"]:

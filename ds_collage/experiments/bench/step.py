@@ -12,6 +12,7 @@ import torch
 from ds_collage.experiments import launching
 from ds_collage.experiments.bench.timing import interleaved
 from ds_collage.memory.peak import extra_peak_bytes
+from ds_collage.zero import process_group
 
 STOCK, FLAGS = "stock AdamW", "DeepSpeed's bf16 flags"
 
@@ -63,10 +64,8 @@ def _one_stage(model_name: str, stage: int, rounds: int, peers: bool) -> dict[st
 
 
 def _main() -> None:
-    from ds_collage.experiments import job
-
     model, rounds, peers, result = json.loads(sys.argv[-1])
-    job.join_ranks()
+    process_group.join_ranks()
     stages = {stage: _one_stage(model, stage, rounds, peers) for stage in (2, 3)}
     if torch.distributed.get_rank() == 0:
         Path(result).write_text(json.dumps(stages))

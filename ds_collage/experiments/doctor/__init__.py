@@ -1,0 +1,1 @@
+"""What `ds-collage doctor` finds out."""

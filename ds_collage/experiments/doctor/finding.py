@@ -1,0 +1,13 @@
+"""One line of the doctor's report."""
+
+from typing import NamedTuple
+
+
+class Finding(NamedTuple):
+    subject: str
+    text: str
+    healthy: bool = True
+
+
+def verdict(subject: str, passed: bool, text: str) -> Finding:
+    return Finding(subject, f"{'passed' if passed else 'FAILED'}: {text}", passed)

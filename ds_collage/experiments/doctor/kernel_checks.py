@@ -1,0 +1,150 @@
+"""The kernel that this machine would train with, against the one in PyTorch operations on the host, and fp64."""
+
+import functools
+import itertools
+import math
+import statistics
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ds_collage.experiments.bench.timing import interleaved
+from ds_collage.experiments.doctor.finding import Finding, verdict
+from ds_collage.optim import kernels, metrics
+from ds_collage.optim.adamw import CollageAdamW
+from ds_collage.optim.algorithms import ADAMW, SGD, Algorithm
+from ds_collage.optim.batch import Batch, Segment
+from ds_collage.optim.modes import MODES, PAIR_MODES, WEIGHT, state_dtypes
+
+STEPS = 20
+_GROUP = {"lr": 1e-3, "betas": (0.9, 0.999), "eps": 1e-8, "weight_decay": 0.1}
+_GROUP |= {"momentum": 0.9, "dampening": 0, "nesterov": True}
+# Ragged, across a launch's limit of 48 tensors, a GPU's tile and a CPU thread's share.
+_SIZES = [0, *range(1, 70), 127, 255, 257, 2047, 2049, 33_001]
+_SPECIAL = [0.0, -0.0, math.inf, -math.inf, math.nan, 1e-40, 1e-38, 2.0**-100, 6e-8, 65504.0, 3e38, 1.0, -2.0]
+# kahan runs in PyTorch operations only, and stores what light does.
+_STORAGES = [
+    *((mode, torch.bfloat16) for mode in MODES if mode != "kahan"),
+    *((mode, torch.float16) for mode in PAIR_MODES),
+    ("plus", torch.float32),
+]
+
+
+def _name(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")
+
+
+def _values(dtype: torch.dtype, scale: float, generator: torch.Generator, special: int = 0) -> Tensor:
+    """Ordinary ones, `special` that are not, and as many that are any bits at all. The first is never used."""
+    size = 1 + sum(_SIZES)
+    values = (torch.randn(size, generator=generator) * scale).to(dtype)
+    places = torch.randint(size, (2, special), generator=generator)
+    if dtype.is_floating_point:
+        values[places[0]] = torch.tensor(_SPECIAL).repeat(special)[:special].to(dtype)
+    values.view(torch.int16)[places[1]] = torch.randint(-(2**15), 2**15, (special,), generator=generator).short()
+    return values
+
+
+def _trajectory(
+    kernel: kernels.Kernel, device: torch.device, sizes: list[int], algorithm: Algorithm, mode: str, dtype: torch.dtype
+) -> Iterator[dict[str, Tensor]]:
+    """After each step. The tensors are views of `sizes` that start anywhere, and whose neighbours must stay."""
+    generator = torch.Generator().manual_seed(0)
+    dtypes = {WEIGHT: dtype, **state_dtypes(mode, dtype, algorithm.moments)}
+    arrays = {key: _values(dtypes[key], 0.02 * (key == WEIGHT), generator, 100).to(device) for key in dtypes}
+    views = {key: array[1:].split(sizes) for key, array in arrays.items()}
+    states = [dict(zip(views, tensors, strict=True)) for tensors in zip(*views.values(), strict=True)]
+    for step in range(1, STEPS + 1):
+        grad = _values(torch.float32 if step % 3 == 0 else dtype, 1e-3, generator, 13).to(device)
+        scale = torch.full((), 0.3, device=device) if step % 2 else None
+        batch = Batch(algorithm, {**_GROUP, "mode": mode}, step, scale, list(views[WEIGHT]), states)
+        batch.grads, batch.sums = list(grad[1:].split(sizes)), metrics.new_sums(device) if step % 5 == 0 else None
+        batch.cut_into([Segment(sum(sizes), 2**32 - 50, True)])
+        kernel.update(batch)
+        yield {key: array.cpu().view(torch.int16) for key, array in arrays.items()}
+
+
+def _first_difference(device: torch.device, *case: Any) -> str | None:
+    ours = _trajectory(kernels.select(device), device, _SIZES, *case)
+    reference = _trajectory(kernels.REFERENCE, torch.device("cpu"), [sum(_SIZES)], *case)
+    for step, (found, expected) in enumerate(zip(ours, reference, strict=True), 1):
+        for key in expected:
+            if wrong := int((found[key] != expected[key]).sum()):
+                return f"{key} differs in {wrong} places at step {step}"
+    return None
+
+
+def is_compiled(device: torch.device) -> Iterator[Finding]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        kernel = kernels.select(device)
+    if kernel is kernels.REFERENCE:
+        yield verdict(f"{device} kernel", False, f"no compiled kernel runs: {kernels.why_not_compiled(device)}")
+    else:
+        yield Finding(f"{device} kernel", kernel.name)
+
+
+def against_the_reference(device: torch.device) -> Iterator[Finding]:
+    if kernels.select(device) is kernels.REFERENCE:
+        return
+    cases = [(algorithm, *storage) for algorithm, storage in itertools.product((ADAMW, SGD), _STORAGES)]
+    faults = [
+        f"{algorithm.name} {mode} on {_name(dtype)}: {difference}"
+        for algorithm, mode, dtype in cases
+        if (difference := _first_difference(device, algorithm, mode, dtype))
+    ]
+    summary = f"equal to the reference in {len(cases)} combinations of mode and optimizer, over {STEPS} steps"
+    yield verdict(f"{device} bits", not faults, "; ".join(faults) or summary)
+
+
+def norm(device: torch.device) -> Iterator[Finding]:
+    generator, faults = torch.Generator().manual_seed(0), []
+    for dtype in (torch.bfloat16, torch.float16, torch.float32):
+        values = _values(dtype, 1.0, generator)
+        exact, on_device = values[1:].double().square().sum().item(), values.to(device)
+        pieces = list(on_device[1:].split(_SIZES))
+        if not math.isclose(found := kernels.sum_of_squares(pieces).item(), exact, rel_tol=1e-10):
+            faults.append(f"the squares of {_name(dtype)} add up to {found!r}, not {exact!r}")
+        for bad in (math.inf, math.nan):
+            on_device[-1] = bad
+            if kernels.sum_of_squares(pieces).isfinite():
+                faults.append(f"{bad} in {_name(dtype)} goes unnoticed")
+    yield verdict(f"{device} norm", not faults, "; ".join(faults) or "equal to fp64's, and it shows an overflow")
+
+
+def against_fp64(device: torch.device) -> Iterator[Finding]:
+    """With updates that are mostly too small for bf16 alone."""
+    errors = {}
+    for mode in ("light", "plus", "exact"):
+        generator = torch.Generator().manual_seed(0)
+        start = torch.randn(4099, generator=generator).bfloat16()
+        param, exact = torch.nn.Parameter(start.to(device, copy=True)), torch.nn.Parameter(start.double())
+        ours, stock = CollageAdamW([param], mode=mode), torch.optim.AdamW([exact])
+        for _ in range(STEPS):
+            grad = torch.randn(4099, generator=generator).bfloat16()
+            param.grad, exact.grad = grad.to(device), grad.double()
+            ours.step()
+            stock.step()
+        errors[mode] = float((ours.full_precision(param).cpu() - exact.data).norm() / (exact.data - start).norm())
+    listed = ", ".join(f"{mode} {error:.1e}" for mode, error in errors.items())
+    yield verdict(f"{device} accuracy", all(error < 0.01 for error in errors.values()), f"against fp64 AdamW: {listed}")
+
+
+def speed(device: torch.device) -> Iterator[Finding]:
+    """Never a failure: the machine may be busy."""
+    if kernels.select(device) is kernels.REFERENCE:
+        return
+    size = 1 << (24 if device.type == "cpu" else 26)
+    param = torch.nn.Parameter(torch.empty(size, dtype=torch.bfloat16, device=device).uniform_(-0.04, 0.04))
+    param.grad = torch.empty_like(param).uniform_(-1e-3, 1e-3)
+    source, target = torch.ones(2, 11 * size, dtype=torch.uint8, device=device)  # 22 bytes, as a step of plus moves
+    timings = interleaved({"step": CollageAdamW([param]).step, "copy": functools.partial(target.copy_, source)}, 5)
+    step, copy = map(statistics.median, timings.values())
+    text = f"{step:.2f} ms for {size / 1e6:.0f}M parameters in plus; a copy of as many bytes takes {copy:.2f} ms"
+    yield Finding(f"{device} speed", text)
+
+
+ALL = (is_compiled, against_the_reference, norm, against_fp64, speed)

@@ -1,0 +1,150 @@
+"""Short runs under ZeRO beside stock AdamW. They are a job of their own, under the launcher."""
+
+import contextlib
+import json
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import deepspeed
+import psutil
+import torch
+from deepspeed.accelerator import get_accelerator
+from deepspeed.utils import safe_get_full_fp32_param
+from torch import Tensor, nn
+
+from ds_collage.experiments import launching
+from ds_collage.experiments.doctor.finding import Finding, verdict
+from ds_collage.memory.live import live_tensor_bytes
+from ds_collage.zero import process_group, teardown
+
+STEPS, WIDTH, DEPTH, TIME_LIMIT = 8, 160, 24, 900
+_LAYOUTS = [(1, False), (2, False), (3, False), (2, True), (3, True)]
+_PARAMETERS = DEPTH * WIDTH * (WIDTH + 1)
+
+
+def on_ranks() -> Iterator[Finding]:
+    ranks = min(2, torch.cuda.device_count() or psutil.cpu_count() or 1)
+    with tempfile.TemporaryDirectory() as folder, open(Path(folder, "log"), "w+", errors="replace") as log:
+        job = subprocess.Popen(launching.launcher_command(ranks, [__name__, folder]), stdout=log, stderr=log)
+        try:
+            ending = f"ended with status {job.wait(TIME_LIMIT)}"
+        except subprocess.TimeoutExpired:
+            ending = f"did not end within {TIME_LIMIT} s"
+        finally:
+            job.terminate()  # the launcher ends its ranks
+            job.wait()
+        report = Path(folder, "findings")
+        lines = report.read_text().splitlines() if report.exists() else []
+        yield from (Finding(*json.loads(line)) for line in lines)
+        if len(lines) < len(_LAYOUTS):
+            log.seek(0)
+            yield verdict("training", False, f"the job on {ranks} ranks {ending}:\n{''.join(log.readlines()[-40:])}")
+
+
+class _Model(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.layers = nn.ModuleList(nn.Linear(WIDTH, WIDTH) for _ in range(DEPTH))
+
+    def forward(self, given: Tensor) -> Tensor:
+        x = given
+        for layer in self.layers:
+            x = x + layer(x).tanh() / DEPTH
+        return (x.float() - 0.5 * given).square().mean()
+
+
+@contextlib.contextmanager
+def _engine(stage: int, offload: bool, stock: bool = False, seed: int = 0) -> Iterator[Any]:
+    # torch's AdamW, since DeepSpeed's own take minutes to compile.
+    kind, choice = ("AdamW", {"torch_adam": True}) if stock else ("CollageAdamW", {"mode": "exact"})
+    offloading = {"offload_optimizer": {"device": "cpu", "pin_memory": True}} if offload else {}
+    config = {
+        "train_micro_batch_size_per_gpu": 4,
+        "gradient_clipping": 0.01,
+        "bf16": {"enabled": True},
+        "optimizer": {"type": kind, "params": {"lr": 1e-4, "weight_decay": 0.1, **choice}},
+        "zero_optimization": {
+            "stage": stage,
+            "reduce_bucket_size": 30_000,
+            "stage3_param_persistence_threshold": 0,
+            **offloading,
+        },
+    }
+    torch.manual_seed(seed)
+    model = _Model().bfloat16()
+    engine = deepspeed.initialize(model=model, model_parameters=model.parameters(), config=config)[0]
+    yield engine
+    teardown.release(engine)
+
+
+def _backward(engine: Any) -> None:
+    generator = torch.Generator().manual_seed(2 * engine.global_steps + engine.global_rank)
+    engine.backward(engine(torch.randn(4, WIDTH, generator=generator).to(engine.device, torch.bfloat16)))
+
+
+def _train(engine: Any, steps: int) -> list[float]:
+    """The gradient norms."""
+    norms = []
+    for _ in range(steps):
+        _backward(engine)
+        engine.step()
+        norms.append(float(engine.get_global_grad_norm()))
+    return norms
+
+
+def _weights(engine: Any) -> Tensor:
+    return torch.cat([safe_get_full_fp32_param(param).cpu().flatten() for param in engine.module.parameters()])
+
+
+def _due_bytes(stage: int, offload: bool) -> float:
+    """On the device and the host together."""
+    partitioned = 10 + 2 * (stage == 3) + 2 * (offload and get_accelerator().device_name() != "cpu")
+    return partitioned / torch.distributed.get_world_size() + 2 * (stage < 3)
+
+
+def _check(stage: int, offload: bool, folder: Path) -> Finding:
+    with _engine(stage, offload, stock=True) as engine:
+        start, stock_norms, stock = _weights(engine), _train(engine, STEPS), _weights(engine)
+    del engine
+    before = live_tensor_bytes()
+    with _engine(stage, offload) as engine:
+        norms = _train(engine, STEPS // 2)
+        engine.save_checkpoint(folder)
+        _backward(engine)
+        used = (live_tensor_bytes() - before) / _PARAMETERS
+        engine.step()
+        _train(engine, STEPS // 2 - 1)
+        ours = _weights(engine)
+    with _engine(stage, offload, seed=1) as engine:
+        engine.load_checkpoint(folder)
+        _train(engine, STEPS // 2)
+        resumed = torch.equal(_weights(engine), ours)
+
+    error, due = float((ours - stock).norm() / (stock - start).norm()), _due_bytes(stage, offload)
+    norm_error = abs(norms[0] / stock_norms[0] - 1)
+    passed = error < 0.05 and norm_error < 1e-3 and abs(used / due - 1) < 0.08 and resumed
+    text = (
+        f"weights within {error:.1e} of stock AdamW's, norm within {norm_error:.1e}; {used:.2f} bytes per parameter "
+        f"where {due:g} are due, on each of {torch.distributed.get_world_size()} ranks; "
+        f"{'resumes bit for bit' if resumed else 'a resumed run differs'}"
+    )
+    return verdict(f"ZeRO-{stage}{', offload' if offload else ''}", passed, text)
+
+
+def _main(folder: Path) -> None:
+    process_group.join_ranks()
+    for stage, offload in _LAYOUTS:
+        findings: list[Any] = [None] * torch.distributed.get_world_size()
+        torch.distributed.all_gather_object(findings, _check(stage, offload, folder / f"saved-{stage}-{offload}"))
+        if torch.distributed.get_rank() == 0:
+            with open(folder / "findings", "a") as report:
+                print(json.dumps(min(findings, key=lambda finding: finding.healthy)), file=report)
+    torch.distributed.destroy_process_group()
+
+
+if __name__ == "__main__":
+    _main(Path(sys.argv[-1]))
