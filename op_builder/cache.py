@@ -13,7 +13,6 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 import ninja
 import psutil
@@ -84,7 +83,6 @@ class CachedOpBuilder(OpBuilder):
     def __init__(self) -> None:
         sources = [path.read_bytes() for path in sorted(CSRC.iterdir()) if path.is_file()]
         super().__init__(f"{self.NAME}_{_digest(sources, str(torch.__version__), self.cxx_args())}")
-        self._build_directory: Path | None = None
 
     def absolute_name(self) -> str:
         return f"ds_collage._{self.name}"
@@ -103,9 +101,6 @@ class CachedOpBuilder(OpBuilder):
                 f"the C++ compiler {compiler!r} was not found. Install g++, point CXX at a compiler, "
                 "or install a package that was built with DS_BUILD_COLLAGE=1."
             )
-
-    def jit_load_kwargs(self) -> dict[str, Any]:
-        return {**super().jit_load_kwargs(), "build_directory": str(self._build_directory)}
 
     def load(self, verbose: bool = False) -> ModuleType:
         if importlib.util.find_spec(self.absolute_name()):
@@ -147,11 +142,15 @@ class CachedOpBuilder(OpBuilder):
     def _compile(self, library: Path, verbose: bool) -> ModuleType:
         for abandoned in library.parent.glob("build-*"):
             shutil.rmtree(abandoned, ignore_errors=True)
-        self._build_directory = Path(tempfile.mkdtemp(prefix="build-", dir=library.parent))
+        root = Path(tempfile.mkdtemp(prefix="build-", dir=library.parent))
+        (root / self.name).mkdir()  # where torch builds
         try:
             # pip puts ninja beside the interpreter, which is not on PATH unless the environment was activated.
             path = os.pathsep.join([os.environ.get("PATH", os.defpath), ninja.BIN_DIR])
-            with environment(PATH=path), _torch_libraries_without_spaces(self._build_directory):
+            with (
+                environment(PATH=path, TORCH_EXTENSIONS_DIR=str(root)),
+                _torch_libraries_without_spaces(root / self.name),
+            ):
                 module = super().jit_load(verbose)
         except Exception as error:
             raise BuildError(
@@ -161,7 +160,7 @@ class CachedOpBuilder(OpBuilder):
             os.replace(module.__file__, library)
             return module
         finally:
-            shutil.rmtree(self._build_directory, ignore_errors=True)
+            shutil.rmtree(root, ignore_errors=True)
 
     def _import(self, library: Path) -> ModuleType:
         spec = importlib.util.spec_from_file_location(self.name, library)

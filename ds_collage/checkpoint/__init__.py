@@ -1,1 +1,1 @@
-"""Export and reshard: checkpoints without an engine. Internal: use the commands."""
+"""The checkpoint format: reading, export and reshard, without an engine. Internal: use the commands."""

@@ -8,10 +8,9 @@ import torch
 from safetensors.torch import save_file
 from torch import Tensor
 
-from ds_collage.checkpoint import output, reader
-from ds_collage.optim.modes import WEIGHT, WEIGHT_DELTA, value_of
+from ds_collage.checkpoint import files, output, reader
 from ds_collage.optim.saved_state import CheckpointError
-from ds_collage.zero import files, universal
+from ds_collage.storage.modes import WEIGHT, WEIGHT_DELTA, value_of
 
 # What `ds-collage train` leaves beside its checkpoints, and from_pretrained looks for.
 MODEL_FOLDER = "model"
@@ -24,9 +23,7 @@ def _weight(checkpoint: reader.Checkpoint, name: str, dtype: torch.dtype) -> Ten
         parts = [part[WEIGHT] if part[WEIGHT].dtype == dtype else value_of(part, WEIGHT).to(dtype) for part in slices]
     else:
         parts = [part[WEIGHT] for part in slices]
-    if len(parts) == 1:
-        return parts[0]
-    return universal.merge_tensor_parallel(name, {WEIGHT: parts}, checkpoint.tp_info)[WEIGHT]["param"].contiguous()
+    return checkpoint.merged(name, {WEIGHT: parts})[WEIGHT]["param"].contiguous()
 
 
 def _tensors(checkpoint: reader.Checkpoint, dtype: torch.dtype) -> Iterator[tuple[str, Tensor]]:
@@ -86,13 +83,19 @@ def _write_model_files(source: str, folder: Path, dtype: torch.dtype) -> None:
 
 
 def export(
-    source: Path, target: Path, dtype: torch.dtype, config: str | None, max_shard_bytes: int, overwrite: bool
+    source: Path,
+    target: Path,
+    dtype: torch.dtype,
+    config: str | None,
+    max_shard_bytes: int,
+    overwrite: bool,
+    merge: reader.Merge,
 ) -> int:
     """Returns the bytes of the tensors written."""
     folder = reader.find(source)
     if files.is_universal(folder):
         raise CheckpointError(f"{folder} is a resharded checkpoint. Export the one that it was made from.")
-    checkpoint = reader.Checkpoint(folder)
+    checkpoint = reader.Checkpoint(folder, merge)
     # Where `ds-collage train` and the Hugging Face Trainer put it.
     beside = [place for place in (folder.parent / MODEL_FOLDER, folder.parent) if (place / "config.json").is_file()]
     with output.new_folder(target, overwrite, folder) as partial:

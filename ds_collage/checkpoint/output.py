@@ -9,7 +9,25 @@ from pathlib import Path
 from safetensors import SafetensorError
 
 from ds_collage.optim.saved_state import CheckpointError
-from ds_collage.zero.saving import cannot_write, sync
+
+
+def cannot_write(path: object, error: Exception, directory: Path) -> CheckpointError:
+    while not directory.exists():
+        directory = directory.parent
+    free = shutil.disk_usage(directory).free
+    cause = getattr(error, "strerror", None) or "the write failed, as it does when the disk is full"
+    return CheckpointError(
+        f"Cannot write {path}: {cause} ({free / 1e6:,.0f} MB are free). Nothing was changed. "
+        "Make room, or choose another folder."
+    )
+
+
+def sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 def check_free(target: Path, overwrite: bool, source: Path | None = None) -> None:

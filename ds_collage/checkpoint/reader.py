@@ -6,17 +6,17 @@ import mmap
 import re
 import sys
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ds_collage.optim.modes import SLOTS, WEIGHT
+from ds_collage.checkpoint import files, names
+from ds_collage.checkpoint.saved_shards import Piece, Place, SavedShards, stage3_places
 from ds_collage.optim.saved_state import CheckpointError
-from ds_collage.zero import files
-from ds_collage.zero.saved_shards import Piece, Place, SavedShards, stage3_places
+from ds_collage.storage.modes import SLOTS, WEIGHT
 
 _MODEL_FILE = re.compile(r"(?:zero_pp_rank_(\d+)_)?mp_rank_(\d+)_model_states\.pt")
 _LAYER_FILE = re.compile(r"layer_(\d+)(?:-model_(\d+))?-model_states\.pt")
@@ -55,11 +55,15 @@ def _whole(name: str, tensor: Tensor) -> Piece:
     return Piece(Place(name, tuple(tensor.shape), 0, 0, tensor.numel()), {WEIGHT: tensor.contiguous()})
 
 
+# DeepSpeed's merge of tensor-parallel slices: (name, each value's slices, how they are split) to each value's file.
+Merge = Callable[[str, Mapping[str, list[Tensor]], Mapping[str, Any]], dict[str, Any]]
+
+
 class Checkpoint:
     """A checkpoint as DeepSpeed saved it, with our optimizer or with stock AdamW."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, merge: Merge) -> None:
+        self.folder, self._merge = folder, merge
         first = min(entry for entry in folder.iterdir() if _MODEL_FILE.fullmatch(entry.name))
         self.common: dict[str, Any] = files.load(first)
         if self.common.get("num_experts"):
@@ -96,10 +100,8 @@ class Checkpoint:
             pieces.setdefault(piece.place.start, piece)  # a tied layer is the same in each pipeline stage
 
     def _read_model_rank(self, model_rank: int, stage3: bool) -> None:
-        tp_rank, suffix = model_rank % self.tp_size, f"mp_rank_{model_rank:02d}"
-        ranks = self.common["dp_world_size"]
-        prefixes = [f"zero_pp_rank_{rank}_" for rank in range(ranks)] if stage3 else [""]
-        paths = [self.folder / f"{prefix}{suffix}_model_states.pt" for prefix in prefixes]
+        tp_rank, ranks = model_rank % self.tp_size, self.common["dp_world_size"]
+        paths = [names.model_file(self.folder, model_rank, rank) for rank in (range(ranks) if stage3 else [None])]
         models = [files.load(path) for path in paths]
         model = models[0]
         self.tp_info = self.tp_info or model.get("universal_checkpoint_info") or {}
@@ -110,9 +112,7 @@ class Checkpoint:
             self._add_trained(SavedShards(model["optimizer"], paths[0]), tp_rank)
         else:
             for rank in range(ranks):
-                path = self.folder / f"bf16_zero_pp_rank_{rank}_{suffix}_optim_states.pt"
-                if not path.exists() and (fp16_path := path.with_name(path.name.removeprefix("bf16_"))).exists():
-                    path = fp16_path
+                path = names.shard_file(self.folder, model_rank, rank)
                 state = files.load(path).get("optimizer_state_dict")
                 self._add_trained(SavedShards(state, path, model.get("param_shapes"), [rank]), tp_rank)
         module = model.get("module") or {}
@@ -166,6 +166,12 @@ class Checkpoint:
     def slices(self, name: str, keys: Iterable[str] = SLOTS) -> list[dict[str, Tensor]]:
         """For each tensor-parallel rank, those of `keys` that the parameter has, as they are stored."""
         return [self._joined(name, self._pieces[name][tp_rank], tuple(keys)) for tp_rank in range(self.tp_size)]
+
+    def merged(self, name: str, slices: Mapping[str, list[Tensor]]) -> dict[str, Any]:
+        """For each value, the content of its file in a resharded checkpoint, with the whole tensor under "param"."""
+        if self.tp_size == 1:
+            return {key: {"param": whole} for key, (whole,) in slices.items()}
+        return self._merge(name, slices, self.tp_info)
 
     def _joined(self, name: str, by_start: dict[int, Piece], keys: tuple[str, ...]) -> dict[str, Tensor]:
         pieces = [by_start[start] for start in sorted(by_start)]

@@ -8,25 +8,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ds_collage.checkpoint import output, reader
+from ds_collage.checkpoint import files, loss_scale, names, output, reader
 from ds_collage.checkpoint.export import MODEL_FOLDER
-from ds_collage.optim import formats, saved_state
-from ds_collage.optim.modes import DELTA_OF, VALUES, delta_of
+from ds_collage.optim import saved_state
 from ds_collage.optim.saved_state import FORMAT_KEY, FORMAT_VERSION, CheckpointError
-from ds_collage.zero import files, loss_scale, universal
+from ds_collage.storage import formats
+from ds_collage.storage.modes import DELTA_OF, VALUES, delta_of
 
 # These describe the old partitioning, or hold tensors that now lie under zero/.
 _DROPPED = ("optimizer", "param_shapes", "frozen_param_shapes", "frozen_param_fragments")
 
 
 def _write_values(checkpoint: reader.Checkpoint, name: str, slices: dict[str, list[Tensor]], folder: Path) -> None:
-    if checkpoint.tp_size == 1:
-        contents = {key: {"param": whole} for key, (whole,) in slices.items()}
-    else:
-        contents = universal.merge_tensor_parallel(name, slices, checkpoint.tp_info)
     folder.mkdir(parents=True)
-    for key, content in contents.items():
-        torch.save(content, folder / f"{universal.FILE_OF[key]}.pt")
+    for key, content in checkpoint.merged(name, slices).items():
+        torch.save(content, folder / f"{names.FILE_OF[key]}.pt")
 
 
 def _without_stale_deltas(stored: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -49,7 +45,7 @@ def _write_parameter(checkpoint: reader.Checkpoint, name: str, zero: Path) -> No
         key: delta for key, delta in DELTA_OF.items() if delta in stored[0] and stored[0][delta].is_floating_point()
     }
     if deltas := {key: [part[delta] for part in stored] for key, delta in paired.items()}:
-        _write_values(checkpoint, name, deltas, zero / name / universal.DELTA_FOLDER)
+        _write_values(checkpoint, name, deltas, zero / name / names.DELTA_FOLDER)
     if name in checkpoint.steps:
         # torch's AdamW needs a tensor, and DeepSpeed's own Adams need a whole number.
         torch.save(torch.tensor(checkpoint.steps[name], dtype=torch.int64), zero / name / "step.pt")
@@ -62,7 +58,7 @@ def _common_optimizer_state(checkpoint: reader.Checkpoint) -> dict[str, Any]:
     step = max(checkpoint.steps.values())
     return {
         FORMAT_KEY: FORMAT_VERSION,
-        universal.GROUP_OF_KEY: checkpoint.group_of,
+        names.GROUP_OF_KEY: checkpoint.group_of,
         loss_scale.KEY: checkpoint.loss_scale,
         "ds_version": checkpoint.common["ds_version"],
         "param_groups": groups,
@@ -73,17 +69,17 @@ def _common_optimizer_state(checkpoint: reader.Checkpoint) -> dict[str, Any]:
 def _write_model_files(checkpoint: reader.Checkpoint, folder: Path) -> None:
     """Stage 3 looks for another file name than the other stages."""
     module = {name: buffer.clone() for name, buffer in checkpoint.buffers.items()}
-    first = folder / "mp_rank_00_model_states.pt"
+    first = names.model_file(folder, 0)
     torch.save({**checkpoint.common, **dict.fromkeys(_DROPPED), "module": module, "mp_world_size": 1}, first)
-    shutil.copyfile(first, folder / f"zero_pp_rank_0_{first.name}")
+    shutil.copyfile(first, names.model_file(folder, 0, stage3_rank=0))
 
 
-def reshard(source: Path, target: Path, overwrite: bool) -> str:
+def reshard(source: Path, target: Path, overwrite: bool, merge: reader.Merge) -> str:
     """Returns the tag."""
     folder = reader.find(source)
     if files.is_universal(folder):
         raise CheckpointError(f"{folder} is resharded already: it loads on any number of ranks as it is.")
-    checkpoint = reader.Checkpoint(folder)
+    checkpoint = reader.Checkpoint(folder, merge)
     tag = os.path.basename(folder.resolve()).lstrip(".")
     with output.new_folder(target, overwrite, folder) as partial:
         for name in checkpoint.names():

@@ -7,6 +7,7 @@ import torch
 from ds_collage.checkpoint.export import export
 from ds_collage.checkpoint.reshard import reshard
 from ds_collage.cli import values
+from ds_collage.zero.saved.universal import merge_tensor_parallel
 
 _DTYPES = {"float32": torch.float32, "fp32": torch.float32, "bfloat16": torch.bfloat16, "bf16": torch.bfloat16}
 _DTYPES |= {"float16": torch.float16, "fp16": torch.float16}
@@ -30,12 +31,20 @@ def add_commands(commands: Any) -> None:
 
 
 def _export(args: argparse.Namespace) -> None:
-    size = export(args.source, args.target, _DTYPES[args.dtype], args.config, args.max_shard_size, args.overwrite)
+    size = export(
+        args.source,
+        args.target,
+        _DTYPES[args.dtype],
+        args.config,
+        args.max_shard_size,
+        args.overwrite,
+        merge_tensor_parallel,
+    )
     print(f"Wrote {size / 1e6:,.1f} MB of {args.dtype} weights to {args.target}")
     if not (args.target / "config.json").exists():
         print("from_pretrained also needs the model's config.json: pass --config.")
 
 
 def _reshard(args: argparse.Namespace) -> None:
-    tag = reshard(args.source, args.target, args.overwrite)
+    tag = reshard(args.source, args.target, args.overwrite, merge_tensor_parallel)
     print(f"Wrote {args.target / tag}. Pass {args.target} to engine.load_checkpoint, or to train --resume --out.")

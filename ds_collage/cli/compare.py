@@ -4,9 +4,9 @@ from typing import Any
 
 from ds_collage.cli import running, values
 from ds_collage.cli.running import COUNT
-from ds_collage.experiments.settings import TRAINING_MODES, Options
 from ds_collage.optim.hyperparameters import CHOICES
-from ds_collage.optim.modes import MODES
+from ds_collage.storage.modes import MODES
+from ds_collage.training.settings import TRAINING_MODES, Options
 
 _USUAL_MODES = ["bf16", "light", "plus", "exact", "fp32-master"]
 _COLUMNS = {

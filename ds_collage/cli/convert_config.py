@@ -4,8 +4,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from ds_collage.optim.modes import MODES
-from ds_collage.zero import config_file, conversion
+from ds_collage.config import conversion, reading
+from ds_collage.storage.modes import MODES
+from ds_collage.zero.releases import config_keys
 
 
 def add_commands(commands: Any) -> None:
@@ -18,7 +19,7 @@ def add_commands(commands: Any) -> None:
 
 
 def _run(args: argparse.Namespace) -> None:
-    result = conversion.convert(config_file.read(args.config), args.mode, args.dtype)
+    result = conversion.convert(reading.read(args.config), config_keys.known(), args.mode, args.dtype)
     print(json.dumps(result.config, indent=2))
     for heading, lines in (("Changed", result.changes or ["nothing"]), ("Behaves differently", result.differences)):
         if lines:

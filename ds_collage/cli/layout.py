@@ -26,7 +26,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 
 def parsed(args: argparse.Namespace) -> tuple[shapes.Shapes, Layout]:
-    from ds_collage.experiments import models  # transformers takes seconds to import
+    from ds_collage.training import models  # transformers takes seconds to import
 
     given = {field.name: getattr(args, field.name) for field in dataclasses.fields(Layout)}
     given["zero"] = (1 if args.pp > 1 else 2) if args.zero is None else args.zero

@@ -10,8 +10,8 @@ import torch
 
 from ds_collage.cli import layout as layout_flags
 from ds_collage.cli import values
-from ds_collage.experiments.settings import STOCK_MODE
 from ds_collage.memory import charts, plan, probe
+from ds_collage.training.settings import STOCK_MODE
 
 _STEPS = {"seq-len": 128, "micro-batch": 1, "layers": 1}
 

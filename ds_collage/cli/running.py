@@ -12,9 +12,9 @@ import torch
 
 from ds_collage._messages import unknown
 from ds_collage.cli import values
-from ds_collage.experiments import launching
-from ds_collage.experiments.settings import TRAINING_MODES, Options
-from ds_collage.zero import process_group
+from ds_collage.training import launching
+from ds_collage.training.settings import TRAINING_MODES, Options
+from ds_collage.zero.jobs import process_group
 
 COUNT: dict[str, Any] = {"type": values.positive, "metavar": "N"}
 MODES_HELP = "fp32-master is stock AdamW, fp32 the same on an fp32 model, and optimi that library's Kahan AdamW"

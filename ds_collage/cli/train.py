@@ -5,7 +5,7 @@ from typing import Any
 
 from ds_collage.cli import running, values
 from ds_collage.cli.running import COUNT
-from ds_collage.experiments.settings import TRAINING_MODES
+from ds_collage.training.settings import TRAINING_MODES
 
 
 def add_commands(commands: Any) -> None:
@@ -52,9 +52,9 @@ def _run(args: argparse.Namespace) -> None:
     options = running.options(args)
     running.check_new_report(args.report)
     with running.on_ranks(args, (options.tp or 1) * options.pp) as leads:
-        from ds_collage.experiments import training
+        from ds_collage.training import loop
 
-        report = training.train(options)
+        report = loop.train(options)
         if leads:
             _print(report)
             if args.report:

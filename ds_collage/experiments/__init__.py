@@ -1,1 +1,1 @@
-"""Models, text, the training loop and benchmarks. Internal: use the commands."""
+"""Comparisons, GLUE, benchmarks and the doctor. Internal: use the commands."""

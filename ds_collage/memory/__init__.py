@@ -1,1 +1,1 @@
-"""Planning, probing and measuring memory. Internal: use the commands."""
+"""Planning and probing memory. Internal: use the commands."""

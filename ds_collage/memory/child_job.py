@@ -11,7 +11,7 @@ from typing import Any
 
 import psutil
 
-from ds_collage.experiments import launching
+from ds_collage.training import launching
 
 FITS, OUT_OF_MEMORY = "fits", "out of memory"
 _MODULE = "ds_collage.memory.trial"

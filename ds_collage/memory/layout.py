@@ -3,14 +3,7 @@
 from dataclasses import dataclass
 
 from ds_collage.memory.shapes import Shapes
-
-
-def check_splits(tp: int, pp: int, heads: int, key_value_heads: int, layers: int) -> None:
-    for what, count in (("attention heads", heads), ("key-value heads", key_value_heads)):
-        if count % tp:
-            raise ValueError(f"The model's {count} {what} are not divisible by --tp {tp}.")
-    if pp > layers:
-        raise ValueError(f"--pp {pp} is more than the model's {layers} layers.")
+from ds_collage.training import splits
 
 
 @dataclass(frozen=True)
@@ -32,10 +25,6 @@ class Layout:
         return self.gpus // (self.tp * self.pp)
 
     def check(self, shapes: Shapes) -> None:
-        if self.gpus % (self.tp * self.pp):
-            raise ValueError(f"--gpus {self.gpus} is not a multiple of --tp {self.tp} × --pp {self.pp}.")
-        check_splits(self.tp, self.pp, shapes.heads, shapes.key_value_heads, shapes.layers)
-        if self.pp > 1 and self.zero > 1:
-            raise ValueError(f"--pp {self.pp} needs --zero 0 or 1: DeepSpeed's pipeline lacks stage {self.zero}.")
-        if self.offload and not self.zero:
-            raise ValueError("--offload needs --zero 1, 2 or 3.")
+        splits.check_ranks(self.gpus, self.tp, self.pp)
+        splits.check_model(self.tp, self.pp, shapes.heads, shapes.key_value_heads, shapes.layers)
+        splits.check_stage(self.zero, self.pp, self.offload)

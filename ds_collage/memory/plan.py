@@ -9,8 +9,8 @@ import torch
 
 from ds_collage.memory.layout import Layout
 from ds_collage.memory.shapes import Shapes
-from ds_collage.optim import modes
 from ds_collage.optim.algorithms import ADAMW
+from ds_collage.storage import modes
 
 
 class StateBytes(NamedTuple):

@@ -13,11 +13,11 @@ from typing import Any, NoReturn
 import psutil
 import torch
 
-from ds_collage.experiments import corpus, job, models, settings
-from ds_collage.experiments.settings import STOCK_MODE, Options
 from ds_collage.memory.child_job import FITS, OUT_OF_MEMORY
 from ds_collage.memory.layout import Layout
-from ds_collage.zero import process_group
+from ds_collage.training import corpus, job, models, settings
+from ds_collage.training.settings import STOCK_MODE, Options
+from ds_collage.zero.jobs import process_group
 
 # Stock AdamW allocates its state in the first step, and ZeRO-3 starts to prefetch in the second.
 STEPS = 2

@@ -1,1 +1,1 @@
-"""The optimizers, their storage modes, kernels and metrics. Nothing here knows about engines."""
+"""The optimizers, their kernels and metrics. Nothing here knows about engines."""

@@ -3,10 +3,12 @@
 import collections
 import warnings
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import Parameter
 from torch.optim.optimizer import ParamsT
 
 from ds_collage._eager import never_compiled
@@ -15,9 +17,9 @@ from ds_collage.optim.algorithms import Algorithm
 from ds_collage.optim.batch import Batch, Segment, counter_for
 from ds_collage.optim.entries import Entries
 from ds_collage.optim.metrics import Meter
-from ds_collage.optim.modes import WEIGHT, WEIGHT_DELTA, state_dtypes, value_of, window
 from ds_collage.optim.overlap import Overlaps
 from ds_collage.optim.state import Record, WeightState, put_in_order, steps_taken
+from ds_collage.storage.modes import WEIGHT, WEIGHT_DELTA, state_dtypes, value_of, window
 
 Group = dict[str, Any]
 
@@ -35,6 +37,20 @@ class Update(NamedTuple):
     weight: Tensor
     grads: list[Tensor]
     range: Range | None = None
+
+
+@dataclass
+class _Alike:
+    """Updates that one kernel call can serve."""
+
+    weights: list[Tensor] = field(default_factory=list)
+    states: list[Any] = field(default_factory=list)
+    grads: list[list[Tensor]] = field(default_factory=list)
+    ranges: list[Range | None] = field(default_factory=list)
+
+    def one_by_one(self) -> list["_Alike"]:
+        rows = zip(self.weights, self.grads, self.ranges, strict=True)
+        return [_Alike([weight], [None], [grads], [part]) for weight, grads, part in rows]
 
 
 class EngineStep:
@@ -137,11 +153,11 @@ class CollageOptimizer(torch.optim.Optimizer):
         self._check_hyperparameters()
         batches = []
         for group in self.param_groups:
-            updates = [Update(param, [grad]) for param in group["params"] if (grad := param.grad) is not None]
+            updates = [(param, [grad], None) for param in group["params"] if (grad := param.grad) is not None]
             batches += [(group, alike) for alike in self._sorted(group, updates)]
         if not batches:
             return
-        firsts = [alike[0].weight for _, alike in batches]
+        firsts = [alike.weights[0] for _, alike in batches]
         if not self._records and all(weight.dtype == torch.float32 for weight in firsts):
             warnings.warn(
                 f"{self._algorithm.optimizer_type} got only torch.float32 parameters and saves no memory on them. "
@@ -164,45 +180,49 @@ class CollageOptimizer(torch.optim.Optimizer):
         for alike in self._sorted(group, updates):
             self._run(group, alike, scale, count=False)
 
-    def _count_step(self, weight: Tensor) -> None:
-        self.state[weight].count_step(weight)
+    def _count_step(self, weights: Iterable[Tensor]) -> None:
+        for weight in weights:
+            self.state[weight].count_step(weight)
 
-    def _sorted(self, group: Group, updates: Iterable[Update]) -> list[list[Update]]:
-        """Into lists that one kernel call can serve."""
-        by_kind: dict[tuple[Any, ...], list[Update]] = collections.defaultdict(list)
-        for update in updates:
-            weight, grad, state = update.weight, update.grads[0], self.state.get(update.weight)
+    def _sorted(self, group: Group, updates: Iterable[tuple[Tensor, list[Tensor], Range | None]]) -> list[_Alike]:
+        by_kind: dict[tuple[Any, ...], _Alike] = collections.defaultdict(_Alike)
+        for weight, grads, part in updates:
+            grad, state = grads[0], self.state.get(weight)
             if grad.layout is not torch.strided:
                 raise RuntimeError(
                     f"{self._algorithm.optimizer_type} does not take sparse gradients, and the one of shape "
                     f"{tuple(grad.shape)} is sparse. Build the embedding with sparse=False."
                 )
-            kind = weight.dtype, grad.dtype, weight.device, dtensors.spread_of(weight), steps_taken(state)
-            by_kind[kind].append(update)
-        for first, *_ in by_kind.values():
-            hyperparameters.check_dtype(self._algorithm, group, first.weight)
-            self._record_for(first.weight, group)
+            spread = None if type(weight) is Parameter else dtensors.spread_of(weight)
+            alike = by_kind[weight.dtype, grad.dtype, weight.device, spread, steps_taken(state)]
+            alike.weights.append(weight)
+            alike.states.append(state)
+            alike.grads.append(grads)
+            alike.ranges.append(part)
+        for alike in by_kind.values():
+            hyperparameters.check_dtype(self._algorithm, group, alike.weights[0])
+            self._record_for(alike.weights[0], group)
         return list(by_kind.values())
 
-    def _run(self, group: Group, updates: list[Update], scale: Tensor | None, count: bool) -> None:
-        params = [update.weight for update in updates]
-        spread = dtensors.spread_of(params[0])
+    def _run(self, group: Group, alike: _Alike, scale: Tensor | None, count: bool) -> None:
+        params, spread = alike.weights, dtensors.spread_of(alike.weights[0])
         own = [dtensors.local(param) for param in params] if spread else params
         if len(own) > 1 and self._overlaps.among(own):
-            for update in updates:
-                self._run(group, [update], scale, count)
+            for alone in alike.one_by_one():
+                self._run(group, alone, scale, count)
             return
-        states, device = self._states_in_order(params, group), own[0].device
-        contiguous = [weight.contiguous() for weight in own]
+        states, device = self._states_in_order(alike, group), own[0].device
+        contiguous = own if all(map(Tensor.is_contiguous, own)) else [weight.contiguous() for weight in own]
         batch = Batch(self._algorithm, group, steps_taken(states[0]) + 1, _signed(scale, group, device))
         batch.weights, batch.sums = contiguous, self._meter.sums_for(device, spread)
         batch.states = [{key: dtensors.local(s[key]) for key in s} for s in states] if spread else [*states]
+        batch.grads = [grad for grads in alike.grads for grad in grads]
         if spread:
-            batch.grads = [dtensors.local_like(u.weight, grad).contiguous() for u in updates for grad in u.grads]
-        else:
-            batch.grads = [grad.contiguous() for update in updates for grad in update.grads]
-        if updates[0].range:
-            _narrow(batch, updates)
+            batch.grads = list(map(dtensors.local_like, params, batch.grads))
+        if not all(map(Tensor.is_contiguous, batch.grads)):
+            batch.grads = [grad.contiguous() for grad in batch.grads]
+        if alike.ranges[0]:
+            _narrow(batch, [part for part in alike.ranges if part])
         elif batch.counter is not None:
             batch.cut_into(self._segments(params, spread))
 
@@ -211,11 +231,10 @@ class CollageOptimizer(torch.optim.Optimizer):
         if batch.grads:
             (paper.update if by_paper else kernel.update)(batch)
         self.kernel = "paper" if by_paper else kernel.name
-        for param, target, weight, state in zip(params, own, contiguous, states, strict=True):
-            if weight is not target:
-                target.copy_(weight)
-            if count:
-                state.count_step(param)
+        for target, weight in zip(own, contiguous, strict=True) if contiguous is not own else ():
+            target.copy_(weight)
+        for param, state in zip(params, states, strict=True) if count else ():
+            state.count_step(param)
 
     def _segments(self, params: list[Tensor], spread: dtensors.Spread | None) -> list[Segment]:
         # Without names, a parameter is known by its place, which is the same on every replica and after a resume.
@@ -247,16 +266,16 @@ class CollageOptimizer(torch.optim.Optimizer):
         put_in_order(state, weight, self._state_dtypes(weight, group))
         return state
 
-    def _states_in_order(self, weights: list[Tensor], group: Group) -> list[WeightState]:
-        """For weights of one kind. The first stands for all in what nothing notices: a move, or momentum turned on."""
-        first = self.state.get(weights[0]) or {}
-        device, keys = dtensors.local(weights[0]).device, self._state_dtypes(weights[0], group)
+    def _states_in_order(self, alike: _Alike, group: Group) -> list[WeightState]:
+        """The first weight stands for all in what nothing notices: a move, or momentum turned on."""
+        first, weight = alike.states[0] or {}, alike.weights[0]
+        device, keys = dtensors.local(weight).device, self._state_dtypes(weight, group)
         as_before = all(getattr(dtensors.local(first.get(key)), "device", None) == device for key in keys)
         return [
             state
-            if as_before and type(state := self.state.get(weight)) is WeightState and state.in_order
+            if as_before and type(state) is WeightState and state.in_order
             else self._state_in_order(weight, group)
-            for weight in weights
+            for weight, state in zip(alike.weights, alike.states, strict=True)
         ]
 
     def state_dict(self) -> dict[str, Any]:
@@ -285,11 +304,10 @@ def _signed(scale: Tensor | None, group: Group, device: torch.device) -> Tensor 
     return -scale if group.get("maximize") else scale
 
 
-def _narrow(batch: Batch, updates: list[Update]) -> None:
-    ranges = [update.range for update in updates if update.range]
+def _narrow(batch: Batch, ranges: list[Range]) -> None:
+    batch.weights = list(batch.weights)
     for index, (elements, _) in enumerate(ranges):
         if (weight := batch.weights[index]).numel() != elements.stop - elements.start:
-            batch.weights = [*batch.weights[:index], weight.view(-1)[elements], *batch.weights[index + 1 :]]
-            batch.states[index] = window(batch.states[index], elements)
+            batch.weights[index], batch.states[index] = weight.view(-1)[elements], window(batch.states[index], elements)
     if batch.counter is not None or batch.sums is not None:
         batch.cut_into([segment for _, segments in ranges for segment in segments])

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ds_collage.optim.algorithms import Algorithm
-from ds_collage.optim.modes import DELTA_OF, WEIGHT, WEIGHT_DELTA, chunks, window
+from ds_collage.storage.modes import DELTA_OF, WEIGHT, WEIGHT_DELTA, chunks, window
 
 _COUNTERS = 1 << 32
 

@@ -13,9 +13,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ds_collage.optim import dtensors, formats
-from ds_collage.optim.modes import MODES, SLOTS, WEIGHT_DELTA, state_dtypes
+from ds_collage.optim import dtensors
 from ds_collage.optim.state import WeightState
+from ds_collage.storage import formats
+from ds_collage.storage.modes import MODES, SLOTS, WEIGHT_DELTA, state_dtypes
 
 
 class _Copy:

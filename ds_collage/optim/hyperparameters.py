@@ -8,7 +8,7 @@ import torch
 
 from ds_collage._messages import closest, unknown
 from ds_collage.optim.algorithms import Algorithm
-from ds_collage.optim.modes import MODES, PAIR_MODES
+from ds_collage.storage.modes import MODES, PAIR_MODES
 
 CHOICES = {"mode": tuple(MODES), "arithmetic": ("fused", "paper")}
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ds_collage.optim.modes import PAIR_MODES, WEIGHT, value_of
+from ds_collage.storage.modes import PAIR_MODES, WEIGHT, value_of
 
 SUMS = 7  # in the order of Sum in span.h
 # docs/modes.md shows runs on either side of it.

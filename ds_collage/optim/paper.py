@@ -3,10 +3,11 @@
 from torch import Tensor
 
 from ds_collage import mcf
-from ds_collage.optim import formats, metrics
+from ds_collage.optim import metrics
 from ds_collage.optim.algorithms import ADAMW
 from ds_collage.optim.batch import Batch, Piece
-from ds_collage.optim.modes import WEIGHT, WEIGHT_DELTA, assign, delta_of, value_of
+from ds_collage.storage import formats
+from ds_collage.storage.modes import WEIGHT, WEIGHT_DELTA, assign, delta_of, value_of
 
 # Where an update is larger than its weight, Fast2Sum leaves a term of up to two steps.
 KAHAN_SLACK = 2

@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ds_collage.optim import algorithms, formats, hyperparameters
+from ds_collage.optim import algorithms, hyperparameters
 from ds_collage.optim.algorithms import Algorithm
-from ds_collage.optim.modes import (
+from ds_collage.storage import formats
+from ds_collage.storage.modes import (
     DELTA_OF,
     MODES,
     SLOTS,

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ds_collage.optim import dtensors, kernels, saved_state
-from ds_collage.optim.modes import DELTA_OF, WEIGHT_DELTA
+from ds_collage.storage.modes import DELTA_OF, WEIGHT_DELTA
 
 
 class _StepCount(int):

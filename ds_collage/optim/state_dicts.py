@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 from torch import Tensor
 
 from ds_collage.optim import dtensors, entries, hyperparameters, saved_state
-from ds_collage.optim.modes import SLOTS, WEIGHT_DELTA
 from ds_collage.optim.state import Record, WeightState, new_tensor, put_in_order
+from ds_collage.storage.modes import SLOTS, WEIGHT_DELTA
 
 if TYPE_CHECKING:
     from ds_collage.optim.base import CollageOptimizer

@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ds_collage.optim import formats, metrics
+from ds_collage.optim import metrics
 from ds_collage.optim.algorithms import ADAMW, MOMENT_FLOOR, AdamWScalars, SgdScalars
 from ds_collage.optim.batch import Batch
-from ds_collage.optim.modes import WEIGHT, assign, chunks, value_of
+from ds_collage.storage import formats
+from ds_collage.storage.modes import WEIGHT, assign, chunks, value_of
 
 
 def _store(stored: dict[str, Tensor], key: str, value: Tensor) -> None:

@@ -1,1 +1,1 @@
-"""Registration and ZeRO adapters: the only code that touches DeepSpeed's private names. All of it is internal."""
+"""Everything that runs inside a DeepSpeed engine, and the only code that uses DeepSpeed's private names."""

@@ -1,4 +1,4 @@
-// How values are stored. ds_collage/optim/formats.py mirrors this bit for bit.
+// How values are stored. ds_collage/storage/formats.py mirrors this bit for bit.
 #pragma once
 
 #include "lanes.h"

@@ -15,15 +15,15 @@ from deepspeed.accelerator import get_accelerator
 from deepspeed.module_inject.layers import set_autotp_mode
 from deepspeed.utils import groups
 
-from ds_collage.experiments.launching import free_port
-from ds_collage.zero import process_group
+from ds_collage.training.launching import free_port
+from ds_collage.zero.jobs import process_group
 from support.second_device import installing
 
 TIMEOUT = 120
 START_TIMEOUT = 300
 # After one rank has failed, how long the others get before they count as stuck in a collective.
 GRACE = 5
-_SLOW_IMPORTS = ["ds_collage.experiments.training", "deepspeed.runtime.zero.muon.original_muon", "pytest"]
+_SLOW_IMPORTS = ["ds_collage.training.loop", "deepspeed.runtime.zero.muon.original_muon", "pytest"]
 
 
 def _serve(connection, rank, size, port, second_device):

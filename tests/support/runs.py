@@ -5,14 +5,14 @@ import dataclasses
 import io
 
 from ds_collage import cli
-from ds_collage.experiments import training
-from ds_collage.experiments.settings import Options
+from ds_collage.training import loop
+from ds_collage.training.settings import Options
 
 SMALL = {"seq_len": 32, "micro_batch": 2, "steps": 8, "lr": 2e-3, "eval_sequences": 8}
 
 
 def train(text, **options):
-    return dataclasses.asdict(training.train(Options(text, **(SMALL | options))))
+    return dataclasses.asdict(loop.train(Options(text, **(SMALL | options))))
 
 
 def command_on_ranks(*arguments):

@@ -9,10 +9,10 @@ from typing import Any
 
 import torch
 
-from ds_collage.experiments import launching
 from ds_collage.experiments.bench.timing import interleaved
 from ds_collage.memory.peak import extra_peak_bytes
-from ds_collage.zero import process_group
+from ds_collage.training import launching
+from ds_collage.zero.jobs import process_group
 
 STOCK, FLAGS = "stock AdamW", "DeepSpeed's bf16 flags"
 
@@ -43,8 +43,8 @@ def _config(name: str, stage: int) -> dict[str, Any]:
 
 
 def _one_stage(model_name: str, stage: int, rounds: int, peers: bool) -> dict[str, Any]:
-    from ds_collage.experiments import job, models
-    from ds_collage.experiments.settings import Options
+    from ds_collage.training import job, models
+    from ds_collage.training.settings import Options
 
     model, names = models.find(model_name), ["plus", "light", *([STOCK, FLAGS] if peers else [])]
     engines = {name: job.Job(model, _config(name, stage), Options(Path(), seq_len=8)).engine for name in names}

@@ -9,9 +9,9 @@ from typing import Any
 
 import torch
 
-from ds_collage.experiments import models, settings, training
-from ds_collage.experiments.settings import Options
-from ds_collage.zero.agreement import from_all_ranks, on_all_ranks_or_none
+from ds_collage.training import loop, models, settings
+from ds_collage.training.settings import Options
+from ds_collage.zero.saved.agreement import from_all_ranks, on_all_ranks_or_none
 
 _SETTINGS, _REPORT = "settings.json", "report.json"
 # These tell runs apart, or do not change what one computes.
@@ -106,7 +106,7 @@ def run_all(base: Options, contenders: list[str], seeds: list[int]) -> Iterator[
     for contender, seed in plans:
         path = _folder(base.out, contender, seed) / _REPORT
         if (report := _finished(path)) is None:
-            report = dataclasses.asdict(training.train(_options_of(base, contender, seed)))
+            report = dataclasses.asdict(loop.train(_options_of(base, contender, seed)))
             del report["losses"]  # they are in the history
             with on_all_ranks_or_none():
                 if leads:

@@ -14,7 +14,7 @@ from torch.utils import cpp_extension
 import ds_collage
 from ds_collage.experiments.doctor import kernel_checks, training_checks
 from ds_collage.experiments.doctor.finding import Finding, verdict
-from ds_collage.zero import internals
+from ds_collage.zero.releases import requirements
 
 
 def _tool_version(command: str, line: int) -> str:
@@ -28,7 +28,8 @@ def _tool_version(command: str, line: int) -> str:
 def _deepspeed_hooks() -> Iterator[Finding]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        internals.check()
+        requirements.check.cache_clear()
+        requirements.check()
     yield verdict("DeepSpeed hooks", True, str(caught[0].message) if caught else "a tested version, and all in place")
 
 

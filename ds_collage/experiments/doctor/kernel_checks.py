@@ -17,7 +17,7 @@ from ds_collage.optim import kernels, metrics
 from ds_collage.optim.adamw import CollageAdamW
 from ds_collage.optim.algorithms import ADAMW, SGD, Algorithm
 from ds_collage.optim.batch import Batch, Segment
-from ds_collage.optim.modes import MODES, PAIR_MODES, WEIGHT, state_dtypes
+from ds_collage.storage.modes import MODES, PAIR_MODES, WEIGHT, state_dtypes
 
 STEPS = 20
 _GROUP = {"lr": 1e-3, "betas": (0.9, 0.999), "eps": 1e-8, "weight_decay": 0.1}

@@ -16,10 +16,11 @@ from deepspeed.accelerator import get_accelerator
 from deepspeed.utils import safe_get_full_fp32_param
 from torch import Tensor, nn
 
-from ds_collage.experiments import launching
 from ds_collage.experiments.doctor.finding import Finding, verdict
-from ds_collage.memory.live import live_tensor_bytes
-from ds_collage.zero import process_group, teardown
+from ds_collage.training import launching
+from ds_collage.training.live_bytes import live_tensor_bytes
+from ds_collage.zero.engine import Engine
+from ds_collage.zero.jobs import process_group, teardown
 
 STEPS, WIDTH, DEPTH, TIME_LIMIT = 8, 160, 24, 900
 _LAYOUTS = [(1, False), (2, False), (3, False), (2, True), (3, True)]
@@ -81,12 +82,12 @@ def _engine(stage: int, offload: bool, stock: bool = False, seed: int = 0) -> It
     teardown.release(engine)
 
 
-def _backward(engine: Any) -> None:
+def _backward(engine: Engine) -> None:
     generator = torch.Generator().manual_seed(2 * engine.global_steps + engine.global_rank)
     engine.backward(engine(torch.randn(4, WIDTH, generator=generator).to(engine.device, torch.bfloat16)))
 
 
-def _train(engine: Any, steps: int) -> list[float]:
+def _train(engine: Engine, steps: int) -> list[float]:
     """The gradient norms."""
     norms = []
     for _ in range(steps):
@@ -96,7 +97,7 @@ def _train(engine: Any, steps: int) -> list[float]:
     return norms
 
 
-def _weights(engine: Any) -> Tensor:
+def _weights(engine: Engine) -> Tensor:
     return torch.cat([safe_get_full_fp32_param(param).cpu().flatten() for param in engine.module.parameters()])
 
 

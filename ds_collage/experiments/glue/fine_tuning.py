@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ds_collage.experiments import cpu_products, models, settings, tokenizing
-from ds_collage.experiments.batches import shuffled_indices
 from ds_collage.experiments.glue import tasks
 from ds_collage.experiments.glue.examples import Example
-from ds_collage.experiments.job import Job
-from ds_collage.experiments.settings import Options
-from ds_collage.experiments.training import progress_bar
+from ds_collage.training import cpu_products, models, settings, tokenizing
+from ds_collage.training.batches import shuffled_indices
+from ds_collage.training.job import Job
+from ds_collage.training.loop import progress_bar
+from ds_collage.training.settings import Options
 
 # The paper's rate, and for the rest the Hugging Face Trainer's defaults, which the paper used.
 DEFAULTS: dict[str, Any] = {"lr": 2e-5, "betas": [0.9, 0.999], "weight_decay": 0.0, "warmup": 0}

@@ -1,0 +1,27 @@
+"""What the files of a checkpoint are called. These are DeepSpeed's names, and so part of our format."""
+
+from pathlib import Path
+
+from ds_collage.storage.modes import VALUES, WEIGHT
+
+# In a resharded checkpoint. zero/NAME/{fp32,exp_avg,exp_avg_sq,momentum_buffer}.pt hold whole fp32 values, δ included:
+# all that stock DeepSpeed reads. zero/NAME/delta/ holds each bf16 δ alone, since a value splits in more than one way.
+FILE_OF = {key: "fp32" if key == WEIGHT else key for key in VALUES}
+DELTA_FOLDER = "delta"
+GROUP_OF_KEY = "collage_group_of"
+
+
+def model_file(folder: Path, model_rank: int, stage3_rank: int | None = None) -> Path:
+    prefix = "" if stage3_rank is None else f"zero_pp_rank_{stage3_rank}_"
+    return folder / f"{prefix}mp_rank_{model_rank:02d}_model_states.pt"
+
+
+def shard_file(folder: Path, model_rank: int, data_rank: int) -> Path:
+    """That of a bf16 run, unless only that of an fp16 run is there."""
+    fp16 = folder / f"zero_pp_rank_{data_rank}_mp_rank_{model_rank:02d}_optim_states.pt"
+    bf16 = fp16.with_name(f"bf16_{fp16.name}")
+    return fp16 if fp16.exists() and not bf16.exists() else bf16
+
+
+def expert_optimizer_file(folder: Path, model_rank: int, expert_rank: int) -> Path:
+    return folder / f"expp_rank_{expert_rank}_mp_rank_{model_rank:02d}_optim_states.pt"

@@ -1,0 +1,1 @@
+"""Reading, checking and converting a ds_config. Imports no DeepSpeed."""

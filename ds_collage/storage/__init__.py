@@ -1,0 +1,1 @@
+"""What each mode stores, and the formats that it stores it in."""

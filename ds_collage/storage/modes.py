@@ -1,0 +1,80 @@
+"""Which tensors each mode stores, and reading and writing a value among them."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ds_collage.storage import formats
+
+
+class Mode(NamedTuple):
+    weight_delta: torch.dtype | None
+    moments: torch.dtype
+    moment_delta: bool = False  # for AdamW's second moment, or SGD's momentum
+
+
+MODES = {
+    "light": Mode(torch.bfloat16, torch.bfloat16),
+    "plus": Mode(torch.bfloat16, torch.bfloat16, moment_delta=True),
+    "exact": Mode(formats.REMAINDER, torch.bfloat16, moment_delta=True),
+    # The baselines that the paper compares with.
+    "bf16": Mode(None, torch.bfloat16),
+    "fp32-moments": Mode(None, torch.float32),
+    "stochastic": Mode(None, torch.bfloat16),
+    "kahan": Mode(torch.bfloat16, torch.bfloat16),
+}
+# These store a weight as two floats, which works for fp16 too.
+PAIR_MODES = ("light", "plus")
+
+# The weight is a stored value like the moments, but lives in the model and not in the state.
+WEIGHT, WEIGHT_DELTA = "weight", "param_delta"
+VALUES = (WEIGHT, "exp_avg", "exp_avg_sq", "momentum_buffer")
+DELTA_OF = {WEIGHT: WEIGHT_DELTA, "exp_avg_sq": "exp_avg_sq_delta", "momentum_buffer": "momentum_buffer_delta"}
+SLOTS = (*VALUES, *DELTA_OF.values())
+
+# Bounds the fp32 temporaries of everything that is written in PyTorch operations.
+CHUNK = 1 << 18
+
+
+def state_dtypes(mode: str, weight_dtype: torch.dtype, moments: tuple[str, ...]) -> dict[str, torch.dtype]:
+    """A parameter that the model keeps in fp32 needs no δ, and gets plain fp32 moments in every mode."""
+    stored = Mode(None, torch.float32) if weight_dtype == torch.float32 else MODES[mode]
+    dtypes = {WEIGHT_DELTA: stored.weight_delta} if stored.weight_delta else {}
+    dtypes |= dict.fromkeys(moments, stored.moments)
+    return dtypes | {DELTA_OF[key]: torch.bfloat16 for key in moments if stored.moment_delta and key in DELTA_OF}
+
+
+def chunks(size: int) -> Iterator[slice]:
+    return (slice(start, min(size, start + CHUNK)) for start in range(0, size, CHUNK))
+
+
+def delta_of(tensors: Mapping[str, Any], key: str) -> Tensor | None:
+    return tensors.get(DELTA_OF.get(key, ""))
+
+
+def value_of(tensors: Mapping[str, Any], key: str) -> Tensor:
+    """A stored value with its δ, where it has one, as fp32."""
+    if key == WEIGHT_DELTA:
+        return formats.delta_as_number(tensors[WEIGHT], formats.without_stale(tensors[WEIGHT], tensors[key]))
+    high, delta = tensors[key], delta_of(tensors, key)
+    return formats.join(high, None if delta is None else formats.without_stale(high, delta))
+
+
+@torch.no_grad()
+def assign(tensors: Mapping[str, Any], key: str, value: Tensor) -> None:
+    """Store a flat value of any dtype under `key` of flat tensors, with its δ where they have one."""
+    high, delta = tensors[key], delta_of(tensors, key)
+    for part in chunks(high.numel()):
+        if key == WEIGHT_DELTA:
+            high[part] = formats.delta_from_number(tensors[WEIGHT][part], value[part].to(high.device), high.dtype)
+        elif delta is None:
+            high[part] = value[part]
+        else:
+            high[part], delta[part] = formats.split(value[part], high.dtype, delta.dtype)
+
+
+def window(tensors: Mapping[str, Any], part: slice) -> dict[str, Tensor]:
+    """Flat views of the same elements of a weight and its state."""
+    return {key: tensors[key].detach().view(-1)[part] for key in SLOTS if key in tensors}

@@ -1,0 +1,1 @@
+"""Models, text and the training loop."""

@@ -1,0 +1,66 @@
+"""A text as batches for a language model: to predict each next token, or masked ones."""
+
+import torch
+from torch import Tensor
+
+from ds_collage.training import models, text, tokenizing
+from ds_collage.training.batches import Sequences
+from ds_collage.training.settings import Options
+
+HELD_OUT_SHARE = 0.05
+MASKED_SHARE = 0.15
+IGNORED = -100  # a label that adds nothing to the loss
+
+
+def masked(tokens: Tensor, tokenizer: tokenizing.Tokenizer, seed: int) -> dict[str, Tensor]:
+    """BERT's rule: of the chosen tokens 80% are hidden, 10% replaced at random and 10% left as they are.
+
+    Every row has the same number chosen, so the mean of micro-batches' losses is the batch's loss.
+    """
+    generator = torch.Generator().manual_seed(seed)
+    count = max(1, round(MASKED_SHARE * tokens.shape[1]))
+    chosen = torch.rand(tokens.shape, generator=generator).argsort() < count
+    fate = torch.rand(tokens.shape, generator=generator)
+    other = torch.randint(tokenizer.size, tokens.shape, generator=generator)
+    changed = torch.where(fate < 0.8, torch.tensor(tokenizer.mask), torch.where(fate < 0.9, other, tokens))
+    inputs, labels = torch.where(chosen, changed, tokens), tokens.masked_fill(~chosen, IGNORED)
+    inputs, labels = (torch.nn.functional.pad(rows, (1, 1), value=IGNORED) for rows in (inputs, labels))
+    inputs[:, 0], inputs[:, -1] = torch.tensor(tokenizer.first), torch.tensor(tokenizer.last)
+    return {"input_ids": inputs, "labels": labels}
+
+
+def causal(tokens: Tensor) -> dict[str, Tensor]:
+    return {"input_ids": tokens, "labels": tokens}
+
+
+class Corpus:
+    def __init__(self, options: Options, model: models.Model) -> None:
+        self._masked, self._seed = model.task == models.MASKED, options.seed
+        self.tokenizer = tokenizer = tokenizing.tokenizer(
+            options.tokenizer or model.pretrained, model.config.vocab_size
+        )
+        if self._masked and None in (tokenizer.mask, tokenizer.first, tokenizer.last):
+            raise ValueError("A masked language model needs a tokenizer with mask, cls and sep tokens, such as BERT's.")
+        length = options.seq_len - 2 * self._masked
+        if length < 1:
+            raise ValueError("A masked language model needs a --seq-len of at least 3.")
+        tokens = text.tokens(options.text, tokenizer, options.encoding, options.text_key)
+        if options.valid:
+            held_out = text.tokens(options.valid, tokenizer, options.encoding, options.text_key)
+        else:
+            cut = max(0, len(tokens) - max(int(HELD_OUT_SHARE * len(tokens)), length))
+            tokens, held_out = tokens[:cut], tokens[cut:]
+        self._training = Sequences(tokens, length, f"The training part of {options.text}")
+        self._validation = Sequences(held_out, length, str(options.valid))
+        self.count = self._training.count
+
+    def training_batch(self, first: int, size: int) -> dict[str, Tensor]:
+        tokens = self._training.shuffled(first, size, self._seed)
+        return masked(tokens, self.tokenizer, hash((self._seed, first))) if self._masked else causal(tokens)
+
+    def validation_batches(self, size: int, most: int) -> list[dict[str, Tensor]]:
+        """The same text and masks for every seed."""
+        total = size * max(1, min(most, self._validation.count) // size)
+        tokens = self._validation.spread(0, total, total)
+        whole = masked(tokens, self.tokenizer, 0) if self._masked else causal(tokens)
+        return [{key: rows[first : first + size] for key, rows in whole.items()} for first in range(0, total, size)]

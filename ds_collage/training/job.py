@@ -1,0 +1,156 @@
+"""An engine around a transformers model, with one way to step and to evaluate whatever the parallel layout."""
+
+import functools
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import deepspeed
+import torch
+from torch import Tensor
+from transformers.integrations import HfDeepSpeedConfig
+
+from ds_collage.config import rules
+from ds_collage.training import models, pipeline, settings, splits
+from ds_collage.training.settings import Options
+from ds_collage.zero.jobs import logs, stock_metrics, teardown
+from ds_collage.zero.shards import shape_of
+
+Batch = dict[str, Tensor]  # the model's inputs and "labels", each with a row for every sample
+
+
+def check_layout(config: Any, ranks: int, tp: int, pp: int, seq_len: int) -> None:
+    splits.check_ranks(ranks, tp, pp)
+    heads, key_value_heads = (getattr(config, f"num_{kind}_heads", None) or 0 for kind in ("attention", "key_value"))
+    splits.check_model(tp, pp, heads, key_value_heads, config.num_hidden_layers)
+    if pp > 1 and config.model_type not in pipeline.FINAL_NORM:
+        raise ValueError(f"--pp works with {' and '.join(pipeline.FINAL_NORM)} models, not with {config.model_type}.")
+    if tp > 1 and not config.base_model_tp_plan:
+        raise ValueError(f"--tp needs a model with a tensor-parallel plan, and {config.model_type} has none.")
+    has_table = not getattr(config, "rope_parameters", None)
+    if has_table and seq_len > getattr(config, "max_position_embeddings", seq_len):
+        raise ValueError(f"--seq-len {seq_len} is more than the model's {config.max_position_embeddings} positions.")
+
+
+def _groups(module: torch.nn.Module, group_size: float) -> list[dict[str, Any]]:
+    """Matrices, in groups of at most `group_size` parameters where they allow it, and vectors without decay."""
+    matrices: list[list[Tensor]] = [[]]
+    vectors, filled = [], 0
+    for param in module.parameters():
+        shape = shape_of(param)
+        if len(shape) < 2:
+            vectors.append(param)
+            continue
+        if filled and filled + shape.numel() > group_size:
+            matrices.append([])
+            filled = 0
+        matrices[-1].append(param)
+        filled += shape.numel()
+    return [*({"params": params} for params in matrices), {"params": vectors, "weight_decay": 0.0}]
+
+
+def _client_optimizer(config: dict[str, Any], options: Options) -> Any:
+    if options.mode != settings.OPTIMI_MODE:
+        return None
+    import optimi
+
+    return functools.partial(optimi.AdamW, **config["optimizer"]["params"], kahan_sum=True)
+
+
+class Job:
+    def __init__(
+        self, model: models.Model, config: dict[str, Any], options: Options, group_size: float = math.inf
+    ) -> None:
+        tp, self._pipelined = settings.tensor_degree(config, options), options.pp > 1
+        check_layout(model.config, torch.distributed.get_world_size(), tp, options.pp, options.seq_len)
+        model.config.use_cache = False
+        torch.manual_seed(options.seed)
+        # While this object lives, transformers builds a stage-3 model already partitioned. AutoTP needs it whole.
+        partitioner = HfDeepSpeedConfig(config) if config["zero_optimization"]["stage"] == 3 and tp == 1 else None
+        dtype = settings.dtype_of(config)
+        # An fp32 run starts from the same random weights as the others, which are drawn in bf16.
+        widen = dtype == torch.float32 and not model.pretrained and not partitioner
+        module = model.build().float() if widen else model.build(dtype)
+        del partitioner
+        names: dict[Tensor, str] = {}
+        if self._pipelined:
+            module, names = pipeline.as_pipeline(module, options.pp, tp, options.activation_checkpointing)
+            config = {key: value for key, value in config.items() if key != "tensor_parallel"}
+            whole_activations = {"pipe_partitioned": False, "grad_partitioned": False, "use_reentrant": False}
+            config["pipeline"] = {**rules.block(config, "pipeline"), **whole_activations}
+        elif options.activation_checkpointing:
+            module.gradient_checkpointing_enable()
+        groups, optimizer = _groups(module, group_size), _client_optimizer(config, options)
+        with logs.without_scheduler_warning():
+            built = deepspeed.initialize(model=module, optimizer=optimizer, model_parameters=groups, config=config)
+        self.engine = built[0]
+        self.engine.param_names.update(names)  # so a checkpoint has the same names with and without a pipeline
+        self.data_rank = torch.distributed.get_rank(self.engine.data_parallel_group)
+        # DeepSpeed's train_batch_size counts AutoTP's ranks as if they were data-parallel.
+        per_rank = self.engine.train_micro_batch_size_per_gpu() * self.engine.gradient_accumulation_steps()
+        self.batch_size = per_rank * self.engine.dp_world_size
+        self._model, self._seed = model, options.seed
+        self._stock_metrics_every = None if hasattr(self.engine.optimizer, "metrics") else options.metrics_every
+        if self._stock_metrics_every and not stock_metrics.covers(self.engine):
+            self._stock_metrics_every = None
+            warnings.warn(f"{options.mode} runs without metrics: {stock_metrics.COVERED}", stacklevel=1)
+
+    def __enter__(self) -> "Job":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        teardown.release(self.engine)
+
+    def _own_part(self, batch: Batch) -> Iterator[Batch]:
+        """This rank's micro-batches of a global batch."""
+        size = self.engine.train_micro_batch_size_per_gpu()
+        for first in range(self.data_rank * size, self.batch_size, self.engine.dp_world_size * size):
+            yield {key: rows[first : first + size].to(self.engine.device) for key, rows in batch.items()}
+
+    def _pipeline_input(self, batch: Batch) -> Iterator[tuple[Tensor, Tensor]]:
+        return ((part["input_ids"], part["labels"]) for part in self._own_part(batch))
+
+    def _mean(self, losses: list[Tensor]) -> float:
+        mean = torch.stack(losses).float().mean()
+        torch.distributed.all_reduce(mean, group=self.engine.data_parallel_group)
+        return mean.item() / self.engine.dp_world_size
+
+    def _update(self, batch: Batch) -> float:
+        if self._pipelined:
+            return self.engine.train_batch(self._pipeline_input(batch)).item()
+        self.engine.train()
+        losses = []
+        for part in self._own_part(batch):
+            loss = self._model.loss(self.engine, part)
+            self.engine.backward(loss)
+            losses.append(loss.detach())
+            self.engine.step()
+        return self._mean(losses)
+
+    def step(self, batch: Batch) -> dict[str, float]:
+        """One update from a global batch. Returns its number and mean loss, and its metrics if it was measured."""
+        number = self.engine.global_steps + 1
+        torch.manual_seed(hash((self._seed, number, self.data_rank)))  # dropout repeats after a resume
+        if self._stock_metrics_every and number % self._stock_metrics_every == 0:
+            loss, metrics = stock_metrics.of_step(self.engine, lambda: self._update(batch))
+        else:
+            loss, metrics = self._update(batch), getattr(self.engine.optimizer, "metrics", None)
+        return {"step": number, "loss": loss, **(metrics if metrics and metrics["step"] == number else {})}
+
+    @torch.no_grad()
+    def loss(self, batch: Batch) -> float:
+        if self._pipelined:
+            return self.engine.eval_batch(self._pipeline_input(batch)).item()
+        self.engine.eval()
+        return self._mean([self._model.loss(self.engine, part) for part in self._own_part(batch)])
+
+    @torch.no_grad()
+    def logits(self, batch: Batch) -> Tensor:
+        """Of the whole batch, on every rank."""
+        self.engine.eval()
+        inputs = {key: rows for key, rows in batch.items() if key != "labels"}
+        own = torch.stack([self.engine(**part).logits.float() for part in self._own_part(inputs)])
+        parts = [torch.empty_like(own) for _ in range(self.engine.dp_world_size)]
+        torch.distributed.all_gather(parts, own, group=self.engine.data_parallel_group)
+        return torch.stack(parts, dim=1).flatten(0, 2).cpu()

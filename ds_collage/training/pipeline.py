@@ -1,0 +1,74 @@
+"""A transformers decoder as a DeepSpeed pipeline, with its blocks split over tensor-parallel ranks if asked."""
+
+from typing import Any
+
+import torch
+from deepspeed.pipe import PipelineModule, TiedLayerSpec
+from deepspeed.runtime.pipe.topology import PipelineParallelGrid, PipeModelDataParallelTopology
+from torch import Tensor, nn
+
+from ds_collage.zero.jobs import tensor_parallel
+
+# For the architectures whose blocks need nothing but rotary positions: the name of the last norm.
+FINAL_NORM = {"gpt_neox": "final_layer_norm", "llama": "norm"}
+
+
+class _Block(nn.Module):
+    def __init__(self, block: nn.Module, rotary: nn.Module) -> None:
+        super().__init__()
+        self.block, self.rotary = block, rotary
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        positions = torch.arange(hidden.shape[1], device=hidden.device)[None]
+        # Without a mask, transformers' default attention is causal.
+        return self.block(hidden, attention_mask=None, position_embeddings=self.rotary(hidden, positions))
+
+
+def _project_on_embedding(embedding: Any, hidden: Tensor) -> Tensor:
+    return nn.functional.linear(hidden, embedding.weight)
+
+
+def _next_token_loss(logits: Tensor, tokens: Tensor) -> Tensor:
+    return nn.functional.cross_entropy(logits[:, :-1].flatten(0, 1).float(), tokens[:, 1:].flatten())
+
+
+def _layers(model: Any) -> list[Any]:
+    base, embedding, head = model.base_model, model.get_input_embeddings(), model.get_output_embeddings()
+    if head.weight is embedding.weight:
+
+        class Shared(nn.Module):
+            """A spec takes a class and calls it, and ours is built already."""
+
+            def __new__(cls) -> Any:
+                return model.get_input_embeddings()
+
+        embedding = TiedLayerSpec("embedding", Shared)
+        head = TiedLayerSpec("embedding", Shared, forward_fn=_project_on_embedding)
+    dropout = [base.emb_dropout] if hasattr(base, "emb_dropout") else []
+    blocks = [_Block(block, base.rotary_emb) for block in base.layers]
+    return [embedding, *dropout, *blocks, getattr(base, FINAL_NORM[model.config.model_type]), head]
+
+
+def as_pipeline(model: Any, stages: int, tp: int, activation_checkpointing: bool) -> tuple[Any, dict[Any, str]]:
+    """The pipeline, and the names that its parameters have in the model. The model keeps only this stage's weights."""
+    topology = PipeModelDataParallelTopology(stages, tp, torch.distributed.get_world_size() // (stages * tp))
+    split = {}
+    if tp > 1:
+        split = tensor_parallel.split_linear_layers(model, PipelineParallelGrid(topology).get_slice_parallel_group())
+    pipeline = PipelineModule(
+        _layers(model),
+        topology=topology,
+        loss_fn=_next_token_loss,
+        partition_method="type:_Block",
+        activation_checkpoint_interval=int(activation_checkpointing),
+        checkpointable_layers=["_Block"],
+    )
+    if split:
+        pipeline.universal_checkpoint_info = split
+    own, names = set(pipeline.parameters()), {}
+    for name, param in model.named_parameters():
+        if param in own:
+            names[param] = name
+        else:
+            param.data = param.data.new_empty(0)
+    return pipeline, names

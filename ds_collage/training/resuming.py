@@ -1,0 +1,86 @@
+"""The output folder of a training run: its checkpoints, and what must not change when it resumes."""
+
+import shutil
+from pathlib import Path
+
+from ds_collage.checkpoint import files, reader
+from ds_collage.checkpoint.export import MODEL_FOLDER
+from ds_collage.training import models, tokenizing
+from ds_collage.training.settings import Options
+from ds_collage.zero.engine import Engine
+from ds_collage.zero.saved.agreement import on_all_ranks_or_none
+
+_ORDER_KEY, _SAMPLES_KEY, _HISTORY_KEY = "collage_data_order", "collage_samples", "collage_history"
+
+
+def checkpoint_to_resume(options: Options) -> Path | None:
+    """Call on every rank."""
+    out = options.out
+    if out is None:
+        if options.resume or options.save_every:
+            raise ValueError("--resume and --save-every need --out.")
+        return None
+    folder = None
+    with on_all_ranks_or_none():
+        if out.exists() and not out.is_dir():
+            raise ValueError(f"--out {out} is a file. Choose a folder.")
+        if out.exists() and any(out.iterdir()) and not options.resume:
+            raise ValueError(f"--out {out} is not empty. Pass --resume to continue that run, or choose another folder.")
+        if options.resume and files.latest_tag(out) is not None:
+            folder = reader.find(out)
+            reader.check_harmless(folder)  # DeepSpeed's own load would run any code in it
+    return folder
+
+
+def checkpoint_to_start_from(options: Options) -> Path | None:
+    """Call on every rank."""
+    folder = None
+    with on_all_ranks_or_none():
+        if options.init_from:
+            folder = reader.find(options.init_from)
+            reader.check_harmless(folder)
+    return folder
+
+
+def start_from(engine: Engine, folder: Path) -> None:
+    """Takes the weights at full precision. Moments, schedule and counters start afresh."""
+    engine.load_checkpoint(str(folder.parent), folder.name, load_optimizer_states=False, load_lr_scheduler_states=False)
+    engine.global_steps = engine.global_samples = engine.skipped_steps = 0
+
+
+def describe_model(out: Path, model: models.Model, tokenizer: tokenizing.Tokenizer, leads: bool) -> None:
+    """For `ds-collage export`. Done before training, so a folder that cannot be written shows at once."""
+    with on_all_ranks_or_none():
+        if leads and not (out / MODEL_FOLDER).exists():
+            partial = out / f".{MODEL_FOLDER}.partial"
+            model.config.save_pretrained(partial)
+            tokenizer.save(partial)
+            partial.rename(out / MODEL_FOLDER)
+
+
+class Run:
+    """What a run has done so far, beyond what the engine saves."""
+
+    def __init__(self, options: Options, sequences: int) -> None:
+        self._options = options
+        self._data_order = {"--seed": options.seed, "--seq-len": options.seq_len, "a sequence count of": sequences}
+        self.samples = 0
+        self.history: list[dict[str, float]] = []
+
+    def resume(self, engine: Engine, folder: Path) -> None:
+        _, client_state = engine.load_checkpoint(str(folder.parent), folder.name)
+        for name, saved in client_state.get(_ORDER_KEY, {}).items():
+            if self._data_order[name] != saved:
+                raise ValueError(
+                    f"{folder} was trained with {name} {saved}, and this run has {self._data_order[name]}. Its "
+                    "position in the data would mean nothing: keep the old value, or start a new run with --init-from."
+                )
+        self.samples, self.history = client_state.get(_SAMPLES_KEY, 0), client_state.get(_HISTORY_KEY, [])
+
+    def save(self, engine: Engine) -> None:
+        out, state = self._options.out, {_SAMPLES_KEY: self.samples, _HISTORY_KEY: self.history}
+        assert out
+        engine.save_checkpoint(str(out), client_state={_ORDER_KEY: self._data_order, **state})
+        if self._options.keep_only_last and engine.local_rank <= 0:
+            for older in set(out.glob("global_step*")) - {out / str(files.latest_tag(out))}:
+                shutil.rmtree(older, ignore_errors=True)

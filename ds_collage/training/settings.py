@@ -1,0 +1,173 @@
+"""The options of a training run, and the ds_config that they make."""
+
+import importlib.util
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import torch
+from deepspeed.accelerator import get_accelerator
+
+from ds_collage.config import conversion, reading, rules
+from ds_collage.op_builder.cuda import toolkit_problem
+from ds_collage.optim.algorithms import SGD
+from ds_collage.storage.modes import MODES
+from ds_collage.training import splits
+from ds_collage.zero.releases import config_keys, engines
+
+STOCK_MODE, FP32_MODE, OPTIMI_MODE = "fp32-master", "fp32", "optimi"
+TRAINING_MODES = (*MODES, STOCK_MODE, FP32_MODE, OPTIMI_MODE)
+_ADAMW_DEFAULTS = {"lr": 6e-4, "betas": [0.9, 0.95], "eps": 1e-8, "weight_decay": 0.1}
+_SGD_DEFAULTS = {"lr": 1e-3, "weight_decay": 0.0}
+
+
+@dataclass(frozen=True)
+class Options:
+    """None leaves a setting to the ds_config, and to a default if that has none or has "auto"."""
+
+    text: Path
+    model: str = "gpt-tiny"
+    tokenizer: str | None = None
+    valid: Path | None = None
+    encoding: str | None = None
+    text_key: str = "text"
+    config: Path | None = None
+    mode: str | None = None
+    arithmetic: str | None = None
+    zero: int | None = None
+    offload: bool = False
+    tp: int | None = None
+    pp: int = 1
+    activation_checkpointing: bool = False
+    steps: int = 200
+    seq_len: int = 128
+    micro_batch: int | None = None
+    accumulation: int | None = None
+    lr: float | None = None
+    betas: list[float] | None = None
+    weight_decay: float | None = None
+    warmup: int | None = None
+    seed: int = 0
+    eval_every: int | None = None
+    eval_sequences: int = 256
+    out: Path | None = None
+    save_every: int | None = None
+    resume: bool = False
+    dtype: str = "bf16"
+    metrics_every: int | None = None
+    init_from: Path | None = None
+    # These two have no flag.
+    keep_only_last: bool = False
+    linear_decay: bool = False
+
+
+def _settle(block: dict[str, Any], key: str, flag: Any, default: Any) -> Any:
+    if flag is not None or block.get(key, "auto") == "auto":
+        block[key] = default if flag is None else flag
+    return block[key]
+
+
+def _set_optimizer(config: dict[str, Any], options: Options) -> None:
+    params, algorithm = config["optimizer"]["params"], rules.algorithm_of(config["optimizer"]["type"])
+    assert algorithm
+    if algorithm is SGD and (options.betas or options.mode == OPTIMI_MODE):
+        raise ValueError("--config asks for SGD, which takes neither --betas nor --mode optimi.")
+    for key, default in (_SGD_DEFAULTS if algorithm is SGD else _ADAMW_DEFAULTS).items():
+        _settle(params, key, getattr(options, key, None), default)
+    if options.mode is None or options.mode in MODES:
+        _settle(params, "mode", options.mode, "plus")
+        _settle(params, "arithmetic", options.arithmetic, "fused")
+        _settle(params, "metrics_interval", options.metrics_every, 0)
+        conversion.check_params(config)
+        return
+    params = {key: params[key] for key in algorithm.hyperparameters if key in params}
+    config["optimizer"] = {"type": algorithm.name, "params": params}
+    if algorithm is SGD or options.mode == OPTIMI_MODE:
+        config["zero_allow_untested_optimizer"] = True
+    else:  # DeepSpeed's own FusedAdam is what users run, where it builds. On a CPU it takes minutes to compile.
+        params["torch_adam"] = get_accelerator().device_name() != "cuda" or toolkit_problem() is not None
+    if options.mode == FP32_MODE:
+        del config[options.dtype]
+    elif options.mode == OPTIMI_MODE:
+        if not importlib.util.find_spec("optimi") or options.dtype != "bf16":
+            raise ValueError("--mode optimi needs --dtype bf16 and `pip install torch-optimi`.")
+        config["bf16"] |= {"bf16_master_weights_and_grads": True, "bf16_optimizer_states": True}
+
+
+def _set_scheduler(config: dict[str, Any], options: Options) -> None:
+    warmup = max(2, options.steps // 20 if options.warmup is None else options.warmup)  # DeepSpeed's least
+    length = {"total_num_steps": max(options.steps, warmup + 1), "warmup_type": "linear", "warmup_num_steps": "auto"}
+    cosine = {"type": "WarmupCosineLR", "params": {**length, "cos_min_ratio": 0.1}}
+    linear = {"type": "WarmupDecayLR", "params": {**length, "warmup_max_lr": "auto"}}
+    scheduler = config.setdefault("scheduler", linear if options.linear_decay else cosine)
+    params = scheduler.setdefault("params", {})
+    defaults = {
+        "warmup_min_lr": (None, 0.0),
+        "warmup_max_lr": (options.lr, config["optimizer"]["params"]["lr"]),
+        "warmup_num_steps": (None if options.warmup is None else warmup, warmup),
+        "total_num_steps": (None, options.steps),
+    }
+    for key in params.keys() & defaults.keys():
+        _settle(params, key, *defaults[key])
+
+
+def _set_batch(config: dict[str, Any], options: Options) -> None:
+    flagged = options.micro_batch is not None or options.accumulation is not None
+    if flagged or config.get("train_batch_size", "auto") == "auto":
+        config.pop("train_batch_size", None)
+        _settle(config, "train_micro_batch_size_per_gpu", options.micro_batch, 8)
+        _settle(config, "gradient_accumulation_steps", options.accumulation, 1)
+    elif options.pp == 1:  # DeepSpeed counts AutoTP's ranks as if they were data-parallel
+        config["train_batch_size"] *= tensor_degree(config, options)
+    for key in ("train_micro_batch_size_per_gpu", "gradient_accumulation_steps"):
+        if config.get(key) == "auto":  # DeepSpeed derives it from train_batch_size
+            del config[key]
+
+
+def _set_zero(config: dict[str, Any], options: Options, hidden_size: int) -> None:
+    zero = config["zero_optimization"] = rules.block(config, "zero_optimization")
+    stage = _settle(zero, "stage", options.zero, 0 if options.config else 1 if options.pp > 1 else 2)
+    # In proportion to the model, as the Hugging Face Trainer has them. DeepSpeed's 500M would dwarf a small one.
+    _settle(zero, "reduce_bucket_size", None, hidden_size**2)
+    if stage == 3:
+        _settle(zero, "stage3_prefetch_bucket_size", None, int(0.9 * hidden_size**2))
+        _settle(zero, "stage3_param_persistence_threshold", None, 10 * hidden_size)
+    splits.check_stage(stage, options.pp, options.offload)
+    if options.offload:
+        zero["offload_optimizer"] = {"device": "cpu", "pin_memory": get_accelerator().device_name() != "cpu"}
+    for name in ("offload_optimizer", "offload_param"):
+        if name in zero:
+            zero[name] = {key: value for key, value in rules.block(zero, name).items() if value != "auto"}
+
+
+def tensor_degree(config: dict[str, Any], options: Options) -> int:
+    return options.tp or rules.block(config, "tensor_parallel").get("autotp_size") or 1
+
+
+def dtype_of(config: dict[str, Any]) -> torch.dtype:
+    if rules.block(config, "bf16").get("enabled"):
+        return torch.bfloat16
+    return torch.float16 if rules.block(config, "fp16").get("enabled") else torch.float32
+
+
+def converted_config(options: Options) -> dict[str, Any]:
+    given = reading.read(options.config) if options.config else {}
+    return conversion.convert(given, config_keys.known(), dtype=options.dtype).config
+
+
+def ds_config(options: Options, model_config: Any) -> dict[str, Any]:
+    config = converted_config(options)
+    _set_optimizer(config, options)
+    _set_scheduler(config, options)
+    _set_batch(config, options)
+    _set_zero(config, options, model_config.hidden_size)
+    if options.mode == OPTIMI_MODE and (options.offload or not config["zero_optimization"]["stage"]):
+        raise ValueError("--mode optimi needs --zero 1, 2 or 3 without --offload: else DeepSpeed keeps fp32 masters.")
+    _settle(config, "gradient_clipping", None, 1.0)
+    _settle(config, "steps_per_print", None, 10**9)
+    if options.tp:
+        # A tied embedding is split together with the head, unasked.
+        untied = options.tp > 1 and not model_config.tie_word_embeddings
+        embedding = {"vocab_parallel_embedding": untied} if engines.SPLITS_EMBEDDINGS else {}
+        config["tensor_parallel"] = {**embedding, **rules.block(config, "tensor_parallel"), "autotp_size": options.tp}
+    return config

@@ -1,0 +1,1 @@
+"""What our own commands need of DeepSpeed."""

@@ -1,0 +1,1 @@
+"""What other code does to an engine's weights."""

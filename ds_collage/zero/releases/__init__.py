@@ -1,0 +1,1 @@
+"""What differs between DeepSpeed's releases, chosen by what a release has."""

@@ -1,0 +1,40 @@
+"""What an engine offers in some releases and not in others."""
+
+import inspect
+from typing import Any
+
+import deepspeed
+from deepspeed.runtime import engine as engine_module
+from deepspeed.runtime.tensor_parallel.config import TPTrainingConfig
+from torch import Tensor
+
+from ds_collage.zero.engine import Engine
+
+# Before 0.19 the model is cast in the middle of its set-up.
+CASTS_SEPARATELY = hasattr(engine_module.DeepSpeedEngine, "_cast_module_mixed_precision")
+SPLITS_EMBEDDINGS = "vocab_parallel_embedding" in TPTrainingConfig.model_fields
+
+
+def kept_in_fp32(engine: Engine, pattern: Any = None, keeps_params: bool = False) -> set[Tensor]:
+    """Takes the cast's last arguments, as far as the release has them."""
+    if not pattern or not keeps_params:
+        return set()
+    return {tensor for _, tensor, _ in engine_module.tensors_to_keep_in_fp32(engine.module, pattern)}
+
+
+def model_rank_in_file_names(engine: Engine) -> int:
+    if hasattr(engine, "checkpoint_mp_rank"):
+        return engine.checkpoint_mp_rank
+    return 0 if engine.mpu is None else engine.mpu.get_model_parallel_rank()
+
+
+def merge_arguments(merge: Any, info: Any, name: str, shapes: list[Any]) -> tuple[Any, ...]:
+    """For ds_to_universal.merge_tp_slices, which before 0.19 takes a checkpoint, and one shape for all ranks."""
+    if "ds_checkpoint" not in inspect.signature(merge).parameters:
+        return info, "", "", len(shapes), (name, shapes)
+    checkpoint = type("Checkpoint", (), {"get_checkpoint_info": staticmethod(lambda _: info)})
+    return checkpoint, "", "", len(shapes), (name, shapes[0])
+
+
+def lacks(what: str) -> ValueError:
+    return ValueError(f"{what} needs a newer DeepSpeed than {deepspeed.__version__}. Run: pip install -U deepspeed")

@@ -1,0 +1,1 @@
+"""An engine's save and load."""

@@ -1,0 +1,107 @@
+"""Training without ZeRO, where DeepSpeed's own wrappers would make an fp32 copy. Each parameter is a shard."""
+
+import itertools
+import math
+from typing import Any
+
+from deepspeed.moe.utils import is_moe_param
+from deepspeed.runtime.base_optimizer import DeepSpeedOptimizer
+from deepspeed.runtime.utils import get_norm_with_moe_layers, get_weight_norm, is_model_parallel_parameter
+from deepspeed.utils.timer import NoopTimer
+from torch import Tensor
+
+from ds_collage.optim import kernels
+from ds_collage.optim.base import CollageOptimizer
+from ds_collage.zero import norm
+from ds_collage.zero.engine import Engine
+from ds_collage.zero.outside.roster import Roster
+from ds_collage.zero.shards import Fragment, Shard, Stored, is_trained
+from ds_collage.zero.stages import loss_scale
+from ds_collage.zero.wrapper import Wrapper
+
+
+def _no_gradient() -> None:
+    """What safe_get_full_grad falls back on when param.grad is None."""
+
+
+class CollageReplicatedOptimizer(Wrapper, DeepSpeedOptimizer):
+    stage = 0
+
+    def __init__(self, engine: Engine, optimizer: CollageOptimizer) -> None:
+        self.optimizer, self.param_names, self.mpu = optimizer, engine.param_names, engine.mpu
+        self.clip_grad, self.loss_scaler = engine.gradient_clipping(), loss_scale.scaler_for(engine)
+        self.timers = engine.timers if engine.wall_clock_breakdown() else NoopTimer()
+        self.overflow, self._global_grad_norm = False, 0.0
+        self.shards = []
+        for group_index, group in enumerate(optimizer.param_groups):
+            for param in filter(is_trained, group["params"]):
+                size, ranks = param.numel(), engine.seq_data_parallel_group
+                if is_moe_param(param):
+                    ranks = engine.expert_data_parallel_group[vars(param)["group_name"]]
+                whole = [Fragment(param, 0, 0, size)]
+                self.shards.append(Shard(len(self.shards), param, size, param.dtype, group_index, ranks, whole, True))
+                self.stored(self.shards[-1])
+
+    def join(self, engine: Engine, roster: Roster) -> None:
+        super().join(engine, roster)
+        self.weights.serve_accessors()
+        for shard in self.shards:  # a mapping's presence sends the accessors to the parameter's methods
+            vars(shard.weight).update(_hp_mapping=None, get_full_hp_grad=_no_gradient)
+
+    @property
+    def param_groups(self) -> list[dict[str, Any]]:
+        return self.optimizer.param_groups
+
+    @property
+    def loss_scale(self) -> float:  # type: ignore[override]
+        return self.loss_scaler.cur_scale
+
+    cur_scale = loss_scale
+
+    @property
+    def state(self) -> Any:
+        return self.optimizer.state
+
+    @state.setter
+    def state(self, state: Any) -> None:
+        self.optimizer.state = state
+
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        self.optimizer.zero_grad(set_to_none)
+
+    def stored(self, shard: Shard) -> Stored:
+        shard.weight.data = shard.weight.data.contiguous()
+        return super().stored(shard)
+
+    def turns(self) -> list[list[Shard]]:
+        return [list(turn) for _, turn in itertools.groupby(self.shards, lambda shard: shard.group_index)]
+
+    def finish_gradients(self) -> None:
+        for shard in self.shards:
+            if (grad := shard.weight.grad) is not None and grad.is_sparse:
+                shard.weight.grad = grad.to_dense()
+
+    def gradients(self, shard: Shard) -> list[Tensor]:
+        return [] if (grad := shard.weight.grad) is None else [grad]
+
+    def grad_norm(self) -> float:
+        """Data-parallel ranks hold the same gradients by now."""
+        dense, experts = [], dict[str, list[Tensor]]()
+        for param in (shard.weight for shard in self.shards):
+            if param.grad is not None and is_moe_param(param):
+                experts.setdefault(vars(param)["group_name"], []).append(param.grad)
+            elif param.grad is not None:
+                dense.append((param.grad, param))
+        norms, params = norm.by_class(dense, self.shards[0].weight.device)
+        for value, param in zip(norms, params, strict=True):
+            marks = {"ds_pipe_replicated": getattr(param, "ds_pipe_replicated", False)}
+            vars(value).update(marks, model_parallel=is_model_parallel_parameter(param))
+        total = get_weight_norm(norms, mpu=self.mpu)
+        if experts:
+            expert_norms = {name: [kernels.sum_of_squares(parts).sqrt().view(1)] for name, parts in experts.items()}
+            total = get_norm_with_moe_layers(total, self.mpu, expert_norms)
+        return math.inf if total < 0 else total
+
+    def discard_gradients(self) -> None:
+        for shard in self.shards:
+            shard.weight.grad = None

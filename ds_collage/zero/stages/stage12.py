@@ -1,0 +1,188 @@
+"""ZeRO stages 1 and 2: every rank holds each group's flat weights, and updates its own part of them in place."""
+
+import math
+from typing import Any
+
+import torch
+from deepspeed import comm
+from deepspeed.accelerator import get_accelerator
+from deepspeed.runtime.utils import all_gather_dp_groups
+from deepspeed.runtime.zero.offload_config import OffloadStateTypeEnum
+from deepspeed.runtime.zero.stage_1_and_2 import INITIAL_MICRO_STEP_ID
+from torch import Tensor
+
+from ds_collage.checkpoint.saved_shards import stage12_overlap
+from ds_collage.optim import kernels
+from ds_collage.zero import norm
+from ds_collage.zero.engine import Engine
+from ds_collage.zero.outside.roster import Roster
+from ds_collage.zero.releases.stage12 import Stage12
+from ds_collage.zero.shards import Fragment, Shard
+from ds_collage.zero.wrapper import Wrapper
+
+
+class _NeverCloned(Tensor):
+    """DeepSpeed makes its master copy with `partition.detach().clone()`, in the middle of a long constructor."""
+
+    def clone(self, *args: Any, **kwargs: Any) -> Tensor:
+        return self.as_subclass(Tensor).detach()
+
+
+class CollageZeroOptimizer(Wrapper, Stage12):
+    # Start-up
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        self.shards = []
+        self._offsets: dict[Tensor, tuple[int, torch.Size]] = {}
+        self._pinned: list[Tensor] = []  # DeepSpeed frees pinned memory with the tensor that it returned
+        super().__init__(*args, **kwargs)
+        self.stage = 2 if self.partition_gradients else 1
+
+    def _configure_master_weights(self, **_: Any) -> torch.dtype:
+        super()._configure_master_weights()
+        return self.weight_dtype()
+
+    def get_data_parallel_partitions(self, tensor: Tensor, group_id: int) -> list[Tensor]:
+        partitions = super().get_data_parallel_partitions(tensor, group_id)
+        return partitions if self.shards else [part.as_subclass(_NeverCloned) for part in partitions]
+
+    def initialize_optimizer_states(self) -> None:
+        self.shards = [self._laid_out(index) for index in range(len(self.bit16_groups_flat))]
+        for shard in self.shards:
+            if self.cpu_offload:
+                self._add_host_gradient(shard)
+                self.share_memory(shard)
+            self.create_state(shard)  # now, so that a job that does not fit fails at once
+
+    def _laid_out(self, index: int) -> Shard:
+        flat, ranks = self.bit16_groups_flat[index], self.real_dp_process_group[index]
+        size, fragments = len(flat) // comm.get_world_size(ranks), []
+        for param in self.round_robin_bit16_groups[index]:
+            offset = (param.data_ptr() - flat.data_ptr()) // flat.element_size()
+            self._offsets[param] = offset, param.shape
+            fragments.append(
+                Fragment(param, *stage12_overlap(offset, param.numel(), comm.get_rank(ranks) * size, size))
+            )
+        weight = self.single_partition_of_fp32_groups[index]
+        return Shard(index, weight, size, flat.dtype, index, ranks, fragments, aliased=weight.device == flat.device)
+
+    def _add_host_gradient(self, shard: Shard) -> None:
+        """Where DeepSpeed's backward puts an offloaded gradient."""
+        grad = torch.zeros_like(shard.weight, dtype=self.gradient_accumulation_dtype)
+        if self.cpu_offload_pin_memory:
+            self._pinned.append(grad := get_accelerator().pin_memory(grad))
+        shard.weight.grad = shard.weight.detach()
+        shard.weight.grad.data = grad  # only through .data may the gradient of a 16-bit tensor be fp32
+        self.param_buffer_of_bit16_for_cpu_offload_groups[shard.index] = grad.new_empty(0)  # no cast, so no staging
+
+    def join(self, engine: Engine, roster: Roster) -> None:
+        super().join(engine, roster)
+        self._take_over_accessors()
+        self._tied = engine.module.get_tied_weights_and_groups() if engine.pipeline_parallelism else []
+
+    def _take_over_accessors(self) -> None:
+        self.weights.serve_accessors()
+        for param in self.weights.places:
+            if mapping := vars(param).get("_hp_mapping"):  # it serves the gradient; its views would hold on to memory
+                mapping.hp_fragment = mapping.optim_fragment = None
+
+    # Gradients
+
+    def reduce_gradients(self, pipeline_parallel: bool = False) -> None:
+        """With fp32 accumulation ZeRO moves each gradient to grad_accum, where the pipeline does not look for ties."""
+        for weight, ranks in self._tied:
+            if weight.grad is None and getattr(weight, "grad_accum", None) is not None:
+                comm.all_reduce(weight.grad_accum, group=ranks)
+        super().reduce_gradients(pipeline_parallel)
+
+    def finish_gradients(self) -> None:
+        self.wait_for_host_gradients()
+
+    def gradients(self, shard: Shard) -> list[Tensor]:
+        if self.cpu_offload:
+            return [grad] if (grad := shard.weight.grad) is not None else []
+        return self.accumulated_pieces(shard.index)
+
+    def grad_norm(self) -> Tensor | float | None:
+        """The norm reveals an overflow, so a separate look is needed only where there is no norm of ours."""
+        wanted = self.wants_norm()
+        if (self.cpu_offload or not wanted) and self.has_overflow():
+            return math.inf
+        return self.scaled_global_norm() if wanted else None
+
+    def has_overflow_partitioned_grads_serial(self) -> Tensor:
+        return ~kernels.sum_of_squares(
+            [grad for shard in self.shards for grad in self.gradients(shard)]
+        ).isfinite().view(1)
+
+    def get_grad_norm_direct(
+        self, gradients: list[Tensor], params: list[Tensor], norm_type: float = 2, **groups: Any
+    ) -> Tensor:
+        """One group's, for scaled_global_norm."""
+        if norm_type == 2:
+            gradients, params = norm.by_class(self.with_their_parameters(gradients, params), self.device)
+        return norm.unmasked(super().get_grad_norm_direct(gradients, params, norm_type, **groups))
+
+    def complete_grad_norm_calculation_for_cpu_offload(self, params: list[Tensor]) -> Tensor:
+        return norm.unmasked(super().complete_grad_norm_calculation_for_cpu_offload(params))
+
+    def discard_gradients(self) -> None:
+        self.micro_step_id = INITIAL_MICRO_STEP_ID
+        self.zero_grad(set_to_none=True)
+        self.forget_accumulation()
+
+    # Weights
+
+    def model_partition(self, shard: Shard) -> Tensor:
+        return self.bit16_groups_flat[shard.index].narrow(
+            0, comm.get_rank(shard.process_group) * shard.size, shard.size
+        )
+
+    def _in_flat(self, shard: Shard, param: Tensor) -> Tensor:
+        offset, shape = self._offsets[param]
+        return self.bit16_groups_flat[shard.index].data[offset : offset + shape.numel()].view(shape)
+
+    def copy_to_flat(self, shard: Shard, param: Tensor, value: Tensor) -> None:
+        self._in_flat(shard, param).copy_(value.reshape(self._offsets[param][1]))
+
+    def share_memory(self, shard: Shard) -> None:
+        own, flat = self.model_partition(shard).data, self.bit16_groups_flat[shard.index]
+        if shard.aliased and shard.weight.data_ptr() != own.data_ptr():
+            shard.weight.data = own.copy_(shard.weight.data) if shard.weight.numel() else own
+        self.parallel_partitioned_bit16_groups[shard.index] = self.get_data_parallel_partitions(flat, shard.index)
+        for fragment in shard.fragments:
+            fragment.param.data = self._in_flat(shard, fragment.param)
+
+    def copy_to_model(self, shard: Shard, fragment: Fragment | None = None) -> None:
+        self.model_partition(shard).data.copy_(shard.weight.data, non_blocking=True)
+
+    def publish(self) -> None:
+        partitions, groups = self.parallel_partitioned_bit16_groups, self.real_dp_process_group
+        if get_accelerator().device_name() == "cpu":
+            _broadcast_partitions(partitions, groups)
+        else:
+            alignment, bucket = self.nccl_start_alignment_factor, self.allgather_bucket_size
+            all_gather_dp_groups(self.bit16_groups_flat, partitions, groups, alignment, bucket)
+
+    def offload_states(self, include: Any = None, **options: Any) -> None:
+        """δ is optimizer state and moves with it. There is no master copy to move."""
+        wanted = set(OffloadStateTypeEnum if include is None else include) - {OffloadStateTypeEnum.hp_params}
+        with self.moving_weights(OffloadStateTypeEnum.lp_params in wanted - self.offloaded_states):
+            super().offload_states(wanted, **options)
+
+    def reload_states(self, non_blocking: bool = False) -> None:
+        with self.moving_weights(OffloadStateTypeEnum.lp_params in self.offloaded_states, early=False):
+            super().reload_states(non_blocking)
+        self._take_over_accessors()
+
+
+def _broadcast_partitions(partitions_of_groups: list[list[Tensor]], process_groups: list[Any]) -> None:
+    """An all-gather in place. gloo's own goes through a temporary as large as the model, which NCCL's does not."""
+    transfers = [
+        comm.broadcast(partition, comm.get_global_rank(group, rank), group=group, async_op=True)
+        for partitions, group in zip(partitions_of_groups, process_groups, strict=True)
+        for rank, partition in enumerate(partitions)
+        if len(partitions) > 1
+    ]
+    for transfer in transfers:
+        transfer.wait()

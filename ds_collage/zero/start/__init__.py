@@ -1,0 +1,1 @@
+"""From a config or a client's optimizer to a running engine."""

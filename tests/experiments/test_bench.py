@@ -1,0 +1,37 @@
+"""`ds-collage bench`. Speed is never asserted."""
+
+import json
+import re
+import sys
+
+import torch
+
+from ds_collage.memory.peak import extra_peak_bytes
+from support import processes
+
+
+def test_bench_prints_only_json_on_stdout_and_tables_on_stderr(tmp_path):
+    flags = "--parameters 100000 --model gpt-tiny --ranks 1 --rounds 2 --no-peers --json"
+    tables = processes.run("sh", "-c", f'"$0" -m ds_collage bench {flags} > out.json', sys.executable, cwd=tmp_path)
+    results = json.loads((tmp_path / "out.json").read_text())
+    assert results["machine"]["kernel"] != "torch"
+    assert len(results["milliseconds"]) == 6
+    assert all(title in tables for title in results["milliseconds"])
+    for ratio in results["ratios"]:
+        assert re.search(rf"{re.escape(ratio['measure'])} +{ratio['value']:.3f} ", tables)
+    kernel = next(iter(results["milliseconds"].values()))
+    (ratio,) = (ratio["value"] for ratio in results["ratios"] if re.search("exact.*plus", ratio["measure"]))
+    assert (
+        kernel["plus"]["least"] / kernel["exact"]["most"] <= ratio <= kernel["plus"]["most"] / kernel["exact"]["least"]
+    )
+
+
+def test_bench_refuses_to_time_the_torch_path(command, monkeypatch):
+    monkeypatch.setenv("DS_COLLAGE_KERNEL", "torch")
+    status, _, error = command("bench", "--only", "kernel")
+    assert (status, "compiled kernel" in error) == (1, True)
+
+
+def test_the_peak_meter_sees_a_temporary():
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    assert 0.9e8 < extra_peak_bytes(lambda: torch.ones(25_000_000, device=device).sum()) < 1.2e8

@@ -1,0 +1,198 @@
+"""What must hold on every DeepSpeed release. launch/test_releases.sh runs this file on each."""
+
+import contextlib
+import os
+import sys
+from pathlib import Path
+
+import deepspeed
+import pytest
+import torch
+from deepspeed import comm
+from deepspeed.runtime.zero.stage_1_and_2 import DeepSpeedZeroOptimizer
+
+from ds_collage.training.live_bytes import live_tensor_bytes
+from ds_collage.zero.releases import requirements
+from support import processes, toy
+from support.oracle import assert_same_bits
+
+LAYOUTS = {"1": (1, {}), "2": (2, {}), "3": (3, {}), **{f"{s}-offload": (s, toy.CPU_OFFLOAD) for s in (1, 2, 3)}}
+EVERY_LAYOUT = pytest.mark.parametrize("layout", LAYOUTS)
+
+
+@contextlib.contextmanager
+def _fresh_memory_is_nan():
+    torch.use_deterministic_algorithms(True, warn_only=True)
+    try:
+        assert torch.empty(3).isnan().all()
+        yield
+    finally:
+        torch.use_deterministic_algorithms(False)
+
+
+def _engine(layout, **options):
+    stage, zero = LAYOUTS.get(layout, (0, {}))
+    return toy.engine(stage, "exact", zero=zero, gradient_clipping=0.5, **options)
+
+
+@_fresh_memory_is_nan()
+def _error(layout):
+    return toy.follow_oracle(_engine(layout), 5)
+
+
+@pytest.mark.parametrize("layout", ["0", *LAYOUTS])
+def test_it_follows_fp64_adamw(ranks, layout):
+    assert max(ranks(2).run(_error, layout)) < 2e-3
+
+
+class _Sometimes(toy.Toy):
+    """Leaves a layer out of every other step."""
+
+    skips = False
+
+    def forward(self, tokens):
+        x = self.layers[0](self.embedding(tokens))
+        return self.norm(x if self.skips else self.layers[1](x)).float().square().mul(tokens[:, None]).mean()
+
+
+@_fresh_memory_is_nan()
+def _accumulated(layout):
+    torch.manual_seed(0)
+    module = _Sometimes().bfloat16()
+    engine = _engine(layout, module=module, gradient_accumulation_steps=3)
+    start = toy.weights(engine)
+    for step in range(4):
+        module.skips = step % 2 == 1
+        toy.train(engine, 1)
+    return torch.cat([(weight - start[name]).flatten() for name, weight in toy.weights(engine).items()])
+
+
+@pytest.mark.parametrize("layout", list(LAYOUTS)[1:])
+def test_every_micro_batch_counts_and_no_gradient_counts_twice(ranks, layout):
+    moved, expected = (ranks(2).run(_accumulated, each)[0] for each in (layout, "1"))
+    assert (moved - expected).norm() < 0.03 * expected.norm()
+
+
+def _overflow(layout):
+    engine = _engine(layout, fp16={"initial_scale_power": 30, "hysteresis": 1})
+    before = toy.weights(engine)
+    toy.train(engine, 1)
+    assert (engine.skipped_steps, engine.optimizer.loss_scale) == (1, 2**29)
+    assert_same_bits(toy.weights(engine), before)
+
+
+@EVERY_LAYOUT
+def test_an_overflow_skips_the_step(ranks, layout):
+    ranks(2).run(_overflow, layout)
+
+
+def _bytes_per_parameter(layout):
+    before, module = live_tensor_bytes(), toy.model(width=128, depth=30)
+    count = sum(param.numel() for param in module.parameters())
+    engine = _engine(layout, module=module)
+    toy.train(engine, 1)
+    toy.backward(engine)
+    return (live_tensor_bytes() - before) / count
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="test_zero_memory.py has a GPU's figures")
+@EVERY_LAYOUT
+def test_bytes_per_parameter(ranks, layout):
+    for used in ranks(2).run(_bytes_per_parameter, layout):
+        assert used == pytest.approx(6 if layout.startswith("3") else 7, rel=0.04)
+
+
+class _Late:
+    """An all-gather that fills its output no sooner than it must."""
+
+    def __init__(self, gather):
+        self._gather = gather
+
+    def wait(self):
+        self._gather, gather = (lambda: None), self._gather
+        gather()
+
+
+@_fresh_memory_is_nan()
+def _with_late_gathers():
+    gather = comm.all_gather_into_tensor
+
+    def late(*args, async_op=False, **kwargs):
+        return _Late(lambda: gather(*args, **kwargs)) if async_op else gather(*args, **kwargs)
+
+    prompt = _engine("3")
+    toy.train(prompt, 3)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(comm, "all_gather_into_tensor", late)
+        delayed = _engine("3")
+        toy.train(delayed, 3)
+    assert_same_bits(toy.weights(delayed), toy.weights(prompt))
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="NCCL runs collectives in order")
+def test_stage_3_waits_for_every_gather(ranks):
+    ranks(2).run(_with_late_gathers)
+
+
+@_fresh_memory_is_nan()
+def _save(folder, layout):
+    engine = _engine(layout)
+    toy.train(engine, 3)
+    engine.save_checkpoint(folder)
+    saved = toy.everything(engine)
+    toy.train(engine, 2)
+    return saved, toy.everything(engine)
+
+
+@_fresh_memory_is_nan()
+def _load(folder, layout):
+    engine = _engine(layout, seed=1)
+    engine.load_checkpoint(folder)
+    loaded = toy.everything(engine)
+    toy.train(engine, 2)
+    return loaded, toy.everything(engine)
+
+
+@pytest.mark.parametrize("layout", ["0", *LAYOUTS])
+def test_it_resumes_its_own_checkpoint_and_those_of_the_releases_tested_before(ranks, tmp_path, layout):
+    exchange = Path(os.environ.get("DS_COLLAGE_EXCHANGE") or tmp_path) / layout
+    own = exchange / deepspeed.__version__
+    saved, later = ranks(2).run(_save, own, layout)[0]
+    torch.save(saved, own / "expected")
+    for folder in exchange.iterdir():
+        loaded, resumed = ranks(2).run(_load, folder, layout)[0]
+        assert_same_bits(loaded, torch.load(folder / "expected", weights_only=False), folder.name)
+        if folder == own:
+            assert_same_bits(resumed, later)
+        else:  # releases add up a gradient in different orders
+            torch.testing.assert_close(resumed["weights"], later["weights"], rtol=0, atol=2e-3)
+
+
+def test_a_release_with_other_internals_is_refused_and_an_untested_one_is_named(monkeypatch):
+    monkeypatch.setattr(deepspeed, "__version__", "0.99.0")
+    with pytest.warns(UserWarning, match="0.99.0 has the same hooks"):
+        requirements.check.__wrapped__()
+    monkeypatch.setattr(DeepSpeedZeroOptimizer, "step", lambda self: self.optimizer.step())
+    with pytest.raises(RuntimeError, match="DeepSpeed 0.99.0.*step does not use.*pip install"):
+        requirements.check.__wrapped__()
+
+
+TOO_OLD = """
+import deepspeed, torch, ds_collage
+from ds_collage.training import launching
+from ds_collage.zero.jobs import process_group
+launching.become_only_rank()
+process_group.initialize()
+for kind, params in ("AdamW", {"torch_adam": True}), ("CollageAdamW", {}):
+    config = {"train_batch_size": 1, "bf16": {"enabled": True}, "zero_optimization": {"stage": 2}}
+    model = torch.nn.Linear(4, 4)
+    deepspeed.initialize(model=model, config={**config, "optimizer": {"type": kind, "params": params}})
+    print("started", kind, flush=True)
+"""
+
+
+@pytest.mark.skipif("DS_COLLAGE_TOO_OLD" not in os.environ, reason="launch/test_releases.sh installs that release")
+def test_a_release_that_is_too_old_imports_runs_stock_and_gets_one_clear_error():
+    output = processes.run(sys.executable, "-c", TOO_OLD, succeeds=False, PYTHONPATH=os.environ["DS_COLLAGE_TOO_OLD"])
+    assert "started AdamW" in output and "started Collage" not in output
+    assert output.count("Traceback") == 1 and "RuntimeError: ds-collage cannot work with DeepSpeed 0.16" in output
