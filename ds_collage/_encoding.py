@@ -2,7 +2,10 @@
 
 import codecs
 import re
+import warnings
 from pathlib import Path
+
+from charset_normalizer import from_bytes
 
 _MARKS = {  # UTF-32 first: its little-endian mark begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
@@ -12,7 +15,9 @@ _MARKS = {  # UTF-32 first: its little-endian mark begins with UTF-16's
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _BLOCK = 1 << 20
+_SAMPLE = 1 << 16
 # Western text has an accent or a curly quote here and there. Cyrillic, Greek or CJK text is mostly such bytes.
+# This rule decides, because charset-normalizer finds fault with about one Western file in seventy.
 _WESTERN_SHARE_IN_RUNS = 0.2
 
 
@@ -41,6 +46,18 @@ def _why_not_western(path: Path) -> str | None:
     return None
 
 
+def _likelier_than_western(path: Path) -> str | None:
+    sample = bytearray()
+    with open(path, "rb") as file:
+        while len(sample) < _SAMPLE and (line := file.readline(_SAMPLE)):
+            sample += b"" if line.isascii() else line
+    guesses = from_bytes(sample)
+    best, western = guesses.best(), [guess for guess in guesses if "cp1252" in guess.could_be_from_charset]
+    if best is None or (western and best.coherence <= western[0].coherence + 0.02):
+        return None
+    return best.encoding
+
+
 def detect(path: Path, remedy: str) -> str:
     with open(path, "rb") as file:
         head = file.read(4096)
@@ -50,13 +67,18 @@ def detect(path: Path, remedy: str) -> str:
                 raise ValueError(f"{path} is marked as {encoding.removesuffix('-sig')} but is damaged. {remedy}")
             return encoding
     if b"\0" in head:
-        even, odd = head[0::2].count(0), head[1::2].count(0)
-        encoding = "utf-16-le" if odd > even else "utf-16-be"
-        if max(even, odd) < len(head) / 8 or min(even, odd) > max(even, odd) / 8 or not _decodes(path, encoding):
+        guess = from_bytes(
+            head, cp_isolation=["utf_16_le", "utf_16_be", "utf_32_le", "utf_32_be"], threshold=0.5
+        ).best()
+        if guess is None or "\0" in str(guess) or not _decodes(path, guess.encoding):
             raise ValueError(f"{path} has NUL bytes, so it is binary or in an unusual encoding. {remedy}")
-        return encoding
+        return guess.encoding
     if _decodes(path, "utf-8"):
         return "utf-8"
+    likelier = _likelier_than_western(path)
     if reason := _why_not_western(path):
-        raise ValueError(f"Cannot tell the encoding of {path}: {reason}. {remedy}")
+        guessed = f" (perhaps {likelier})" if likelier and "legacy" in reason else ""
+        raise ValueError(f"Cannot tell the encoding of {path}: {reason}{guessed}. {remedy}")
+    if likelier:
+        warnings.warn(f"{path} is read as Windows-1252, but may be in {likelier}. If so: {remedy}", stacklevel=2)
     return "cp1252"

@@ -69,6 +69,11 @@ def _write_shards(tensors: Iterator[tuple[str, Tensor]], folder: Path, max_shard
     return total
 
 
+def dtype_key(config: object) -> str:
+    """transformers renamed it in 4.56."""
+    return "dtype" if hasattr(config, "dtype") else "torch_dtype"
+
+
 def _write_model_files(source: str, folder: Path, dtype: torch.dtype) -> None:
     from transformers import AutoConfig, AutoTokenizer
 
@@ -76,7 +81,7 @@ def _write_model_files(source: str, folder: Path, dtype: torch.dtype) -> None:
         config = AutoConfig.from_pretrained(source, trust_remote_code=False)
     except (OSError, ValueError) as error:
         raise CheckpointError(f"Cannot read the model's config from {source}: {error}") from error
-    config.dtype = dtype
+    setattr(config, dtype_key(config), dtype)
     config.save_pretrained(folder)
     if (Path(source) / "tokenizer_config.json").is_file():
         AutoTokenizer.from_pretrained(source, trust_remote_code=False).save_pretrained(folder)

@@ -51,6 +51,13 @@ def _release_pages(mapped: Tensor) -> None:
             ctypes.CDLL(None).madvise(ctypes.c_void_p(start), ctypes.c_size_t(length), mmap.MADV_DONTNEED)
 
 
+def _tensor_parallel_size(folder: Path, common: dict[str, Any]) -> int:
+    """Older releases do not record it, and count a pipeline's stages into mp_world_size."""
+    layers = [match for entry in folder.iterdir() if (match := _LAYER_FILE.fullmatch(entry.name))]
+    from_files = 1 + max(int(match[2] or 0) for match in layers) if layers else common["mp_world_size"]
+    return common.get("checkpoint_parallel_dimensions", {}).get("tp_degree", from_files)
+
+
 def _whole(name: str, tensor: Tensor) -> Piece:
     return Piece(Place(name, tuple(tensor.shape), 0, 0, tensor.numel()), {WEIGHT: tensor.contiguous()})
 
@@ -71,9 +78,7 @@ class Checkpoint:
                 f"{folder} has expert layers, which DeepSpeed's universal format does not cover. "
                 "It can be resumed with the same number of ranks."
             )
-        self.tp_size: int = self.common.get("checkpoint_parallel_dimensions", {}).get(
-            "tp_degree", self.common["mp_world_size"]
-        )
+        self.tp_size = _tensor_parallel_size(folder, self.common)
         self.tp_info: dict[str, Any] = {}
         self.groups: list[dict[str, Any]] = []
         self.group_of: dict[str, int] = {}

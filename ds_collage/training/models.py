@@ -12,6 +12,7 @@ from transformers import AutoConfig
 from transformers.models.auto.modeling_auto import MODEL_FOR_MASKED_LM_MAPPING_NAMES
 
 from ds_collage._messages import closest
+from ds_collage.checkpoint.export import dtype_key
 from ds_collage.config import reading
 
 PRESETS = Path(__file__).parents[1] / "configs" / "models"
@@ -40,10 +41,11 @@ class Model:
 
     def build(self, dtype: torch.dtype = torch.bfloat16) -> Any:
         """In its dtype from the start, so that no fp32 copy ever exists."""
+        in_dtype = {dtype_key(self.config): dtype}
         if self.pretrained:
-            options = {"config": self.config, "dtype": dtype, "ignore_mismatched_sizes": self.classifies}
+            options = {"config": self.config, "ignore_mismatched_sizes": self.classifies, **in_dtype}
             return self._maker.from_pretrained(self.pretrained, **options).train()
-        return self._maker.from_config(self.config, dtype=dtype).train()
+        return self._maker.from_config(self.config, **in_dtype).train()
 
     def parameter_count(self) -> int:
         with torch.device("meta"):

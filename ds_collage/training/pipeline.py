@@ -21,7 +21,8 @@ class _Block(nn.Module):
     def forward(self, hidden: Tensor) -> Tensor:
         positions = torch.arange(hidden.shape[1], device=hidden.device)[None]
         # Without a mask, transformers' default attention is causal.
-        return self.block(hidden, attention_mask=None, position_embeddings=self.rotary(hidden, positions))
+        output = self.block(hidden, attention_mask=None, position_embeddings=self.rotary(hidden, positions))
+        return output[0] if isinstance(output, tuple) else output  # a tuple in transformers 4
 
 
 def _project_on_embedding(embedding: Any, hidden: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ def step(stage: "Wrapper") -> None:
     stage.roster.check()
     stage.optimizer._check_hyperparameters()
     stage.weights.settle()
+    stage.release_gathered()
 
     loss_scale = stage.loss_scale
     with _timed(stage, _NORM):
@@ -34,7 +35,6 @@ def step(stage: "Wrapper") -> None:
     with _timed(stage, _UPDATE), stage.measurer.watching(stage):
         if not stage.overflow:
             scale = _grad_scale(norm, stage.clip_grad, loss_scale, stage.shards[0].weight.device)
-            stage.release_gathered()
             stage.optimizer.step(work := EngineStep(lambda: _update(stage, scale)))
             work()  # does nothing, unless a subclass has dropped the closure
         stage.discard_gradients()

@@ -137,7 +137,9 @@ def everything(engine, keys=None):
     keys = keys or {key for state in engine.basic_optimizer.state.values() for key in state if key != "step"}
     params = trained(engine).items()
     if type(engine.optimizer).__name__ == "DeepSpeedZeroOptimizer":  # it links only the first group's state
-        engine.optimizer._relink_hp_params_optimizer_state()
+        engine.optimizer._hp_optimizer_states_linked = False
+        relink = getattr(engine.optimizer, "_relink_hp_params_optimizer_state", None)
+        (relink or engine.optimizer._lazy_init_hp_params_optimizer_state)()
     states = {key: {name: safe_get_full_optimizer_state(param, key).cpu() for name, param in params} for key in keys}
     if engine.fp16_enabled():
         states["loss scale"] = engine.optimizer.loss_scale

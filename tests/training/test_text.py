@@ -22,12 +22,13 @@ BYTES = tokenizing.tokenizer(None)
         ("a.txt", PLAIN.replace("\n", "\r\n").encode("utf-16")),
         ("a.txt", PLAIN.encode("utf-16-le")),
         ("a.txt", PLAIN.encode("utf-32")),
+        ("a.txt", PLAIN.encode("utf-32-be")),
         ("a.txt", PLAIN.replace("\n", "\r").encode("cp1252")),
         ("a.txt", PLAIN.rstrip().encode()),
         ("a.jsonl", RECORDS.replace("\n", "\r\n\r\n").encode("utf-8-sig")),
         ("a.json", RECORDS.encode("utf-16")),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_every_form_gives_the_same_pieces_and_tokens(tmp_path, name, content):
     (tmp_path / name).write_bytes(content)
@@ -56,6 +57,20 @@ def test_what_is_ambiguous_or_broken_is_named_and_not_cached(tmp_path, name, con
     for _ in range(2):
         with pytest.raises(ValueError, match=message):
             text.tokens(tmp_path / name, BYTES, **options)
+
+
+@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
+@pytest.mark.parametrize("words", ["Instruction «\xa0%s\xa0» n'est pas reconnue.\n", "aðvörun\n", "NÉV\n"])
+def test_western_text_that_the_guesser_rejects_is_read(tmp_path, words):
+    (tmp_path / "a.txt").write_bytes(words.encode("cp1252"))
+    assert text.tokens(tmp_path / "a.txt", BYTES).tobytes() == words.encode()
+
+
+def test_text_that_only_looks_western_gets_a_warning(tmp_path):
+    words = "Zażółć gęślą jaźń. Właśnie się dowiedziałem, że jutro będzie padał śnieg, więc zostaję w domu.\n" * 20
+    (tmp_path / "a.txt").write_bytes(words.replace("ź", "z").encode("cp1250"))
+    with pytest.warns(UserWarning, match="read as Windows-1252, but may be in cp1250.*--encoding"):
+        text.tokens(tmp_path / "a.txt", BYTES)
 
 
 def test_a_named_code_page_is_read_and_a_changed_file_is_read_again(tmp_path):

@@ -128,6 +128,18 @@ def _hooked(stage):
     return seen[0], seen[-1]
 
 
+def _timed(stage):
+    engine = toy.engine(stage, wall_clock_breakdown=True)
+    engine.timers.log = lambda *_, **__: None  # which would reset them
+    toy.train(engine, 1)
+    return [engine.timers(f"optimizer_{part}").elapsed() for part in ("gradients", "step", "allgather")]
+
+
+@STAGES
+def test_deepspeeds_timers_cover_the_step(ranks, stage):
+    assert min(ranks(1).run(_timed, stage)[0]) > 0
+
+
 @STAGES
 def test_step_hooks_run_around_an_engines_update(ranks, stage):
     assert ranks(1).run(_hooked, stage) == [(("before", 0), ("after", 1))]

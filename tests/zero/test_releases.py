@@ -10,11 +10,15 @@ import pytest
 import torch
 from deepspeed import comm
 from deepspeed.runtime.zero.stage_1_and_2 import DeepSpeedZeroOptimizer
+from transformers import AutoModelForCausalLM
 
 from ds_collage.training.live_bytes import live_tensor_bytes
 from ds_collage.zero.releases import requirements
 from support import processes, toy
 from support.oracle import assert_same_bits
+from support.pipelines import pipeline, train_pipeline
+from support.runs import train
+from support.trainer import run_trainer
 
 LAYOUTS = {"1": (1, {}), "2": (2, {}), "3": (3, {}), **{f"{s}-offload": (s, toy.CPU_OFFLOAD) for s in (1, 2, 3)}}
 EVERY_LAYOUT = pytest.mark.parametrize("layout", LAYOUTS)
@@ -32,7 +36,7 @@ def _fresh_memory_is_nan():
 
 def _engine(layout, **options):
     stage, zero = LAYOUTS.get(layout, (0, {}))
-    return toy.engine(stage, "exact", zero=zero, gradient_clipping=0.5, **options)
+    return toy.engine(stage, "plus" if "fp16" in options else "exact", zero=zero, gradient_clipping=0.5, **options)
 
 
 @_fresh_memory_is_nan()
@@ -166,6 +170,62 @@ def test_it_resumes_its_own_checkpoint_and_those_of_the_releases_tested_before(r
             assert_same_bits(resumed, later)
         else:  # releases add up a gradient in different orders
             torch.testing.assert_close(resumed["weights"], later["weights"], rtol=0, atol=2e-3)
+
+
+def _save_pipeline(folder, stage):
+    engine = pipeline(2, stage, "plus")
+    train_pipeline(engine, 2)
+    engine.save_checkpoint(folder)
+    return toy.weights(engine)
+
+
+def _load_resharded_pipeline(folder):
+    engine = pipeline(1, 1, "plus")
+    engine.load_checkpoint(folder)
+    return toy.weights(engine)
+
+
+@pytest.mark.parametrize("stage", [0, 1])
+def test_a_pipeline_trains_and_reshards(ranks, command, tmp_path, stage):
+    first, second = ranks(2).run(_save_pipeline, tmp_path / "saved", stage)
+    assert command("reshard", tmp_path / "saved", tmp_path / "universal")[0] == 0
+    assert_same_bits(ranks(2).run(_load_resharded_pipeline, tmp_path / "universal")[0], first | second)
+
+
+def test_a_resharded_checkpoint_loads_whole(ranks, command, tmp_path):
+    saved, _ = ranks(2).run(_save, tmp_path / "saved", "2")[0]
+    assert command("reshard", tmp_path / "saved", tmp_path / "universal")[0] == 0
+    assert_same_bits(ranks(2).run(_load, tmp_path / "universal", "3")[0][0], saved)
+
+
+def _offloaded_and_back(layout):
+    engines = _engine(layout), _engine(layout)
+    for engine in engines:
+        toy.train(engine, 1)
+    engines[0].offload_states(pin_memory=False)
+    engines[0].reload_states()
+    for engine in engines:
+        toy.train(engine, 1)
+    assert_same_bits(*map(toy.everything, engines))
+
+
+def test_offload_states_changes_no_bit(ranks):
+    ranks(2).run(_offloaded_and_back, "3")
+
+
+def test_the_trainer_learns_and_its_checkpoint_exports(ranks, command, tmp_path):
+    ours = ranks(2).run(run_trainer, tmp_path, 2, "config")[0]
+    assert ours["optimizer"] == "CollageAdamW" and ours["losses"][-1] < ours["losses"][0]
+    options = "--dtype", "float32", "--config", tmp_path / "final"
+    assert command("export", tmp_path / "checkpoint-8", tmp_path / "exported", *options)[0] == 0
+    exported = AutoModelForCausalLM.from_pretrained(tmp_path / "exported")
+    assert_same_bits(dict(exported.named_parameters()), ours["weights"])
+
+
+@pytest.mark.parametrize("options", [{"zero": 3}, {"pp": 2, "model": "gpt-tiny"}], ids=["stage 3", "pipeline"])
+def test_the_train_command_learns(ranks, english, options):
+    losses = ranks(2).run(train, english, steps=6, **options)[0]["losses"]
+    assert losses[-1] < losses[0]
 
 
 def test_a_release_with_other_internals_is_refused_and_an_untested_one_is_named(monkeypatch):

@@ -14,6 +14,7 @@ from ds_collage.zero.releases import requirements
 from ds_collage.zero.releases.requirements import ENGINE, INIT, STAGE3, STAGE12
 
 _GATHERED = "deepspeed.runtime.zero.partition_parameters:GatheredParameters"
+_PIPELINE = "deepspeed.runtime.pipe.engine:PipelineEngine"
 _BF16 = "deepspeed.runtime.bf16_optimizer:BF16_Optimizer"
 
 
@@ -51,6 +52,7 @@ ON_FIRST_USE = [
     Hook(_GATHERED, "__init__", "outside.watching:init_context"),
     Hook(_GATHERED, "__enter__", "outside.watching:enter_context"),
     Hook(_GATHERED, "__exit__", "outside.watching:exit_context"),
+    Hook(_PIPELINE, "train_batch", "releases.engines:train_pipeline", asking.is_running),
     Hook(INIT, "_allgather_params_coalesced", "releases.gathering:wait_for_every_gather"),
 ]
 

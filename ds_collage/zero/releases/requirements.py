@@ -48,6 +48,7 @@ OTHERS = [
     "_fill_missing_grad_partitions",
     "_allgather_params_coalesced",
     "_cast_module_mixed_precision",
+    "_running_engine_backward",
     # To merge the slices of tensor parallelism, and to cut them under a pipeline.
     *("_merge_zero_shards", "_save_checkpoint", "_replace_module", "_replace_untied_input_embedding"),
 ]

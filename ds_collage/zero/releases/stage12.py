@@ -27,6 +27,10 @@ class Stage12(DeepSpeedZeroOptimizer):
             with replaced(self, micro_step_id=0):
                 super().async_accumulate_grad_in_cpu_via_gpu(param)
 
+    def keep_host_gradients_unrounded(self) -> None:
+        """0.18 rounds them to the dtype of its master weights, which we have said are 16-bit."""
+        self.master_weights_and_grads_dtype = self.gradient_accumulation_dtype
+
     def wait_for_host_gradients(self) -> None:
         """Before 0.19.9 no copy is still under way by now."""
         getattr(self, "_wait_for_offload_copies", lambda: None)()
@@ -37,7 +41,9 @@ class Stage12(DeepSpeedZeroOptimizer):
     def accumulated_pieces(self, index: int) -> list[Tensor]:
         pieces = self.averaged_gradients[index]
         flat = getattr(pieces, "flat_partition", None)
-        return list(pieces) if flat is None else [flat.view(-1)]
+        if flat is not None:
+            return [flat.view(-1)]
+        return [piece.to(pieces[0].dtype) for piece in pieces]  # 0.18 may pad 16-bit gradients with fp32 zeros
 
     @staticmethod
     def with_their_parameters(pieces: list[Tensor], params: list[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:

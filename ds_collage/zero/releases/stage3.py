@@ -1,8 +1,13 @@
 """DeepSpeed's optimizer for stage 3, made to behave alike in every release."""
 
+from typing import Any
+
+from deepspeed.ops.adam import FusedAdam
 from deepspeed.runtime.zero.stage3 import DeepSpeedZeroOptimizer_Stage3
 from torch import Tensor
 from torch.distributed import ProcessGroup
+
+from ds_collage.zero.hooks.patching import replaced
 
 _ZEROES_MISSING_GRADIENTS = hasattr(DeepSpeedZeroOptimizer_Stage3, "_fill_missing_grad_partitions")
 
@@ -25,6 +30,11 @@ class Stage3(DeepSpeedZeroOptimizer_Stage3):
         if not _ZEROES_MISSING_GRADIENTS:  # or a parameter without a gradient would get its last one again
             for buffer in getattr(self, "grad_partitions_flat_buffers", {0: self.grad_partitions_flat_buffer}).values():
                 buffer.zero_()
+
+    def offload_states(self, *args: Any, **kwargs: Any) -> None:
+        """0.18 insists on FusedAdam, even when it is not to move the optimizer's state."""
+        with replaced(self, optimizer=object.__new__(FusedAdam)):
+            super().offload_states(*args, **kwargs)
 
     def has_one_flat_buffer(self) -> bool:
         return hasattr(self, "lp_param_buffer") and len(getattr(self, "lp_param_buffers", [None])) == 1

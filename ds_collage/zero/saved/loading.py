@@ -35,6 +35,9 @@ def load_checkpoint(stock: Stock, engine: Engine, *args: Any, **kwargs: Any) -> 
     folder = files.surviving(directory / str(tag))
     with on_all_ranks_or_none():
         source = _checked_source(engine, folder, call)
+    if isinstance(source, UniversalSource):
+        for buffer, saved in _saved_buffers(engine, folder):  # before 0.20, DeepSpeed leaves these out
+            buffer.copy_(saved)
     # DeepSpeed loads the rest of the model, the scheduler and its counters. The shards are ours to load.
     stage, where = engine.optimizer, {"load_dir": str(folder.parent), "tag": folder.name}
     with (
@@ -44,10 +47,11 @@ def load_checkpoint(stock: Stock, engine: Engine, *args: Any, **kwargs: Any) -> 
             zero_nvme_offload_optimizer=lambda: False,
             _load_zero_checkpoint=lambda *_, **__: True,
         ),
+        engines.with_state_in_the_model_file(engine),
         replaced(stage, **dict.fromkeys(["load_state_dict", "refresh_fp32_params", "update_lp_params"], _nothing)),
         replaced(stage.weights, watched=False, restored=source is not None and call["custom_load_fn"] is None),
     ):
-        result = stock(**{**call, **where, "load_optimizer_states": not call["load_module_only"]})
+        result = stock(**{**call, **where, "load_optimizer_states": True})
     if isinstance(source, UniversalSource):
         _restore_frozen(engine, source)
     if source is None:
@@ -151,12 +155,21 @@ def _saved_frozen(engine: Engine, source: UniversalSource) -> list[tuple[str, An
     return [(name, param) for param in frozen if (name := engine.param_names[param]) in saved_names]
 
 
-def _universal_source(engine: Engine, folder: Path, strict: bool) -> UniversalSource:
-    source = UniversalSource(folder, *replicas.tensor_parallel_place(engine))
+def _saved_buffers(engine: Engine, folder: Path) -> list[tuple[torch.Tensor, torch.Tensor]]:
+    """Each buffer of the model that a universal checkpoint has, with its saved value."""
     prefix = "zero_pp_rank_0_" if engine.optimizer.stage == 3 else ""
     if not (model_files := sorted(folder.glob(f"{prefix}mp_rank_*_model_states.pt"))):
         raise CheckpointError(f"{folder} has no model_states.pt file for this ZeRO stage. {RESHARD_IT}")
-    files.load(model_files[0], trusted=True)
+    saved = files.load(model_files[0], trusted=True).get("module") or {}
+    buffers = {name: buffer for name, buffer in engine.module.named_buffers() if name in saved}
+    if odd := [name for name, buffer in buffers.items() if buffer.shape != saved[name].shape]:
+        raise CheckpointError(f"{model_files[0]} has {odd[0]} in another shape than this model. {ANOTHER_MODEL}")
+    return [(buffer.detach(), saved[name]) for name, buffer in buffers.items()]
+
+
+def _universal_source(engine: Engine, folder: Path, strict: bool) -> UniversalSource:
+    source = UniversalSource(folder, *replicas.tensor_parallel_place(engine))
+    _saved_buffers(engine, folder)
     if strict and not engine.pipeline_parallelism:
         _check_nothing_left_over(source, set(engine.param_names.values()))
     for name, param in _saved_frozen(engine, source):

@@ -15,6 +15,7 @@ from ds_collage.checkpoint.output import cannot_write, sync
 from ds_collage.optim.saved_state import CheckpointError
 from ds_collage.zero.engine import Engine, Stock
 from ds_collage.zero.hooks.patching import replaced
+from ds_collage.zero.releases import engines
 from ds_collage.zero.saved.agreement import from_all_ranks, on_all_ranks_or_none
 
 _RECOVERY_SCRIPT = '''#!/usr/bin/env python
@@ -64,7 +65,10 @@ def save_checkpoint(stock: Stock, engine: Engine, *args: Any, **kwargs: Any) -> 
     if engine.pipeline_parallelism:
         call["client_state"] = {**call["client_state"], files.LAYER_NAMES_KEY: _layer_file_names(engine)}
     # NVMe state is in our state_dict, so DeepSpeed need not copy its swap files.
-    with replaced(engine, zero_nvme_offload_optimizer=lambda: False, _copy_recovery_script=lambda _: None):
+    with (
+        replaced(engine, zero_nvme_offload_optimizer=lambda: False, _copy_recovery_script=lambda _: None),
+        engines.with_state_in_the_model_file(engine),
+    ):
         plain_name = Path(tag).name == tag and tag not in ("", "..")
         one_place = len(set(from_all_ranks((str(call["save_dir"]), tag)))) == 1
         if not (call["save_dir"] and plain_name and one_place) or engine.checkpoint_engine.is_decoupled():

@@ -78,6 +78,7 @@ class CollageZeroOptimizer(Wrapper, Stage12):
     def join(self, engine: Engine, roster: Roster) -> None:
         super().join(engine, roster)
         self._take_over_accessors()
+        self.keep_host_gradients_unrounded()
         self._tied = engine.module.get_tied_weights_and_groups() if engine.pipeline_parallelism else []
 
     def _take_over_accessors(self) -> None:
