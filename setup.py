@@ -5,6 +5,16 @@ import sys
 from pathlib import Path
 
 from setuptools import setup
+from setuptools.command.build_py import build_py
+
+
+class WithStartUpHook(build_py):
+    """Puts the .pth file at the top of the wheel, so that pip installs and removes it like any other file."""
+
+    def run(self) -> None:
+        super().run()
+        top = self.get_finalized_command("install").install_lib if self.editable_mode else self.build_lib
+        self.copy_file("ds_collage_autoload.pth", os.path.join(top, "ds_collage_autoload.pth"))
 
 
 def prebuilt_kernels() -> dict:
@@ -34,5 +44,7 @@ def prebuilt_kernels() -> dict:
     return {"ext_modules": extensions, "cmdclass": {"build_ext": BuildExtension}}
 
 
+options = prebuilt_kernels() if os.environ.get("DS_BUILD_COLLAGE") == "1" else {}
+options.setdefault("cmdclass", {})["build_py"] = WithStartUpHook
 # The license is here because old and new setuptools disagree on how pyproject.toml spells it.
-setup(license="Apache-2.0", **(prebuilt_kernels() if os.environ.get("DS_BUILD_COLLAGE") == "1" else {}))
+setup(license="Apache-2.0", **options)

@@ -1,4 +1,4 @@
-"""The `ds-collage` command: argument parsing and printing."""
+"""The `ds-collage` command: argument parsing and printing. What takes long to import waits until a command runs."""
 
 import argparse
 import io
@@ -28,6 +28,7 @@ def main(arguments: list[str] | None = None) -> int:
     parsed = _parser().parse_args(arguments)
     parsed.arguments = arguments
     warnings.filterwarnings("ignore", category=FutureWarning, module="torch.distributed")  # about DeepSpeed's calls
+    logs.import_deepspeed()  # only now, so that --help and mistakes are answered at once
     try:
         with logs.on_stderr():
             return parsed.run(parsed) or 0

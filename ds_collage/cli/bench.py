@@ -4,17 +4,15 @@ import dataclasses
 import sys
 from typing import Any
 
-import torch
-
 from ds_collage.cli import values
-from ds_collage.experiments.bench import suite
+from ds_collage.experiments.bench import PARTS
 
 
 def add_commands(commands: Any) -> None:
     summary = "time the kernel and the whole step beside their peers, on the device that is here"
     parser = commands.add_parser("bench", help=summary, description=summary)
     add = parser.add_argument
-    add("--only", nargs="+", choices=suite.PARTS, default=suite.PARTS, help="default: all")
+    add("--only", nargs="+", choices=PARTS, default=PARTS, help="default: all")
     add(
         "--parameters", type=values.positive, default=64_000_000, metavar="N", help="for the kernel (default: 64000000)"
     )
@@ -26,7 +24,7 @@ def add_commands(commands: Any) -> None:
     parser.set_defaults(run=_run)
 
 
-def _tables(results: suite.Results) -> str:
+def _tables(results: Any) -> str:
     machine = results.machine
     sections = [f"{machine['name']} ({machine['device']}, {machine['threads']} threads), kernel {machine['kernel']}"]
     for title, timings in results.milliseconds.items():
@@ -45,6 +43,10 @@ def _tables(results: suite.Results) -> str:
 
 
 def _run(args: argparse.Namespace) -> None:
+    import torch
+
+    from ds_collage.experiments.bench import suite
+
     ranks = args.ranks or ([1] if torch.cuda.device_count() == 1 else [1, 2])
     with contextlib.redirect_stdout(sys.stderr):  # DeepSpeed's builders print
         results = suite.run(args.only, args.parameters, args.model, ranks, args.rounds, not args.no_peers)

@@ -2,15 +2,10 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-import torch
-
-from ds_collage.checkpoint.export import export
-from ds_collage.checkpoint.reshard import reshard
 from ds_collage.cli import values
-from ds_collage.zero.saved.universal import merge_tensor_parallel
 
-_DTYPES = {"float32": torch.float32, "fp32": torch.float32, "bfloat16": torch.bfloat16, "bf16": torch.bfloat16}
-_DTYPES |= {"float16": torch.float16, "fp16": torch.float16}
+_DTYPES = {"float32": "float32", "fp32": "float32", "bfloat16": "bfloat16", "bf16": "bfloat16"}
+_DTYPES |= {"float16": "float16", "fp16": "float16"}
 
 
 def _add(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
@@ -31,10 +26,15 @@ def add_commands(commands: Any) -> None:
 
 
 def _export(args: argparse.Namespace) -> None:
+    import torch
+
+    from ds_collage.checkpoint.export import export
+    from ds_collage.zero.saved.universal import merge_tensor_parallel
+
     size = export(
         args.source,
         args.target,
-        _DTYPES[args.dtype],
+        getattr(torch, _DTYPES[args.dtype]),
         args.config,
         args.max_shard_size,
         args.overwrite,
@@ -46,5 +46,8 @@ def _export(args: argparse.Namespace) -> None:
 
 
 def _reshard(args: argparse.Namespace) -> None:
+    from ds_collage.checkpoint.reshard import reshard
+    from ds_collage.zero.saved.universal import merge_tensor_parallel
+
     tag = reshard(args.source, args.target, args.overwrite, merge_tensor_parallel)
     print(f"Wrote {args.target / tag}. Pass {args.target} to engine.load_checkpoint, or to train --resume --out.")

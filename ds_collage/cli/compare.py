@@ -4,9 +4,8 @@ from typing import Any
 
 from ds_collage.cli import running, values
 from ds_collage.cli.running import COUNT
-from ds_collage.optim.hyperparameters import CHOICES
-from ds_collage.storage.modes import MODES
-from ds_collage.training.settings import TRAINING_MODES, Options
+from ds_collage.storage.table import ARITHMETICS, MODE_NAMES
+from ds_collage.training.options import TRAINING_MODES, Options
 
 _USUAL_MODES = ["bf16", "light", "plus", "exact", "fp32-master"]
 _COLUMNS = {
@@ -26,8 +25,9 @@ _COLUMNS = {
 def _contender(text: str) -> str:
     name, colon, arithmetic = text.lower().partition(":")
     name = running.mode(name)
-    if colon and (name not in MODES or arithmetic not in CHOICES["arithmetic"]):
-        raise argparse.ArgumentTypeError(f"cannot read {text!r}: one of {', '.join(MODES)} may end in :paper or :fused")
+    if colon and (name not in MODE_NAMES or arithmetic not in ARITHMETICS):
+        modes = ", ".join(MODE_NAMES)
+        raise argparse.ArgumentTypeError(f"cannot read {text!r}: one of {modes} may end in :paper or :fused")
     return name + colon + arithmetic
 
 

@@ -4,7 +4,6 @@ import sys
 from typing import Any
 
 from ds_collage.cli import values
-from ds_collage.experiments.doctor import examination
 
 
 def add_commands(commands: Any) -> None:
@@ -17,6 +16,8 @@ def add_commands(commands: Any) -> None:
 
 
 def _run(args: argparse.Namespace) -> int:
+    from ds_collage.experiments.doctor import examination
+
     findings, progress = [], sys.stderr if args.json else sys.stdout
     with contextlib.redirect_stdout(sys.stderr):  # DeepSpeed's builders print
         for finding in examination.findings():

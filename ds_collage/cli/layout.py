@@ -5,8 +5,11 @@ import dataclasses
 from typing import Any
 
 from ds_collage.cli import values
-from ds_collage.memory import shapes
 from ds_collage.memory.layout import Layout
+from ds_collage.storage.table import MODE_NAMES
+from ds_collage.training.options import STOCK_MODE
+
+MODES = (*MODE_NAMES, STOCK_MODE)
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -25,8 +28,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--group-size", **count, default=default.group_size, help="parameters in an optimizer group (default: 250M)")
 
 
-def parsed(args: argparse.Namespace) -> tuple[shapes.Shapes, Layout]:
-    from ds_collage.training import models  # transformers takes seconds to import
+def parsed(args: argparse.Namespace) -> tuple[Any, Layout]:
+    from ds_collage.memory import shapes
+    from ds_collage.training import models
 
     given = {field.name: getattr(args, field.name) for field in dataclasses.fields(Layout)}
     given["zero"] = (1 if args.pp > 1 else 2) if args.zero is None else args.zero

@@ -5,7 +5,8 @@ from typing import Any
 
 from ds_collage.cli import layout as layout_flags
 from ds_collage.cli import values
-from ds_collage.memory import charts, plan
+
+_USUAL_MODES = ("bf16", "light", "plus", "fp32-master")  # exact takes what plus does
 
 
 def add_commands(commands: Any) -> None:
@@ -14,7 +15,7 @@ def add_commands(commands: Any) -> None:
     layout_flags.add_flags(parser)
     add = parser.add_argument
     add("--gpu-memory", type=values.memory_size, default="80GB", metavar="SIZE", help="of each (default: 80GB)")
-    add("--mode", type=str.lower, nargs="+", choices=plan.MODES, help=f"default: {' '.join(plan.USUAL_MODES)}")
+    add("--mode", type=str.lower, nargs="+", choices=layout_flags.MODES, help=f"default: {' '.join(_USUAL_MODES)}")
     add("--runtime-memory", type=values.memory_size, metavar="SIZE", help="what is used beside tensors (default: 1GB)")
     add("--plot", type=Path, metavar="FILE", help="draw a stacked chart into this new .png, .svg or .pdf")
     add("--json", action="store_true", help="print JSON; its top level is for the first --mode, or for plus")
@@ -22,6 +23,8 @@ def add_commands(commands: Any) -> None:
 
 
 def _table(modes: dict[str, Any]) -> str:
+    from ds_collage.memory import charts, plan
+
     def row(label: str, cell: Any) -> list[object]:
         return [label, *map(cell, modes.values())]
 
@@ -40,11 +43,13 @@ def _table(modes: dict[str, Any]) -> str:
 
 
 def _run(args: argparse.Namespace) -> None:
+    from ds_collage.memory import charts, plan
+
     if args.plot and args.plot.exists():
         raise ValueError(f"--plot {args.plot} exists. Choose a new file.")
     shapes, layout = layout_flags.parsed(args)
     runtime, capacity, modes = args.runtime_memory or plan.RUNTIME_BYTES["cuda"], args.gpu_memory, {}
-    for mode in args.mode or plan.USUAL_MODES:
+    for mode in args.mode or _USUAL_MODES:
         peak = plan.peak(shapes, layout, mode, runtime)
         limits = {
             f"max_{name}": plan.limit(shapes, layout, mode, runtime, capacity, name)

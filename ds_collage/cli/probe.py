@@ -6,12 +6,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from ds_collage.cli import layout as layout_flags
 from ds_collage.cli import values
-from ds_collage.memory import charts, plan, probe
-from ds_collage.training.settings import STOCK_MODE
+from ds_collage.training.options import STOCK_MODE
 
 _STEPS = {"seq-len": 128, "micro-batch": 1, "layers": 1}
 
@@ -23,7 +20,7 @@ def add_commands(commands: Any) -> None:
     add = parser.add_argument
     count: dict[str, Any] = {"type": values.positive, "metavar": "N"}
     add("--vary", choices=_STEPS, default="seq-len", help="layers varies the model's size (default: seq-len)")
-    add("--mode", type=str.lower, nargs="+", choices=plan.MODES, default=[STOCK_MODE, "plus", "light"])
+    add("--mode", type=str.lower, nargs="+", choices=layout_flags.MODES, default=[STOCK_MODE, "plus", "light"])
     add("--gpu-memory", type=values.memory_size, metavar="SIZE", help="each rank's budget (default: the whole GPU)")
     add("--step", **count, help="try only multiples of this (default: 128 tokens, or 1)")
     add("--min", **count, default=1)
@@ -50,6 +47,10 @@ def _table(results: dict[str, Any]) -> str:
 
 
 def _run(args: argparse.Namespace) -> None:
+    import torch
+
+    from ds_collage.memory import charts, probe
+
     shapes, layout = layout_flags.parsed(args)
     device = "cuda" if torch.cuda.is_available() else "cpu"
     sweep = probe.Sweep(args.model, layout, args.vary.replace("-", "_"), args.gpu_memory, device)

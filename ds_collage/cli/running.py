@@ -8,13 +8,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from ds_collage._messages import unknown
 from ds_collage.cli import values
-from ds_collage.training import launching
-from ds_collage.training.settings import TRAINING_MODES, Options
-from ds_collage.zero.jobs import process_group
+from ds_collage.training.options import TRAINING_MODES, Options
 
 COUNT: dict[str, Any] = {"type": values.positive, "metavar": "N"}
 MODES_HELP = "fp32-master is stock AdamW, fp32 the same on an fp32 model, and optimi that library's Kahan AdamW"
@@ -76,6 +72,11 @@ def check_new_report(path: Path | None) -> None:
 @contextlib.contextmanager
 def on_ranks(args: argparse.Namespace, least: int = 1) -> Iterator[bool]:
     """The body runs on every rank, and learns whether it is the first. With several, this process is their launcher."""
+    import torch
+
+    from ds_collage.training import launching
+    from ds_collage.zero.jobs import process_group
+
     if "LOCAL_RANK" not in os.environ:
         ranks = getattr(args, "ranks", None) or torch.cuda.device_count() or least
         if ranks > 1:

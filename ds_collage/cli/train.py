@@ -5,7 +5,7 @@ from typing import Any
 
 from ds_collage.cli import running, values
 from ds_collage.cli.running import COUNT
-from ds_collage.training.settings import TRAINING_MODES
+from ds_collage.training.options import TRAINING_MODES
 
 
 def add_commands(commands: Any) -> None:

@@ -5,7 +5,7 @@ import json
 from dataclasses import dataclass, field
 from typing import Any
 
-from ds_collage.config import rules
+from ds_collage.config import request, rules
 from ds_collage.optim import hyperparameters
 from ds_collage.optim.algorithms import ADAMW, SGD
 
@@ -32,6 +32,10 @@ def convert(
     elif not rules.names_collage(original):
         _replace_optimizer(result)
     params = result.config["optimizer"].setdefault("params", {})
+    if (asked := request.in_config(original)) is not None and original.get(request.KEY) not in (None, False):
+        params.update(request.with_a_mode(asked, {dtype: {"enabled": True}}))
+        result.changes.append(f"moved the {request.KEY} key's settings to optimizer.params")
+    result.config.pop(request.KEY, None)
     if mode and params.get("mode") != mode:
         params["mode"] = mode
         result.changes.append(f"optimizer.params.mode is {mode}")
@@ -57,12 +61,10 @@ def _add_optimizer(result: Conversion) -> None:
     result.config["optimizer"] = {"type": ADAMW.optimizer_type, "params": params}
     values = '"auto" values' if for_trainer else "torch's defaults (lr 1e-3, weight decay 0.01): set your own"
     result.changes.append(f"added an optimizer block, with {values}")
-    result.differences += [
-        "With an optimizer block the Hugging Face Trainer decays norms and biases too, which its own optimizer does "
-        "not. To keep them undecayed, delete the block and pass optimizer_cls_and_kwargs (docs/compatibility.md).",
-        "An optimizer that the script passes to deepspeed.initialize overrides the block: pass none, or pass a "
-        "ds_collage.CollageAdamW. Accelerate wants its DummyOptim when there is a block.",
-    ]
+    result.differences.append(
+        "With an optimizer block the Hugging Face Trainer decays norms and biases too, and a tool's own groups are "
+        'lost. To keep them, do not convert: add "collage": {} to the original (docs/tools.md).'
+    )
 
 
 def _replace_optimizer(result: Conversion) -> None:
@@ -82,6 +84,18 @@ def _replace_optimizer(result: Conversion) -> None:
     if _REPLACEMENTS[kind] is ADAMW:
         _keep_adams_meaning(result, kind, params)
     _drop_stock_params(result, params)
+
+
+def adamw_params(block: dict[str, Any]) -> dict[str, Any]:
+    """For a job that asks for us in place of this stock optimizer block."""
+    kind, params = str(block["type"]).strip().lower(), dict(rules.block(block, "params"))
+    if _REPLACEMENTS.get(kind) is not ADAMW:
+        raise ValueError(
+            f"This job asks for ds-collage, which can take the place of AdamW, but its optimizer is {block['type']}. "
+            'Choose AdamW or CollageSGD, or do not ask: see "collage" and DS_COLLAGE.'
+        )
+    _keep_adams_meaning(Conversion({}), kind, params)
+    return {key: value for key, value in params.items() if key != "adam_w_mode"}
 
 
 def _keep_adams_meaning(result: Conversion, kind: str, params: dict[str, Any]) -> None:

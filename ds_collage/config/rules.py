@@ -144,6 +144,10 @@ def _enabled(setting: Any) -> bool:
     return setting is True or setting == 1 or str(setting).lower() == "true"
 
 
+def is_on(config: Mapping[str, Any], name: str) -> bool:
+    return _enabled(block(config, name).get("enabled"))
+
+
 def _refusals(config: Mapping[str, Any]) -> Iterator[str]:
     zero, offload = block(config, "zero_optimization"), block(config, "zero_optimization", "offload_optimizer")
     if zero.get("zenflow") is not None:
@@ -161,12 +165,12 @@ def _refusals(config: Mapping[str, Any]) -> Iterator[str]:
     if _enabled(block(config, "compile").get("deepcompile")):
         yield "compile.deepcompile, which rewrites the optimizer step around fp32 master weights. Turn it off"
     if _enabled((autocast := block(config, "torch_autocast")).get("enabled")):
-        if not any(_enabled(block(config, name).get("enabled")) for name in ("bf16", "bfloat16", "fp16")):
+        if not any(is_on(config, name) for name in ("bf16", "bfloat16", "fp16")):
             yield 'torch_autocast alone, which trains fp32 weights. Add "bf16": {"enabled": true}'
         if str(autocast.get("dtype")).lower() in _FP16_NAMES:
             yield "torch_autocast in fp16, which brings a second loss scaler. Set its dtype to bfloat16, or remove it"
     accumulation = block(config, "data_types").get("grad_accum_dtype")
-    if accumulation in _FP16_NAMES and not _enabled(block(config, "fp16").get("enabled")):
+    if accumulation in _FP16_NAMES and not is_on(config, "fp16"):
         yield "fp16 gradient accumulation in a bf16 model. Set data_types.grad_accum_dtype to bf16 or fp32"
     if accumulation in ("fp32", "float32", "torch.float32") and zero.get("stage", 0) == 0:
         yield "fp32 gradient accumulation at ZeRO stage 0, which DeepSpeed lacks. Set zero_optimization.stage to 1"

@@ -1,9 +1,12 @@
 """How a job is spread over its devices, as the planner and the probe both see it."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from ds_collage.memory.shapes import Shapes
 from ds_collage.training import splits
+
+if TYPE_CHECKING:
+    from ds_collage.memory.shapes import Shapes
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,7 @@ class Layout:
     def data_parallel(self) -> int:
         return self.gpus // (self.tp * self.pp)
 
-    def check(self, shapes: Shapes) -> None:
+    def check(self, shapes: "Shapes") -> None:
         splits.check_ranks(self.gpus, self.tp, self.pp)
         splits.check_model(self.tp, self.pp, shapes.heads, shapes.key_value_heads, shapes.layers)
         splits.check_stage(self.zero, self.pp, self.offload)

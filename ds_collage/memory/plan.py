@@ -25,7 +25,6 @@ def _state_bytes(mode: str) -> StateBytes:
 
 
 MODES = {**{mode: _state_bytes(mode) for mode in modes.MODES}, "fp32-master": StateBytes(8, 4)}
-USUAL_MODES = ("bf16", "light", "plus", "fp32-master")  # exact takes what plus does
 PARTS = ("weights", "gradients", "moments", "delta_or_master", "activations", "logits", "buffers", "runtime")
 
 # What a process holds before it has any tensor. On a GPU this is an assumption, for the CUDA context and the

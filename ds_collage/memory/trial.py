@@ -16,7 +16,7 @@ import torch
 from ds_collage.memory.child_job import FITS, OUT_OF_MEMORY
 from ds_collage.memory.layout import Layout
 from ds_collage.training import corpus, job, models, settings
-from ds_collage.training.settings import STOCK_MODE, Options
+from ds_collage.training.options import STOCK_MODE, Options
 from ds_collage.zero.jobs import process_group
 
 # Stock AdamW allocates its state in the first step, and ZeRO-3 starts to prefetch in the second.

@@ -8,9 +8,10 @@ import torch
 
 from ds_collage._messages import closest, unknown
 from ds_collage.optim.algorithms import Algorithm
-from ds_collage.storage.modes import MODES, PAIR_MODES
+from ds_collage.storage.modes import PAIR_MODES
+from ds_collage.storage.table import ARITHMETICS, MODE_NAMES
 
-CHOICES = {"mode": tuple(MODES), "arithmetic": ("fused", "paper")}
+CHOICES = {"mode": MODE_NAMES, "arithmetic": ARITHMETICS}
 
 # Other optimizers' switches that change the mathematics, each with the one setting that we implement.
 FIXED_SWITCHES = {

@@ -1,4 +1,4 @@
-"""Which tensors each mode stores, and reading and writing a value among them."""
+"""The tensors of each mode, and reading and writing a value among them."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
@@ -7,23 +7,18 @@ import torch
 from torch import Tensor
 
 from ds_collage.storage import formats
+from ds_collage.storage.table import STORED
 
 
 class Mode(NamedTuple):
     weight_delta: torch.dtype | None
     moments: torch.dtype
-    moment_delta: bool = False  # for AdamW's second moment, or SGD's momentum
+    moment_delta: bool = False
 
 
 MODES = {
-    "light": Mode(torch.bfloat16, torch.bfloat16),
-    "plus": Mode(torch.bfloat16, torch.bfloat16, moment_delta=True),
-    "exact": Mode(formats.REMAINDER, torch.bfloat16, moment_delta=True),
-    # The baselines that the paper compares with.
-    "bf16": Mode(None, torch.bfloat16),
-    "fp32-moments": Mode(None, torch.float32),
-    "stochastic": Mode(None, torch.bfloat16),
-    "kahan": Mode(torch.bfloat16, torch.bfloat16),
+    name: Mode(getattr(torch, delta) if delta else None, getattr(torch, moments), moment_delta)
+    for name, (delta, moments, moment_delta) in STORED.items()
 }
 # These store a weight as two floats, which works for fp16 too.
 PAIR_MODES = ("light", "plus")

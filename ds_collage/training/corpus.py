@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ds_collage.training import models, text, tokenizing
 from ds_collage.training.batches import Sequences
-from ds_collage.training.settings import Options
+from ds_collage.training.options import Options
 
 HELD_OUT_SHARE = 0.05
 MASKED_SHARE = 0.15

@@ -17,7 +17,7 @@ from ds_collage.training import cpu_products, models, resuming, settings
 from ds_collage.training.corpus import Corpus
 from ds_collage.training.job import Job
 from ds_collage.training.live_bytes import live_tensor_bytes
-from ds_collage.training.settings import Options
+from ds_collage.training.options import Options
 from ds_collage.zero.hooks.patching import replaced
 
 # The first step compiles and allocates, and the second has its memory counted. Neither is timed.

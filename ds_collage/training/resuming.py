@@ -6,7 +6,7 @@ from pathlib import Path
 from ds_collage.checkpoint import files, reader
 from ds_collage.checkpoint.export import MODEL_FOLDER
 from ds_collage.training import models, tokenizing
-from ds_collage.training.settings import Options
+from ds_collage.training.options import Options
 from ds_collage.zero.engine import Engine
 from ds_collage.zero.saved.agreement import on_all_ranks_or_none
 

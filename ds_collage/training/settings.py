@@ -1,64 +1,21 @@
-"""The options of a training run, and the ds_config that they make."""
+"""The ds_config that the options of a training run make."""
 
 import importlib.util
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import torch
 from deepspeed.accelerator import get_accelerator
 
-from ds_collage.config import conversion, reading, rules
+from ds_collage.config import conversion, reading, request, rules
 from ds_collage.op_builder.cuda import toolkit_problem
 from ds_collage.optim.algorithms import SGD
 from ds_collage.storage.modes import MODES
 from ds_collage.training import splits
+from ds_collage.training.options import FP32_MODE, OPTIMI_MODE, Options
 from ds_collage.zero.releases import config_keys, engines
 
-STOCK_MODE, FP32_MODE, OPTIMI_MODE = "fp32-master", "fp32", "optimi"
-TRAINING_MODES = (*MODES, STOCK_MODE, FP32_MODE, OPTIMI_MODE)
 _ADAMW_DEFAULTS = {"lr": 6e-4, "betas": [0.9, 0.95], "eps": 1e-8, "weight_decay": 0.1}
 _SGD_DEFAULTS = {"lr": 1e-3, "weight_decay": 0.0}
-
-
-@dataclass(frozen=True)
-class Options:
-    """None leaves a setting to the ds_config, and to a default if that has none or has "auto"."""
-
-    text: Path
-    model: str = "gpt-tiny"
-    tokenizer: str | None = None
-    valid: Path | None = None
-    encoding: str | None = None
-    text_key: str = "text"
-    config: Path | None = None
-    mode: str | None = None
-    arithmetic: str | None = None
-    zero: int | None = None
-    offload: bool = False
-    tp: int | None = None
-    pp: int = 1
-    activation_checkpointing: bool = False
-    steps: int = 200
-    seq_len: int = 128
-    micro_batch: int | None = None
-    accumulation: int | None = None
-    lr: float | None = None
-    betas: list[float] | None = None
-    weight_decay: float | None = None
-    warmup: int | None = None
-    seed: int = 0
-    eval_every: int | None = None
-    eval_sequences: int = 256
-    out: Path | None = None
-    save_every: int | None = None
-    resume: bool = False
-    dtype: str = "bf16"
-    metrics_every: int | None = None
-    init_from: Path | None = None
-    # These two have no flag.
-    keep_only_last: bool = False
-    linear_decay: bool = False
 
 
 def _settle(block: dict[str, Any], key: str, flag: Any, default: Any) -> Any:
@@ -157,6 +114,7 @@ def converted_config(options: Options) -> dict[str, Any]:
 
 def ds_config(options: Options, model_config: Any) -> dict[str, Any]:
     config = converted_config(options)
+    config[request.KEY] = False  # or DS_COLLAGE would turn a stock baseline into ours
     _set_optimizer(config, options)
     _set_scheduler(config, options)
     _set_batch(config, options)

@@ -7,7 +7,7 @@ import pytest
 from ds_collage.memory import plan, shapes
 from ds_collage.memory.layout import Layout
 from ds_collage.training import models, settings
-from ds_collage.training.settings import Options
+from ds_collage.training.options import Options
 from support.processes import ROOT
 
 PAPER = ["--model", "gpt-30b", "--gpus", 16, "--gpu-memory", "40GB", "--tp", 8, "--pp", 2, "--zero", 1]

@@ -6,7 +6,7 @@ import io
 
 from ds_collage import cli
 from ds_collage.training import loop
-from ds_collage.training.settings import Options
+from ds_collage.training.options import Options
 
 SMALL = {"seq_len": 32, "micro_batch": 2, "steps": 8, "lr": 2e-3, "eval_sequences": 8}
 

@@ -33,6 +33,8 @@ def _trainer(folder, stage, optimizer, lora=False, zero=None):
     }
     if optimizer == "config":
         config["optimizer"] = {"type": "CollageAdamW", "params": dict(AUTO_PARAMS)}
+    if optimizer == "key":
+        config["collage"] = {}
     if optimizer == "stock config":
         config["optimizer"] = {"type": "AdamW", "params": {**AUTO_PARAMS, "torch_adam": True}}
     arguments = TrainingArguments(

@@ -67,8 +67,8 @@ def test_western_text_that_the_guesser_rejects_is_read(tmp_path, words):
 
 
 def test_text_that_only_looks_western_gets_a_warning(tmp_path):
-    words = "Zażółć gęślą jaźń. Właśnie się dowiedziałem, że jutro będzie padał śnieg, więc zostaję w domu.\n" * 20
-    (tmp_path / "a.txt").write_bytes(words.replace("ź", "z").encode("cp1250"))
+    words = "Właśnie się dowiedziałem, że jutro będzie padał śnieg, więc zostaję w domu.\n" * 20
+    (tmp_path / "a.txt").write_bytes(words.encode("cp1250"))
     with pytest.warns(UserWarning, match="read as Windows-1252, but may be in cp1250.*--encoding"):
         text.tokens(tmp_path / "a.txt", BYTES)
 

@@ -15,7 +15,7 @@ from transformers import AutoModelForCausalLM
 from ds_collage.op_builder.cache import CSRC
 from ds_collage.training import corpus, models, settings
 from ds_collage.training.job import Job
-from ds_collage.training.settings import Options
+from ds_collage.training.options import Options
 from support.oracle import assert_same_bits
 from support.runs import SMALL, train
 

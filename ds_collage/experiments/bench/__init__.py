@@ -1,1 +1,3 @@
 """The measurements of `ds-collage bench`."""
+
+PARTS = ("kernel", "others", "small", "scaling", "step")

@@ -44,7 +44,7 @@ def _config(name: str, stage: int) -> dict[str, Any]:
 
 def _one_stage(model_name: str, stage: int, rounds: int, peers: bool) -> dict[str, Any]:
     from ds_collage.training import job, models
-    from ds_collage.training.settings import Options
+    from ds_collage.training.options import Options
 
     model, names = models.find(model_name), ["plus", "light", *([STOCK, FLAGS] if peers else [])]
     engines = {name: job.Job(model, _config(name, stage), Options(Path(), seq_len=8)).engine for name in names}

@@ -13,8 +13,6 @@ from deepspeed.accelerator import get_accelerator
 from ds_collage.experiments.bench import kernel, step
 from ds_collage.experiments.bench.timing import Timings, ratio
 
-PARTS = ("kernel", "others", "small", "scaling", "step")
-
 
 @dataclass
 class Ratio:

@@ -9,7 +9,7 @@ from matplotlib.ticker import LogFormatter, PercentFormatter
 
 from ds_collage.experiments.compare import summary
 from ds_collage.experiments.compare.summary import Run
-from ds_collage.training.settings import TRAINING_MODES
+from ds_collage.training.options import TRAINING_MODES
 
 _POINTS = 60  # a curve of training losses is averaged down to so many
 _COLOURS = dict(zip(TRAINING_MODES, ["C2", "C0", "C9", "C3", "C1", "C4", "C5", "black", "C7", "C8"], strict=True))

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from ds_collage.training import loop, models, settings
-from ds_collage.training.settings import Options
+from ds_collage.training.options import Options
 from ds_collage.zero.saved.agreement import from_all_ranks, on_all_ranks_or_none
 
 _SETTINGS, _REPORT = "settings.json", "report.json"

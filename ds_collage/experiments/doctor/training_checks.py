@@ -66,6 +66,7 @@ def _engine(stage: int, offload: bool, stock: bool = False, seed: int = 0) -> It
     config = {
         "train_micro_batch_size_per_gpu": 4,
         "gradient_clipping": 0.01,
+        "collage": False,  # whatever DS_COLLAGE says
         "bf16": {"enabled": True},
         "optimizer": {"type": kind, "params": {"lr": 1e-4, "weight_decay": 0.1, **choice}},
         "zero_optimization": {

@@ -13,7 +13,7 @@ from ds_collage.training import cpu_products, models, settings, tokenizing
 from ds_collage.training.batches import shuffled_indices
 from ds_collage.training.job import Job
 from ds_collage.training.loop import progress_bar
-from ds_collage.training.settings import Options
+from ds_collage.training.options import Options
 
 # The paper's rate, and for the rest the Hugging Face Trainer's defaults, which the paper used.
 DEFAULTS: dict[str, Any] = {"lr": 2e-5, "betas": [0.9, 0.999], "weight_decay": 0.0, "warmup": 0}

@@ -8,12 +8,17 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ds_collage.config import reading, rules
+import torch
+
+from ds_collage.config import reading, request, rules
+from ds_collage.config.request import Request
 from ds_collage.zero.engine import Engine, Stock, settings_of
+from ds_collage.zero.hooks import consensus
 from ds_collage.zero.releases import requirements
 
 # As checkpoint/ has them, which this must not import.
 _FORMAT_KEY, _MANIFEST = "collage_format", "collage_files.json"
+_REQUEST = "_collage_request"  # kept on the engine
 
 
 def _is_instance(value: object, module: str, name: str) -> bool:
@@ -24,16 +29,33 @@ def is_ours(optimizer: object) -> bool:
     return _is_instance(optimizer, "ds_collage.optim.base", "CollageOptimizer")
 
 
-def _asks(client_optimizer: Any, settings: Mapping[str, Any]) -> bool:
+def _makes_ours(client_optimizer: Any) -> bool:
     """As far as is known before a client's factory has been called."""
-    if client_optimizer is None:
-        return rules.names_collage(settings)
     maker = getattr(client_optimizer, "func", client_optimizer)  # of a functools.partial
     return is_ours(client_optimizer) or (isinstance(maker, type) and hasattr(maker, "_algorithm"))
 
 
+def _is_frozen(module: Any) -> bool:
+    return isinstance(module, torch.nn.Module) and not any(param.requires_grad for param in module.parameters())
+
+
+def _request(settings: Mapping[str, Any], client_optimizer: Any, module: Any) -> Request | None:
+    """An engine with nothing to train, such as a reference model, is left alone."""
+    asked = request.of(settings)
+    has_optimizer = client_optimizer is not None or rules.block(settings, "optimizer").get("type")
+    return asked if asked is not None and has_optimizer and not _is_frozen(module) else None
+
+
+def decide(stock: Stock, engine: Engine, module: Any) -> None:
+    asked = vars(engine)[_REQUEST] = _request(settings_of(engine), engine.client_optimizer, module)
+    vote = consensus.Vote(None if is_ours(engine.client_optimizer) else asked)
+    stock(engine, module)
+    partitioned = any(hasattr(param, "ds_id") for param in module.parameters())
+    vote.count(not partitioned and engine.mpu is None)
+
+
 def is_asked_for(engine: Engine, *_: Any, **__: Any) -> bool:
-    return _asks(engine.client_optimizer, settings_of(engine))
+    return vars(engine).get(_REQUEST) is not None or _makes_ours(engine.client_optimizer)
 
 
 def is_running(engine: Engine, *_: Any, **__: Any) -> bool:
@@ -63,15 +85,29 @@ def _read_if_ours(source: Any) -> dict[str, Any] | None:
     return None
 
 
+def _without_training(settings: dict[str, Any]) -> dict[str, Any]:
+    """For a frozen model. DeepSpeed has no stages 1 and 2 without an optimizer."""
+    kept = {key: value for key, value in settings.items() if key not in ("optimizer", "scheduler")}
+    if str(rules.block(kept, "zero_optimization").get("stage")) != "3":
+        kept.pop("zero_optimization", None)
+    return kept
+
+
 def initialize(stock: Stock, *args: Any, **kwargs: Any) -> Any:
     call = inspect.signature(stock).bind(*args, **kwargs).arguments
     key = "config_params" if call.get("config") is None and call.get("config_params") is not None else "config"
     from_args = call.get(key) is None
     source = getattr(call.get("args"), "deepspeed_config", None) if from_args else call[key]
     settings = _read_if_ours(source) if isinstance(source, str | os.PathLike) and os.path.isfile(source) else source
-    if not isinstance(settings, dict) or not _asks(call.get("optimizer"), settings):
+    if not isinstance(settings, dict):
         return stock(*args, **kwargs)
-    settings = _construction().checked(settings)
+    client, module = call.get("optimizer"), call.get("model")
+    if _request(settings, client, module) is not None or _makes_ours(client):
+        settings = _construction().checked(settings)
+    elif client is None and rules.names_collage(settings):
+        settings = _without_training(settings)
+    else:
+        return stock(*args, **kwargs)
     if not from_args:
         return stock(**{**call, key: settings})
     call["args"].deepspeed_config = settings
@@ -94,18 +130,28 @@ def configure_optimizer(stock: Stock, engine: Engine, client_optimizer: Any, mod
     if callable(client_optimizer) and not hasattr(client_optimizer, "param_groups"):
         optimizer = client_optimizer(model_parameters)
         client_optimizer = lambda _: optimizer  # noqa: E731 - a factory must not run twice
-    if _asks(optimizer, settings_of(engine)):
-        _construction().build(stock, engine, optimizer, model_parameters)
-        return
     if is_ours(inner := getattr(optimizer, "optimizer", None)):
         name = type(inner).__name__
         raise TypeError(
             f"{name} is wrapped in a {type(optimizer).__name__}, for which DeepSpeed would keep fp32 master "
             f"weights. Give deepspeed.initialize the {name} itself."
         )
-    stock(engine, client_optimizer, model_parameters)
+    asked = vars(engine).get(_REQUEST)
+    if asked is not None or is_ours(optimizer) or (optimizer is None and rules.names_collage(settings_of(engine))):
+        _construction().build(stock, engine, optimizer, model_parameters, asked or {})
+    else:
+        stock(engine, client_optimizer, model_parameters)
 
 
-def keep_ours(stock: Stock, optimizer: Any) -> Any:
-    """Under offload, Accelerate would swap it for DeepSpeedCPUAdam."""
-    return optimizer if is_ours(optimizer) else stock(optimizer)
+def keep_optimizer(stock: Stock, optimizer: Any) -> Any:
+    """Under offload, Accelerate would swap it for DeepSpeedCPUAdam, and compile that."""
+    state = sys.modules["accelerate.state"].AcceleratorState
+    plugin = state().deepspeed_plugin if state._shared_state else None
+    asked = plugin is not None and request.of(plugin.deepspeed_config) is not None
+    return optimizer if asked or is_ours(optimizer) else stock(optimizer)
+
+
+def export_our_variables(stock: Stock, *args: Any, **kwargs: Any) -> Any:
+    """The launcher passes only variables with certain prefixes to the other nodes."""
+    sys.modules["deepspeed.launcher.runner"].EXPORT_ENVS.append(request.VARIABLE)
+    return stock(*args, **kwargs)

@@ -5,6 +5,7 @@ A wrapper is imported when it is first needed, after the release has been checke
 
 import functools
 import pkgutil
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from ds_collage.zero.releases.requirements import ENGINE, INIT, STAGE3, STAGE12
 
 _GATHERED = "deepspeed.runtime.zero.partition_parameters:GatheredParameters"
 _PIPELINE = "deepspeed.runtime.pipe.engine:PipelineEngine"
+_ACCELERATE = "accelerate.accelerator"
 _BF16 = "deepspeed.runtime.bf16_optimizer:BF16_Optimizer"
 
 
@@ -35,6 +37,7 @@ ON_IMPORT = [
     Hook(ENGINE, "_is_supported_optimizer", "hooks.asking:is_supported_optimizer", checks_release=False),
     Hook(ENGINE, "_configure_optimizer", "hooks.asking:configure_optimizer", checks_release=False),
     Hook(ENGINE, "_configure_distributed_model", "start.low_bits:set_up_module", asking.is_asked_for),
+    Hook(ENGINE, "_configure_distributed_model", "hooks.asking:decide", checks_release=False),  # around the former
     Hook(ENGINE, "_cast_module_mixed_precision", "start.low_bits:cast_module", asking.is_asked_for),
     *(
         Hook(stock_optimizer, "load_state_dict", "saved.to_stock:load_state_dict", asking.loads_our_state)
@@ -56,9 +59,11 @@ ON_FIRST_USE = [
     Hook(INIT, "_allgather_params_coalesced", "releases.gathering:wait_for_every_gather"),
 ]
 
-ACCELERATE = Hook(
-    "accelerate.accelerator", "map_pytorch_optim_to_deepspeed", "hooks.asking:keep_ours", checks_release=False
-)
+# If and when something else imports their modules.
+ELSEWHERE = [
+    Hook(_ACCELERATE, "map_pytorch_optim_to_deepspeed", "hooks.asking:keep_optimizer", checks_release=False),
+    Hook("deepspeed.launcher.runner", "parse_args", "hooks.asking:export_our_variables", checks_release=False),
+]
 
 _installed: set[Hook] = set()
 
@@ -85,3 +90,7 @@ def install(hooks: list[Hook]) -> None:
             continue
         wrap(owner, hook.name, functools.partial(_run, hook))
         _installed.add(hook)
+
+
+def install_for_what_is_imported() -> None:
+    install([*ON_IMPORT, *(hook for hook in ELSEWHERE if hasattr(sys.modules.get(hook.owner), hook.name))])

@@ -8,8 +8,6 @@ import pkgutil
 import warnings
 from typing import NoReturn
 
-import deepspeed
-
 from ds_collage.zero.releases import reading
 
 TESTED_VERSIONS = ("0.18.4", "0.18.9", "0.19.6", "0.19.9", "0.20.2", "0.20.3")
@@ -54,9 +52,13 @@ OTHERS = [
 ]
 
 
+def _version() -> str:
+    return pkgutil.resolve_name("deepspeed:__version__")
+
+
 def differs(detail: str) -> NoReturn:
     raise RuntimeError(
-        f"ds-collage cannot work with DeepSpeed {deepspeed.__version__}: {detail}. It supports {TESTED_VERSIONS[0]} to "
+        f"ds-collage cannot work with DeepSpeed {_version()}: {detail}. It supports {TESTED_VERSIONS[0]} to "
         f"{TESTED_VERSIONS[-1]}, and stops here rather than risk a master copy. Run: pip install "
         f'"deepspeed>={TESTED_VERSIONS[0]},<={TESTED_VERSIONS[-1]}"'
     )
@@ -75,9 +77,9 @@ def check() -> None:
         pkgutil.resolve_name("ds_collage.zero.start.construction")
     except ImportError as error:
         differs(str(error))
-    if deepspeed.__version__.split("+")[0] not in TESTED_VERSIONS:
+    if _version().split("+")[0] not in TESTED_VERSIONS:
         warnings.warn(
-            f"ds-collage is tested with DeepSpeed {', '.join(TESTED_VERSIONS)}. {deepspeed.__version__} has the "
+            f"ds-collage is tested with DeepSpeed {', '.join(TESTED_VERSIONS)}. {_version()} has the "
             "same hooks, so it goes on.",
             stacklevel=2,
         )

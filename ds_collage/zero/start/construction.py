@@ -3,15 +3,13 @@
 from typing import Any
 
 import torch
-from deepspeed.moe.utils import configure_moe_param_groups
 from deepspeed.runtime import engine as engine_module
 from deepspeed.runtime.zero import stage3 as stage3_module
 
 from ds_collage.config import rules
+from ds_collage.config.request import Request
 from ds_collage.optim import hyperparameters, kernels
-from ds_collage.optim.adamw import CollageAdamW
 from ds_collage.optim.base import CollageOptimizer
-from ds_collage.optim.sgd import CollageSGD
 from ds_collage.zero.engine import Engine, Stock, settings_of
 from ds_collage.zero.hooks import table
 from ds_collage.zero.hooks.patching import replaced
@@ -22,10 +20,8 @@ from ds_collage.zero.releases import config_keys, requirements
 from ds_collage.zero.stages.stage0 import CollageReplicatedOptimizer
 from ds_collage.zero.stages.stage3 import CollageZeroOptimizerStage3
 from ds_collage.zero.stages.stage12 import CollageZeroOptimizer
-from ds_collage.zero.start import groups, low_bits
+from ds_collage.zero.start import adoption, groups, low_bits, notice
 from ds_collage.zero.wrapper import Wrapper
-
-_CLASSES = {kind._algorithm: kind for kind in (CollageAdamW, CollageSGD)}
 
 
 def checked(settings: dict[str, Any]) -> dict[str, Any]:
@@ -37,10 +33,15 @@ def checked(settings: dict[str, Any]) -> dict[str, Any]:
     return settings
 
 
-def build(stock: Stock, engine: Engine, optimizer: CollageOptimizer | None, model_parameters: Any) -> None:
+def build(stock: Stock, engine: Engine, optimizer: Any, model_parameters: Any, request: Request) -> None:
+    """`optimizer` is the client's, if there is one."""
     table.install(table.ON_FIRST_USE)
-    optimizer = optimizer or _from_config(engine, model_parameters)
-    _check(engine, optimizer)
+    _check_config(engine)
+    if optimizer is None:
+        optimizer = adoption.from_config(engine, model_parameters, request)
+    elif not isinstance(optimizer, CollageOptimizer):
+        optimizer = adoption.in_place(engine, optimizer, request)
+    _check_optimizer(engine, optimizer)
     sums_before_reducing = engine.zero_optimization_stage() == 1 and engine.get_data_types()[1] == torch.float32
     if sums_before_reducing and settings_of(engine).get("communication_data_type") is None:
         engine.communication_data_type = torch.float32  # the default, 16 bits, would round the fp32 sum
@@ -54,23 +55,20 @@ def build(stock: Stock, engine: Engine, optimizer: CollageOptimizer | None, mode
     process_group.apply_timeout(engine)
     watching.watch_load_state_dict(engine.module)
     low_bits.move_into_deltas(engine)
+    notice.show(engine)
 
 
-def _from_config(engine: Engine, model_parameters: Any) -> CollageOptimizer:
-    algorithm = rules.algorithm_of(engine.optimizer_name())
-    assert algorithm
-    params = configure_moe_param_groups(model_parameters) if engine.has_moe_layers else model_parameters
-    return _CLASSES[algorithm](params, **rules.optimizer_arguments(algorithm, engine.optimizer_params() or {}))
-
-
-def _check(engine: Engine, optimizer: CollageOptimizer) -> None:
+def _check_config(engine: Engine) -> None:
     rules.check_supported(settings_of(engine))
-    name = type(optimizer).__name__
     if not engine.bfloat16_enabled() and not engine.fp16_enabled():
         raise ValueError(
-            f'{name} trains 16-bit models: add "bf16": {{"enabled": true}} to the config, or the same for "fp16" '
-            "(with the Hugging Face Trainer, also pass bf16=True or fp16=True)."
+            'ds-collage trains 16-bit models, and this one would stay in fp32: add "bf16": {"enabled": true} to the '
+            'config, or the same for "fp16" (with the Hugging Face Trainer, also pass bf16=True or fp16=True).'
         )
+
+
+def _check_optimizer(engine: Engine, optimizer: CollageOptimizer) -> None:
+    name = type(optimizer).__name__
     for group in optimizer.param_groups if engine.fp16_enabled() else ():
         hyperparameters.check_fp16(optimizer._algorithm, group)
     if any(optimizer.state.values()):

@@ -1,0 +1,45 @@
+"""Patches DeepSpeed for ds-collage once something imports it. ds_collage_autoload.pth runs `watch` at start-up.
+
+That happens in every Python process of the environment, so this imports nothing until then.
+"""
+
+import sys
+
+_WATCHED = ("deepspeed", "deepspeed.launcher.runner", "accelerate.accelerator")
+
+
+def _patch() -> None:
+    if not hasattr(sys.modules.get("deepspeed"), "initialize"):  # not imported, or not to its end
+        return
+    try:
+        from ds_collage.zero.hooks import table
+
+        table.install_for_what_is_imported()
+    except Exception as error:
+        print(f"ds-collage is broken, so DeepSpeed runs without it. Reinstall it. {error!r}", file=sys.stderr)
+
+
+class _Finder:
+    """It stays for good: libraries look DeepSpeed up without importing it."""
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> object:
+        if name not in _WATCHED:
+            return None
+        others = (finder for finder in sys.meta_path[sys.meta_path.index(self) + 1 :] if hasattr(finder, "find_spec"))
+        spec = next(filter(None, (finder.find_spec(name, path, target) for finder in others)), None)
+        if hasattr(loader := getattr(spec, "loader", None), "exec_module") and hasattr(loader, "__dict__"):
+            execute = loader.exec_module
+
+            def exec_module(module: object) -> None:
+                execute(module)
+                if module.__name__ == name:  # one loader may serve a whole archive
+                    _patch()
+
+            loader.exec_module = exec_module
+        return spec
+
+
+def watch() -> None:
+    if not any(isinstance(finder, _Finder) for finder in sys.meta_path):
+        sys.meta_path.insert(0, _Finder())
+    _patch()

@@ -1,0 +1,59 @@
+"""What a job asks of us: through its optimizer block, the "collage" key or DS_COLLAGE."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from ds_collage._messages import closest, unknown
+from ds_collage.config import rules
+from ds_collage.storage.table import MODE_NAMES
+
+KEY, VARIABLE = "collage", "DS_COLLAGE"
+SETTINGS = ("mode", "arithmetic", "metrics_interval")
+
+Request = dict[str, Any]  # some of SETTINGS
+
+
+def of(config: Mapping[str, Any]) -> Request | None:
+    """None if the job does not ask. The config's own choices come before the environment's."""
+    chosen, variable = in_config(config), os.environ.get(VARIABLE, "").strip().lower()
+    if config.get(KEY) is False or variable in ("", "0") or "mode" in (chosen or {}):
+        return chosen if config.get(KEY) in (None, False) else with_a_mode(chosen or {}, config)
+    if variable not in (*MODE_NAMES, "1"):
+        raise ValueError(f"{VARIABLE}: {unknown('mode', os.environ[VARIABLE], MODE_NAMES)}")
+    return with_a_mode({**({} if variable == "1" else {"mode": variable}), **(chosen or {})}, config)
+
+
+def with_a_mode(request: Request, config: Mapping[str, Any]) -> Request:
+    return {"mode": "plus" if rules.is_on(config, "fp16") else "exact", **request}
+
+
+def in_config(config: Mapping[str, Any]) -> Request | None:
+    _check_spelling(config)
+    params = rules.block(config, "optimizer", "params") if rules.names_collage(config) else None
+    in_block = None if params is None else {key: params[key] for key in SETTINGS if key in params}
+    own = config.get(KEY)
+    if own is None or own is False:
+        return in_block
+    if own is not True and not isinstance(own, Mapping):
+        raise ValueError(f'In the config, {KEY} must be a block such as {{"mode": "exact"}}, but is {own!r}.')
+    own, in_block = {} if own is True else dict(own), in_block or {}
+    for key, value in own.items():
+        if key not in SETTINGS:
+            raise ValueError(f"In the config: {unknown(f'key in the {KEY} block', key, SETTINGS)}")
+        if str(in_block.get(key, value)).lower() != str(value).lower():
+            raise ValueError(
+                f"The config has {KEY}.{key} {value!r} and optimizer.params.{key} {in_block[key]!r}. Remove one."
+            )
+    return in_block | own
+
+
+def _check_spelling(config: Mapping[str, Any]) -> None:
+    """DeepSpeed ignores a key that it does not know, and would keep its master weights without a word."""
+    for key in config:
+        commented_out = not str(key)[:1].isalpha()
+        if key != KEY and not commented_out and closest(key, [KEY, "collate"], cutoff=0.72) == KEY:
+            raise ValueError(f"Unknown config key {key!r}. Did you mean {KEY!r}?")
+    for name in ("optimizer", "fp16", "bf16", "zero_optimization"):
+        if KEY in rules.block(config, name):
+            raise ValueError(f"The config has {KEY!r} inside its {name} block. Move it to the top level.")

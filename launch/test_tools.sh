@@ -1,0 +1,40 @@
+#!/usr/bin/env bash
+# Runs training tools unedited, each in an environment of its own with its own pins, and the last commit beside it.
+# usage: test_tools.sh [trl] [llamafactory] [swift] [axolotl] [-- PYTEST_ARGUMENTS]    (default: all four)
+set -euo pipefail
+# shellcheck source=launch/environment.sh
+source "$(dirname "$0")/environment.sh"
+prepare_environment "[test]"
+
+declare -A requirements=(
+    [trl]="trl[deepspeed]==1.20.* lightning-fabric==2.6.*"
+    [llamafactory]="llamafactory==0.9.5 deepspeed==0.18.4"
+    [swift]="ms-swift==4.6.*"
+    [axolotl]="axolotl[deepspeed]==0.19.*"
+)
+tools=()
+while [[ $# -gt 0 && $1 != -- ]]; do
+    [[ -n ${requirements[$1]:-} ]] || { echo "Unknown tool '$1'. Choose from: ${!requirements[*]}" >&2 && exit 2; }
+    tools+=("$1")
+    shift
+done
+[[ ${#tools[@]} -gt 0 ]] || tools=(trl llamafactory swift axolotl)
+
+folder=${DS_COLLAGE_TOOLS:-$venv/tools}
+torch=$(grep '^torch==' "$root/constraints.txt")
+ours="ds-collage @ git+file://$root@$(git -C "$root" rev-parse HEAD)"
+for tool in "${tools[@]}"; do
+    install=("$folder/$tool/bin/python" -m pip install --quiet)
+    if [[ ! -e $folder/$tool/.installed ]]; then
+        read -ra wanted <<<"${requirements[$tool]}"
+        python -m venv "$folder/$tool"
+        "${install[@]}" "$torch"
+        "${install[@]}" "$ours" "${wanted[@]}"
+        touch "$folder/$tool/.installed"
+    else
+        "${install[@]}" --force-reinstall --no-deps "$ours"
+    fi
+done
+
+cd "$root"
+DS_COLLAGE_TOOLS=$folder DS_COLLAGE_TOOL_NAMES="${tools[*]}" pytest -q tests/tools "${@:2}"

@@ -1,0 +1,124 @@
+"""Training tools, unedited, where only the ds_config differs. launch/test_tools.sh installs them and runs this."""
+
+import json
+import os
+from pathlib import Path
+
+import pytest
+import recipes
+
+from ds_collage.checkpoint.reader import Checkpoint
+from ds_collage.training.launching import free_port
+from support import processes
+
+NOTICE = "ds-collage: CollageAdamW in mode"
+WITH_KEY = {**recipes.STOCK, "collage": {"mode": "exact"}}
+AUTO_PARAMS = dict.fromkeys(("lr", "betas", "eps", "weight_decay"), "auto")
+WITH_BLOCK = {**recipes.STOCK, "optimizer": {"type": "CollageAdamW", "params": AUTO_PARAMS}}
+
+
+@pytest.fixture(scope="module")
+def inputs(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("inputs")
+    recipes.write_model(folder / "model")
+    recipes.write_data(folder / "data")
+    return folder
+
+
+def _run_in(tool, folder, *command):
+    if tool not in os.environ.get("DS_COLLAGE_TOOL_NAMES", "").split():
+        pytest.skip(f"run: bash launch/test_tools.sh {tool}")
+    home = Path(os.environ["DS_COLLAGE_TOOLS"], tool)
+    own = {"PATH": f"{home / 'bin'}{os.pathsep}{os.environ['PATH']}", "TORCH_EXTENSIONS_DIR": home / "ops"}
+    only_rank = {"RANK": 0, "LOCAL_RANK": 0, "WORLD_SIZE": 1, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    offline = {"HF_HUB_OFFLINE": 1, "HF_HOME": folder / "cache", "MODELSCOPE_CACHE": folder / "cache", "USE_HF": 1}
+    quiet = {"HF_HUB_DISABLE_TELEMETRY": 1, "AXOLOTL_DO_NOT_TRACK": 1, "FORCE_TORCHRUN": 1}
+    return processes.run(*command, cwd=folder, **own, **only_rank, **offline, **quiet)
+
+
+def _train(tool, task, inputs, folder, config, resume=None):
+    """The loss of each step, and the last checkpoint."""
+    folder.mkdir()
+    (folder / "ds.json").write_text(json.dumps(config))
+    run = {"deepspeed": folder / "ds.json", "output_dir": folder / "out", "resume_from_checkpoint": resume}
+    output = _run_in(tool, folder, *getattr(recipes, tool)(task, inputs, **run))
+    assert output.count(NOTICE) == (config != recipes.STOCK), output
+    last = folder / "out" / f"checkpoint-{recipes.STEPS}"
+    history = json.loads((last / "trainer_state.json").read_text())["log_history"]
+    return [entry["loss"] for entry in history if "loss" in entry], last
+
+
+def _state_bytes(checkpoint):
+    return sum(path.stat().st_size for path in checkpoint.rglob("*optim_states.pt"))
+
+
+@pytest.mark.parametrize(
+    ("tool", "task"),
+    [
+        *(("trl", task) for task in ("sft", "dpo")),
+        *(("llamafactory", task) for task in ("sft", "sft-lora+", "dpo")),
+        ("swift", "sft"),
+    ],
+)
+def test_the_key_keeps_the_tools_groups_and_loss_saves_less_and_resumes(inputs, tmp_path, tool, task):
+    ours, saved = _train(tool, task, inputs, tmp_path / "ours", WITH_KEY)
+    stock, saved_by_stock = _train(tool, task, inputs, tmp_path / "stock", recipes.STOCK)
+    print(f"last loss {ours[-1]} and {stock[-1]}, state {_state_bytes(saved)} and {_state_bytes(saved_by_stock)} bytes")
+    assert ours[-1] == pytest.approx(stock[-1], rel=0.002) and ours[-1] < ours[0]
+    assert _state_bytes(saved) < 0.9 * _state_bytes(saved_by_stock)
+
+    checkpoint = Checkpoint(saved / f"global_step{recipes.STEPS}", merge=None)
+    groups = {name: checkpoint.groups[index] for name, index in checkpoint.group_of.items()}
+    for name, group in groups.items():
+        assert group["weight_decay"] == (0 if "norm" in name else recipes.DECAY), name
+        assert group["initial_lr"] == pytest.approx(recipes.RATE * (16 if "lora_B" in name else 1)), name
+    assert any(("lora_B" if "lora" in task else "norm") in name for name in groups)
+
+    halfway = saved.with_name(f"checkpoint-{recipes.STEPS // 2}")
+    resumed, _ = _train(tool, task, inputs, tmp_path / "resumed", WITH_KEY, halfway)
+    assert resumed == ours
+
+
+@pytest.mark.parametrize(("tool", "task"), [("trl", "sft"), ("llamafactory", "dpo")])
+def test_an_optimizer_block_needs_no_import(inputs, tmp_path, tool, task):
+    losses, _ = _train(tool, task, inputs, tmp_path / "run", WITH_BLOCK)
+    assert losses[-1] < losses[0]
+
+
+FABRIC = """
+import json, sys, torch
+from lightning_fabric import Fabric
+from lightning_fabric.accelerators import CPUAccelerator
+from lightning_fabric.strategies import DeepSpeedStrategy, deepspeed
+
+if not torch.cuda.is_available():  # Fabric allows DeepSpeed only on CUDA
+    deepspeed.CUDAAccelerator = CPUAccelerator
+    deepspeed._validate_device_index_selection = lambda _: None
+    DeepSpeedStrategy._get_process_group_backend = lambda _: "gloo"
+for name, config in json.loads(sys.argv[1]).items():
+    fabric = Fabric(strategy=DeepSpeedStrategy(config=config), devices=1, precision="bf16-true")
+    fabric.launch()
+    torch.manual_seed(0)
+    model = torch.nn.Sequential(torch.nn.Linear(32, 32), torch.nn.Tanh(), torch.nn.Linear(32, 32)).bfloat16()
+    own = torch.optim.AdamW(model.parameters(), lr=1e-3)
+    scheduler = torch.optim.lr_scheduler.StepLR(own, 5, 0.5)
+    model, optimizer = fabric.setup(model, own)
+    inputs = torch.randn(64, 32).to(fabric.device, torch.bfloat16)
+    for _ in range(20):
+        fabric.backward(loss := (model(inputs).float() - inputs).square().mean())
+        optimizer.step(), optimizer.zero_grad(), scheduler.step()
+    print("result", json.dumps([name, type(own).__name__, loss.item()]))
+"""
+
+
+def test_fabric_passes_its_own_adamw_and_gets_ours(tmp_path):
+    stock = {"train_micro_batch_size_per_gpu": 64, "bf16": {"enabled": True}, "zero_optimization": {"stage": 2}}
+    configs = {
+        "stock": stock,
+        "key": {**stock, "collage": {}},
+        "block": {**stock, "optimizer": {"type": "CollageAdamW"}},
+    }
+    output = _run_in("trl", tmp_path, "python", "-c", FABRIC, json.dumps(configs))
+    results = [json.loads(line.removeprefix("result")) for line in output.splitlines() if line.startswith("result")]
+    assert [kind for _, kind, _ in results] == ["AdamW", "CollageAdamW", "CollageAdamW"]
+    assert [loss for *_, loss in results] == pytest.approx([results[0][2]] * 3, rel=0.002)
