@@ -5,6 +5,10 @@ That happens in every Python process of the environment, so this imports nothing
 
 import sys
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
 _WATCHED = ("deepspeed", "deepspeed.launcher.runner", "accelerate.accelerator")
 
 
@@ -22,15 +26,23 @@ def _patch() -> None:
 class _Finder:
     """It stays for good: libraries look DeepSpeed up without importing it."""
 
-    def find_spec(self, name: str, path: object = None, target: object = None) -> object:
-        if name not in _WATCHED:
+    def __init__(self) -> None:
+        self._seeking: set[str] = set()
+
+    def find_spec(self, name: str, path: "Any" = None, target: "Any" = None) -> "Any":
+        if name not in _WATCHED or name in self._seeking:
             return None
-        others = (finder for finder in sys.meta_path[sys.meta_path.index(self) + 1 :] if hasattr(finder, "find_spec"))
-        spec = next(filter(None, (finder.find_spec(name, path, target) for finder in others)), None)
-        if hasattr(loader := getattr(spec, "loader", None), "exec_module") and hasattr(loader, "__dict__"):
+        self._seeking.add(name)
+        try:
+            finders = (finder for finder in sys.meta_path if hasattr(finder, "find_spec"))
+            spec = next(filter(None, (finder.find_spec(name, path, target) for finder in finders)), None)
+        finally:
+            self._seeking.discard(name)
+        loader: Any = getattr(spec, "loader", None)
+        if hasattr(loader, "exec_module") and hasattr(loader, "__dict__"):
             execute = loader.exec_module
 
-            def exec_module(module: object) -> None:
+            def exec_module(module: "Any") -> None:
                 execute(module)
                 if module.__name__ == name:  # one loader may serve a whole archive
                     _patch()

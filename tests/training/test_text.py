@@ -67,9 +67,9 @@ def test_western_text_that_the_guesser_rejects_is_read(tmp_path, words):
 
 
 def test_text_that_only_looks_western_gets_a_warning(tmp_path):
-    words = "Właśnie się dowiedziałem, że jutro będzie padał śnieg, więc zostaję w domu.\n" * 20
-    (tmp_path / "a.txt").write_bytes(words.encode("cp1250"))
-    with pytest.warns(UserWarning, match="read as Windows-1252, but may be in cp1250.*--encoding"):
+    words = "Yarın kar yağacağını şimdi öğrendim, bu yüzden evde kalıp bir şeyler okuyacağım.\n" * 20
+    (tmp_path / "a.txt").write_bytes(words.encode("cp1254"))
+    with pytest.warns(UserWarning, match="read as Windows-1252, but may be in cp1254.*--encoding"):
         text.tokens(tmp_path / "a.txt", BYTES)
 
 

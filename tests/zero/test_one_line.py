@@ -100,7 +100,7 @@ def _with_the_tools_handles(stage, kind):
         warnings.filterwarnings("error", ".*lr_scheduler.step|.*optimizer.step")
         toy.train(engine, 3)
     assert engine.basic_optimizer is optimizer and all(map(lambda a, b: a is b, groups, optimizer.param_groups))
-    assert seen == pytest.approx([3e-3, 6e-3, 9e-3]) and optimizer.state_dict()["state"]
+    assert seen == pytest.approx([3e-3, 6e-3, 9e-3]) and optimizer.state
     return toy.everything(engine)
 
 
@@ -182,7 +182,7 @@ def _reference_model(stage, settings, frozen):
     module = toy.model().requires_grad_(not frozen)
     engine, optimizer, *_ = deepspeed.initialize(model=module, config=_config(stage, **settings))
     assert not asking.is_running(engine)
-    return engine.eval()(toy.batch(engine)).item()
+    return engine(toy.batch(engine)).item()
 
 
 @pytest.mark.parametrize("stage", [0, 3])
