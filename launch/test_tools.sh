@@ -22,7 +22,7 @@ done
 
 folder=${DS_COLLAGE_TOOLS:-$venv/tools}
 torch=$(grep '^torch==' "$root/constraints.txt")
-ours="ds-collage @ git+file://$root@$(git -C "$root" rev-parse HEAD)"
+ours="git+file://$root@$(git -C "$root" rev-parse HEAD)"
 for tool in "${tools[@]}"; do
     install=("$folder/$tool/bin/python" -m pip install --quiet)
     if [[ ! -e $folder/$tool/.installed ]]; then
