@@ -47,11 +47,10 @@ def _request(settings: Mapping[str, Any], client_optimizer: Any, module: Any) ->
 
 
 def decide(stock: Stock, engine: Engine, module: Any) -> None:
-    asked = vars(engine)[_REQUEST] = _request(settings_of(engine), engine.client_optimizer, module)
-    vote = consensus.Vote(None if is_ours(engine.client_optimizer) else asked)
+    vars(engine)[_REQUEST] = _request(settings_of(engine), engine.client_optimizer, module)
+    vote = consensus.Vote(request.of(settings_of(engine)))
     stock(engine, module)
-    partitioned = any(hasattr(param, "ds_id") for param in module.parameters())
-    vote.count(not partitioned and engine.mpu is None)
+    vote.count(engine)
 
 
 def is_asked_for(engine: Engine, *_: Any, **__: Any) -> bool:

@@ -5,6 +5,7 @@ This uses the job's key-value store and no collective, which a rank without our 
 
 import itertools
 import json
+import pkgutil
 from datetime import timedelta
 from typing import Any
 
@@ -12,11 +13,19 @@ import torch
 from torch.distributed import distributed_c10d
 
 from ds_collage.config.request import Request
+from ds_collage.zero.engine import Engine
 
-# Once the model has been broadcast, every rank has been here. Without a broadcast, some may still be loading.
-_AFTER_A_BROADCAST, _OTHERWISE = timedelta(seconds=20), timedelta(minutes=10)
 _REMEDY = "Install ds-collage on every node, and give all the same config, DS_COLLAGE and DS_COLLAGE_AUTOLOAD."
 _engine_numbers = itertools.count()
+
+
+def _patience(engine: Engine) -> timedelta:
+    """Once the model has been broadcast to all ranks, each has voted or never will. Else some may still be loading."""
+    if engine.mpu is not None or any(hasattr(param, "ds_id") for param in engine.module.parameters()):
+        return timedelta(minutes=10)
+    if engine.device.type != "cpu":  # where the broadcast has only been queued
+        pkgutil.resolve_name("deepspeed.accelerator:get_accelerator")().synchronize()
+    return timedelta(seconds=30)
 
 
 class Vote:
@@ -38,13 +47,13 @@ class Vote:
         if store.add("votes", 1) == torch.distributed.get_world_size():
             store.set("complete", "")
 
-    def count(self, after_a_broadcast: bool) -> None:
+    def count(self, engine: Engine) -> None:
         """Only a rank that asks for us waits, since the other ranks of a stock job need not have our package."""
         if self._store is None:
             return
         try:
             if self._asks:
-                self._store.wait(["complete"], _AFTER_A_BROADCAST if after_a_broadcast else _OTHERWISE)
+                self._store.wait(["complete"], _patience(engine))
         except RuntimeError as error:
             raise RuntimeError(f"The ranks disagree: some have not loaded ds-collage. {_REMEDY}") from error
         if self._store.check(["dissent"]):
