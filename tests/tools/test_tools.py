@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 import recipes
+import torch
 
 from ds_collage.checkpoint.reader import Checkpoint
 from ds_collage.training.launching import free_port
@@ -30,7 +31,11 @@ def _run_in(tool, folder, *command):
         pytest.skip(f"run: bash launch/test_tools.sh {tool}")
     home = Path(os.environ["DS_COLLAGE_TOOLS"], tool)
     own = {"PATH": f"{home / 'bin'}{os.pathsep}{os.environ['PATH']}", "TORCH_EXTENSIONS_DIR": home / "ops"}
-    only_rank = {"RANK": 0, "LOCAL_RANK": 0, "WORLD_SIZE": 1, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    only_rank = {"RANK": 0, "LOCAL_RANK": 0, "WORLD_SIZE": 1, "NPROC_PER_NODE": 1}
+    only_rank |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    if tool == "trl":  # on a CPU it starts no ranks, and both its launcher and its script join this one
+        store = torch.distributed.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
+        only_rank |= {"MASTER_PORT": store.port, "TORCHELASTIC_USE_AGENT_STORE": True}
     offline = {"HF_HUB_OFFLINE": 1, "HF_HOME": folder / "cache", "MODELSCOPE_CACHE": folder / "cache", "USE_HF": 1}
     quiet = {"HF_HUB_DISABLE_TELEMETRY": 1, "AXOLOTL_DO_NOT_TRACK": 1, "FORCE_TORCHRUN": 1}
     return processes.run(*command, cwd=folder, **own, **only_rank, **offline, **quiet)
@@ -58,6 +63,7 @@ def _state_bytes(checkpoint):
         *(("trl", task) for task in ("sft", "dpo")),
         *(("llamafactory", task) for task in ("sft", "sft-lora+", "dpo")),
         ("swift", "sft"),
+        ("axolotl", "sft"),
     ],
 )
 def test_the_key_keeps_the_tools_groups_and_loss_saves_less_and_resumes(inputs, tmp_path, tool, task):
@@ -94,6 +100,7 @@ from lightning_fabric.strategies import DeepSpeedStrategy, deepspeed
 if not torch.cuda.is_available():  # Fabric allows DeepSpeed only on CUDA
     deepspeed.CUDAAccelerator = CPUAccelerator
     deepspeed._validate_device_index_selection = lambda _: None
+    DeepSpeedStrategy.root_device = torch.device("cpu", 0)
     DeepSpeedStrategy._get_process_group_backend = lambda _: "gloo"
 for name, config in json.loads(sys.argv[1]).items():
     fabric = Fabric(strategy=DeepSpeedStrategy(config=config), devices=1, precision="bf16-true")
