@@ -153,7 +153,7 @@ class CollageOptimizer(torch.optim.Optimizer):
         self._check_hyperparameters()
         batches = []
         for group in self.param_groups:
-            updates = [(param, [grad], None) for param in group["params"] if (grad := param.grad) is not None]
+            updates = ((param, [grad], None) for param in group["params"] if (grad := param.grad) is not None)
             batches += [(group, alike) for alike in self._sorted(group, updates)]
         if not batches:
             return
