@@ -19,11 +19,12 @@ _MODULES = ("mcf", "op_builder")
 
 
 def __getattr__(name: str) -> object:
-    if name not in (*_HOMES, *_MODULES):
+    if name in _MODULES:
+        return _importlib.import_module(f"ds_collage.{name}")
+    if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     _importlib.import_module("ds_collage.zero.jobs.logs").import_deepspeed()
-    module = _importlib.import_module(f"ds_collage.{_HOMES.get(name, name)}")
-    return getattr(module, name) if name in _HOMES else module
+    return getattr(_importlib.import_module(f"ds_collage.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
