@@ -31,11 +31,8 @@ test_release() {
 
 test_oldest_of_everything() {
     local oldest=$venv/oldest
-    if [[ ! -e $oldest/.installed ]]; then
-        micromamba create -q -y -p "$oldest" -c conda-forge python=3.10 "pytorch=2.6=cpu_generic*" pip
-        "$oldest/bin/python" -m pip install --quiet --editable . "deepspeed==$1" "transformers==4.55.0" pytest hypothesis
-        touch "$oldest/.installed"
-    fi
+    [[ -x $oldest/bin/pip ]] || micromamba create -q -y -p "$oldest" -c conda-forge python=3.10 "pytorch=2.6=cpu_generic*" pip
+    "$oldest/bin/python" -m pip install --quiet --editable . "deepspeed==$1" "transformers==4.55.0" pytest hypothesis
     echo "DeepSpeed $1, with Python 3.10, torch 2.6 and transformers 4.55"
     PATH=$oldest/bin:$PATH TORCH_EXTENSIONS_DIR=$oldest/ops pytest -q "$tests" "${@:2}"
 }
