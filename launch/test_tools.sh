@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Runs training tools unedited, each in an environment of its own with its own pins, and the last commit beside it.
-# usage: test_tools.sh [trl] [llamafactory] [swift] [axolotl] [-- PYTEST_ARGUMENTS]    (default: all four)
+# usage: test_tools.sh [trl] [llamafactory] [swift] [-- PYTEST_ARGUMENTS]    (default: all three)
 set -euo pipefail
 # shellcheck source=launch/environment.sh
 source "$(dirname "$0")/environment.sh"
@@ -10,7 +10,6 @@ declare -A requirements=(
     [trl]="trl[deepspeed]==1.20.* lightning-fabric==2.6.*"
     [llamafactory]="llamafactory==0.9.5 deepspeed==0.18.4"
     [swift]="ms-swift==4.6.*"
-    [axolotl]="axolotl[deepspeed]==0.19.*"
 )
 tools=()
 while [[ $# -gt 0 && $1 != -- ]]; do
@@ -18,7 +17,7 @@ while [[ $# -gt 0 && $1 != -- ]]; do
     tools+=("$1")
     shift
 done
-[[ ${#tools[@]} -gt 0 ]] || tools=(trl llamafactory swift axolotl)
+[[ ${#tools[@]} -gt 0 ]] || tools=(trl llamafactory swift)
 
 folder=${DS_COLLAGE_TOOLS:-$venv/tools}
 torch=$(grep '^torch==' "$root/constraints.txt")

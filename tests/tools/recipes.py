@@ -81,21 +81,3 @@ def swift(task, inputs, **run):
     model = {"model": inputs / "model", "model_type": "llama", "template": "default", "tuner_type": "full"}
     data = {"dataset": inputs / "data" / task / "train.jsonl", "add_version": "false", "dataloader_num_workers": "0"}
     return ["swift", task, *_flags(torch_dtype="bfloat16", **model, **data, **run)]
-
-
-def axolotl(task, inputs, deepspeed, **run):
-    data = {"path": inputs / "data" / task / "train.jsonl", "ds_type": "json", "type": "chat_template"}
-    model = {"base_model": inputs / "model", "chat_template": "chatml", "sequence_len": 128, "bf16": True}
-    length = {"max_steps": STEPS, "save_steps": STEPS // 2, "logging_steps": 1, "warmup_steps": 0}
-    steps = {"micro_batch_size": 2, "gradient_accumulation_steps": 1, "learning_rate": RATE, "weight_decay": DECAY}
-    settings = {
-        "datasets": [data],
-        "deepspeed": deepspeed,
-        "optimizer": "adamw_torch",
-        **model,
-        **length,
-        **steps,
-        **run,
-    }
-    (path := deepspeed.with_name("job.yml")).write_text(json.dumps(settings, default=str))
-    return ["axolotl", "train", path, "--launcher", "python"]

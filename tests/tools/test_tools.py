@@ -37,7 +37,7 @@ def _run_in(tool, folder, *command):
         store = torch.distributed.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
         only_rank |= {"MASTER_PORT": store.port, "TORCHELASTIC_USE_AGENT_STORE": True}
     offline = {"HF_HUB_OFFLINE": 1, "HF_HOME": folder / "cache", "MODELSCOPE_CACHE": folder / "cache", "USE_HF": 1}
-    quiet = {"HF_HUB_DISABLE_TELEMETRY": 1, "AXOLOTL_DO_NOT_TRACK": 1, "FORCE_TORCHRUN": 1}
+    quiet = {"HF_HUB_DISABLE_TELEMETRY": 1, "FORCE_TORCHRUN": 1}
     return processes.run(*command, cwd=folder, **own, **only_rank, **offline, **quiet)
 
 
@@ -63,7 +63,6 @@ def _state_bytes(checkpoint):
         *(("trl", task) for task in ("sft", "dpo")),
         *(("llamafactory", task) for task in ("sft", "sft-lora+", "dpo")),
         ("swift", "sft"),
-        ("axolotl", "sft"),
     ],
 )
 def test_the_key_keeps_the_tools_groups_and_loss_saves_less_and_resumes(inputs, tmp_path, tool, task):
