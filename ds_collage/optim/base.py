@@ -18,7 +18,7 @@ from ds_collage.optim.batch import Batch, Segment, counter_for
 from ds_collage.optim.entries import Entries
 from ds_collage.optim.metrics import Meter
 from ds_collage.optim.overlap import Overlaps
-from ds_collage.optim.state import Record, WeightState, put_in_order, steps_taken
+from ds_collage.optim.state import Record, WeightState, count_steps, put_in_order, steps_taken
 from ds_collage.storage.modes import WEIGHT, WEIGHT_DELTA, state_dtypes, value_of, window
 
 Group = dict[str, Any]
@@ -181,20 +181,25 @@ class CollageOptimizer(torch.optim.Optimizer):
             self._run(group, alike, scale, count=False)
 
     def _count_step(self, weights: Iterable[Tensor]) -> None:
-        for weight in weights:
-            self.state[weight].count_step(weight)
+        weights = list(weights)
+        count_steps(weights, [self.state[weight] for weight in weights])
 
     def _sorted(self, group: Group, updates: Iterable[tuple[Tensor, list[Tensor], Range | None]]) -> list[_Alike]:
         by_kind: dict[tuple[Any, ...], _Alike] = collections.defaultdict(_Alike)
+        state_of, read, strided = self.state.get, dict.get, torch.strided  # this loop may see thousands of weights
+        last_kind, alike = None, _Alike()
         for weight, grads, part in updates:
-            grad, state = grads[0], self.state.get(weight)
-            if grad.layout is not torch.strided:
+            grad, state = grads[0], state_of(weight)
+            if grad.layout is not strided:
                 raise RuntimeError(
                     f"{self._algorithm.optimizer_type} does not take sparse gradients, and the one of shape "
                     f"{tuple(grad.shape)} is sparse. Build the embedding with sparse=False."
                 )
             spread = None if type(weight) is Parameter else dtensors.spread_of(weight)
-            alike = by_kind[weight.dtype, grad.dtype, weight.device, spread, steps_taken(state)]
+            steps = int(read(state, "step", 0)) if state else 0
+            kind = weight.dtype, grad.dtype, weight.is_cpu or weight.device, spread, steps
+            if kind != last_kind:
+                last_kind, alike = kind, by_kind[kind]
             alike.weights.append(weight)
             alike.states.append(state)
             alike.grads.append(grads)
@@ -233,8 +238,8 @@ class CollageOptimizer(torch.optim.Optimizer):
         self.kernel = "paper" if by_paper else kernel.name
         for target, weight in zip(own, contiguous, strict=True) if contiguous is not own else ():
             target.copy_(weight)
-        for param, state in zip(params, states, strict=True) if count else ():
-            state.count_step(param)
+        if count:
+            count_steps(params, states)
 
     def _segments(self, params: list[Tensor], spread: dtensors.Spread | None) -> list[Segment]:
         # Without names, a parameter is known by its place, which is the same on every replica and after a resume.

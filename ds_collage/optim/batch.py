@@ -77,7 +77,7 @@ class Batch:
         first, second = self.algorithm.first, self.algorithm.second
         keys = WEIGHT_DELTA, first, second, DELTA_OF[second]
         read = dict.__getitem__  # a WeightState's own is slower
-        state = [[read(state, key) for state in self.states] if key in self.states[0] else [] for key in keys]
+        state = [[*map(read, self.states, itertools.repeat(key))] if key in self.states[0] else [] for key in keys]
         tensors = [self.weights, *state], self.grads
         name = self.algorithm.name.lower()
         return name, *tensors, self.scalars(), self.grad_scale, self.counter, self.origins, self.sums

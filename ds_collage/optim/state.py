@@ -2,7 +2,7 @@
 
 import collections
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -84,9 +84,12 @@ class WeightState(dict[str, Any]):
     def get(self, key: str, default: Any = None) -> Any:
         return self[key] if key == "step" and key in self else super().get(key, default)
 
-    def count_step(self, weight: Tensor) -> None:
-        dict.__setitem__(self, "step", dict.__getitem__(self, "step") + 1)
-        self.record.weight_version = weight._version
+
+def count_steps(weights: Iterable[Tensor], states: Iterable[WeightState]) -> None:
+    read, write = dict.get, dict.__setitem__  # unnoticed, and quick for thousands of weights
+    for weight, state in zip(weights, states, strict=True):
+        write(state, "step", read(state, "step", 0) + 1)
+        state.record.weight_version = weight._version
 
 
 def steps_taken(state: dict[str, Any] | None) -> int:
