@@ -32,8 +32,8 @@ def convert(
     elif not rules.names_collage(original):
         _replace_optimizer(result)
     params = result.config["optimizer"].setdefault("params", {})
-    if (asked := request.in_config(original)) is not None and original.get(request.KEY) not in (None, False):
-        params.update(request.with_a_mode(asked, {dtype: {"enabled": True}}))
+    if (asked := request.in_config(original)) is not None and request.has_key(original):
+        params.update(request.with_a_mode(asked, fp16=dtype == "fp16"))
         result.changes.append(f"moved the {request.KEY} key's settings to optimizer.params")
     result.config.pop(request.KEY, None)
     if mode and params.get("mode") != mode:

@@ -17,24 +17,29 @@ Request = dict[str, Any]  # some of SETTINGS
 def of(config: Mapping[str, Any]) -> Request | None:
     """None if the job does not ask. The config's own choices come before the environment's."""
     chosen, variable = in_config(config), os.environ.get(VARIABLE, "").strip().lower()
+    fp16 = rules.is_on(config, "fp16")
     if config.get(KEY) is False or variable in ("", "0") or "mode" in (chosen or {}):
-        return chosen if config.get(KEY) in (None, False) else with_a_mode(chosen or {}, config)
+        return with_a_mode(chosen or {}, fp16) if has_key(config) else chosen
     if variable not in (*MODE_NAMES, "1"):
         raise ValueError(f"{VARIABLE}: {unknown('mode', os.environ[VARIABLE], MODE_NAMES)}")
-    return with_a_mode({**({} if variable == "1" else {"mode": variable}), **(chosen or {})}, config)
+    return with_a_mode({**({} if variable == "1" else {"mode": variable}), **(chosen or {})}, fp16)
 
 
-def with_a_mode(request: Request, config: Mapping[str, Any]) -> Request:
-    return {"mode": "plus" if rules.is_on(config, "fp16") else "exact", **request}
+def has_key(config: Mapping[str, Any]) -> bool:
+    return config.get(KEY) is not None and config[KEY] is not False
+
+
+def with_a_mode(request: Request, fp16: bool) -> Request:
+    return {"mode": "plus" if fp16 else "exact", **request}
 
 
 def in_config(config: Mapping[str, Any]) -> Request | None:
     _check_spelling(config)
     params = rules.block(config, "optimizer", "params") if rules.names_collage(config) else None
     in_block = None if params is None else {key: params[key] for key in SETTINGS if key in params}
-    own = config.get(KEY)
-    if own is None or own is False:
+    if not has_key(config):
         return in_block
+    own = config[KEY]
     if own is not True and not isinstance(own, Mapping):
         raise ValueError(f'In the config, {KEY} must be a block such as {{"mode": "exact"}}, but is {own!r}.')
     own, in_block = {} if own is True else dict(own), in_block or {}

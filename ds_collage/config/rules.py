@@ -164,10 +164,10 @@ def _refusals(config: Mapping[str, Any]) -> Iterator[str]:
         yield "an offload_optimizer.ratio below 1, which runs stock AdamW on the rest. Remove the key"
     if _enabled(block(config, "compile").get("deepcompile")):
         yield "compile.deepcompile, which rewrites the optimizer step around fp32 master weights. Turn it off"
-    if _enabled((autocast := block(config, "torch_autocast")).get("enabled")):
+    if is_on(config, "torch_autocast"):
         if not any(is_on(config, name) for name in ("bf16", "bfloat16", "fp16")):
             yield 'torch_autocast alone, which trains fp32 weights. Add "bf16": {"enabled": true}'
-        if str(autocast.get("dtype")).lower() in _FP16_NAMES:
+        if str(block(config, "torch_autocast").get("dtype")).lower() in _FP16_NAMES:
             yield "torch_autocast in fp16, which brings a second loss scaler. Set its dtype to bfloat16, or remove it"
     accumulation = block(config, "data_types").get("grad_accum_dtype")
     if accumulation in _FP16_NAMES and not is_on(config, "fp16"):

@@ -11,7 +11,6 @@ from typing import Any
 import torch
 
 from ds_collage.config import reading, request, rules
-from ds_collage.config.request import Request
 from ds_collage.zero.engine import Engine, Stock, settings_of
 from ds_collage.zero.hooks import consensus
 from ds_collage.zero.releases import requirements
@@ -39,16 +38,16 @@ def _is_frozen(module: Any) -> bool:
     return isinstance(module, torch.nn.Module) and not any(param.requires_grad for param in module.parameters())
 
 
-def _request(settings: Mapping[str, Any], client_optimizer: Any, module: Any) -> Request | None:
+def _trains(settings: Mapping[str, Any], client_optimizer: Any, module: Any) -> bool:
     """An engine with nothing to train, such as a reference model, is left alone."""
-    asked = request.of(settings)
-    has_optimizer = client_optimizer is not None or rules.block(settings, "optimizer").get("type")
-    return asked if asked is not None and has_optimizer and not _is_frozen(module) else None
+    has_optimizer = client_optimizer is not None or bool(rules.block(settings, "optimizer").get("type"))
+    return has_optimizer and not _is_frozen(module)
 
 
 def decide(stock: Stock, engine: Engine, module: Any) -> None:
-    vars(engine)[_REQUEST] = _request(settings_of(engine), engine.client_optimizer, module)
-    vote = consensus.Vote(request.of(settings_of(engine)))
+    asked = request.of(settings := settings_of(engine))
+    vars(engine)[_REQUEST] = asked if asked is not None and _trains(settings, engine.client_optimizer, module) else None
+    vote = consensus.Vote(asked)
     stock(engine, module)
     vote.count(engine)
 
@@ -101,7 +100,7 @@ def initialize(stock: Stock, *args: Any, **kwargs: Any) -> Any:
     if not isinstance(settings, dict):
         return stock(*args, **kwargs)
     client, module = call.get("optimizer"), call.get("model")
-    if _request(settings, client, module) is not None or _makes_ours(client):
+    if (request.of(settings) is not None and _trains(settings, client, module)) or _makes_ours(client):
         settings = _construction().checked(settings)
     elif client is None and rules.names_collage(settings):
         settings = _without_training(settings)

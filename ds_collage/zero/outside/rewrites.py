@@ -46,7 +46,7 @@ class Rewrites:
         changed = differing(old, new).cpu()
         if delta is None and not changed.any():
             return
-        rewrite = self._pending.setdefault(param, self._pending.get(param) or _Rewrite(_digest(old)))
+        rewrite = self._pending[param] = self._pending.get(param) or _Rewrite(_digest(old))
         rewrite.moved = _digest(new) != rewrite.digest
         changed |= wholly
         if delta is not None:
