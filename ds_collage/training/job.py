@@ -13,7 +13,7 @@ from transformers.integrations import HfDeepSpeedConfig
 
 from ds_collage.config import rules
 from ds_collage.training import models, pipeline, settings, splits
-from ds_collage.training.options import OPTIMI_MODE, Options
+from ds_collage.training.options import BNB_MODE, OPTIMI_MODE, Options
 from ds_collage.zero.jobs import logs, stock_metrics, teardown
 from ds_collage.zero.shards import shape_of
 
@@ -51,6 +51,10 @@ def _groups(module: torch.nn.Module, group_size: float) -> list[dict[str, Any]]:
 
 
 def _client_optimizer(config: dict[str, Any], options: Options) -> Any:
+    if options.mode == BNB_MODE:
+        import bitsandbytes
+
+        return functools.partial(bitsandbytes.optim.AdamW8bit, **config["optimizer"]["params"])
     if options.mode != OPTIMI_MODE:
         return None
     import optimi

@@ -5,8 +5,9 @@ from pathlib import Path
 
 from ds_collage.storage.table import MODE_NAMES
 
-STOCK_MODE, FP32_MODE, OPTIMI_MODE = "fp32-master", "fp32", "optimi"
-TRAINING_MODES = (*MODE_NAMES, STOCK_MODE, FP32_MODE, OPTIMI_MODE)
+STOCK_MODE, FP32_MODE, OPTIMI_MODE, BNB_MODE = "fp32-master", "fp32", "optimi", "bnb-8bit"
+PEER_MODES = (OPTIMI_MODE, BNB_MODE)
+TRAINING_MODES = (*MODE_NAMES, STOCK_MODE, FP32_MODE, *PEER_MODES)
 
 
 @dataclass(frozen=True)

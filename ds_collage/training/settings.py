@@ -11,7 +11,7 @@ from ds_collage.op_builder.cuda import toolkit_problem
 from ds_collage.optim.algorithms import SGD
 from ds_collage.storage.modes import MODES
 from ds_collage.training import splits
-from ds_collage.training.options import FP32_MODE, OPTIMI_MODE, Options
+from ds_collage.training.options import BNB_MODE, FP32_MODE, OPTIMI_MODE, PEER_MODES, Options
 from ds_collage.zero.releases import config_keys, engines
 
 _ADAMW_DEFAULTS = {"lr": 6e-4, "betas": [0.9, 0.95], "eps": 1e-8, "weight_decay": 0.1}
@@ -27,8 +27,8 @@ def _settle(block: dict[str, Any], key: str, flag: Any, default: Any) -> Any:
 def _set_optimizer(config: dict[str, Any], options: Options) -> None:
     params, algorithm = config["optimizer"]["params"], rules.algorithm_of(config["optimizer"]["type"])
     assert algorithm
-    if algorithm is SGD and (options.betas or options.mode == OPTIMI_MODE):
-        raise ValueError("--config asks for SGD, which takes neither --betas nor --mode optimi.")
+    if algorithm is SGD and (options.betas or options.mode in PEER_MODES):
+        raise ValueError(f"--config asks for SGD, which takes neither --betas nor --mode {' or '.join(PEER_MODES)}.")
     for key, default in (_SGD_DEFAULTS if algorithm is SGD else _ADAMW_DEFAULTS).items():
         _settle(params, key, getattr(options, key, None), default)
     if options.mode is None or options.mode in MODES:
@@ -39,7 +39,7 @@ def _set_optimizer(config: dict[str, Any], options: Options) -> None:
         return
     params = {key: params[key] for key in algorithm.hyperparameters if key in params}
     config["optimizer"] = {"type": algorithm.name, "params": params}
-    if algorithm is SGD or options.mode == OPTIMI_MODE:
+    if algorithm is SGD or options.mode in PEER_MODES:
         config["zero_allow_untested_optimizer"] = True
     else:  # DeepSpeed's own FusedAdam is what users run, where it builds. On a CPU it takes minutes to compile.
         params["torch_adam"] = get_accelerator().device_name() != "cuda" or toolkit_problem() is not None
@@ -49,6 +49,8 @@ def _set_optimizer(config: dict[str, Any], options: Options) -> None:
         if not importlib.util.find_spec("optimi") or options.dtype != "bf16":
             raise ValueError("--mode optimi needs --dtype bf16 and `pip install torch-optimi`.")
         config["bf16"] |= {"bf16_master_weights_and_grads": True, "bf16_optimizer_states": True}
+    elif options.mode == BNB_MODE and (options.offload or not importlib.util.find_spec("bitsandbytes")):
+        raise ValueError(f"--mode {BNB_MODE} needs `pip install bitsandbytes`, and no --offload.")
 
 
 def _set_scheduler(config: dict[str, Any], options: Options) -> None:
