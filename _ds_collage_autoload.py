@@ -9,7 +9,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-_WATCHED = ("deepspeed", "deepspeed.launcher.runner", "accelerate.accelerator")
+_WATCHED = ("deepspeed", "deepspeed.launcher.runner", "deepspeed.utils.zero_to_fp32", "accelerate.accelerator")
 
 
 def _patch() -> None:

@@ -31,7 +31,7 @@ classify() {
 }
 
 for seed in ${SEEDS:-0 1 2}; do
-    for work in ${WORKS:-pretrain-1e-3 pretrain-3e-3 fine-tune cola}; do
+    for work in ${WORKS:-pretrain-1e-3 pretrain-3e-3 fine-tune sst2}; do
         for mode; do
             run=("$out/$work-$mode-$seed" --mode "$mode" --seed "$seed")
             [[ ! -e ${run[0]}.json ]] || continue

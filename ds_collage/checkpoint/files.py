@@ -1,4 +1,4 @@
-"""The files of a checkpoint: finding them, making sure that they are whole, and reading them without running code."""
+"""The files of a checkpoint: finding them, listing them, and reading them without running code."""
 
 import argparse
 import collections
@@ -17,6 +17,7 @@ from deepspeed.utils.tensor_fragment import fragment_address
 from ds_collage.optim.saved_state import CheckpointError
 
 MANIFEST = "collage_files.json"
+SCRIPT = "zero_to_fp32.py"
 LAYER_NAMES_KEY = "collage_layer_names"
 RESTORE_IT = "Copy it again from where it was saved, or load an earlier checkpoint."
 
@@ -32,8 +33,14 @@ _ALLOWED: list[Any] = [
 ]
 
 
-def load(path: Path, trusted: bool = False) -> Any:
-    """Tensors are mapped, not read. Only an engine's own load, which DeepSpeed does not restrict, is trusted."""
+def load(path: Path, trusted: bool = False) -> tuple[Any, list[torch.UntypedStorage]]:
+    """The content, and the storages in it that are mapped and not read. Only stand-ins for DeepSpeed are trusted."""
+    storages: list[torch.UntypedStorage] = []
+
+    def on_the_host(storage: Any, _location: str) -> Any:
+        storages.append(storage)
+        return storage
+
     try:
         with open(path, "rb") as file:
             is_zip = file.read(2) == b"PK"
@@ -41,7 +48,7 @@ def load(path: Path, trusted: bool = False) -> Any:
         raise CheckpointError(f"Cannot read {path}: {error.strerror}. {RESTORE_IT}") from error
     try:
         with torch.serialization.safe_globals(_ALLOWED):
-            return torch.load(path, map_location="cpu", mmap=is_zip or not trusted, weights_only=not trusted)
+            content = torch.load(path, map_location=on_the_host, mmap=is_zip or not trusted, weights_only=not trusted)
     except Exception as error:
         if is_zip and not trusted and isinstance(error, pickle.UnpicklingError):
             raise CheckpointError(
@@ -49,6 +56,7 @@ def load(path: Path, trusted: bool = False) -> Any:
                 "open it. Save it again with only tensors, numbers, text, lists and dicts in client_state."
             ) from error
         raise CheckpointError(f"{path} is truncated, damaged or not a checkpoint file. {RESTORE_IT}") from error
+    return content, storages if is_zip else []
 
 
 def _unsafe_names(path: Path) -> str:
@@ -60,21 +68,34 @@ def _unsafe_names(path: Path) -> str:
     return f" ({', '.join(sorted(names))})" if names else ""
 
 
-def latest_tag(directory: Path, universal_first: bool = False) -> str | None:
+def _pointer(directory: Path, universal_first: bool) -> Path | None:
     names = ["latest_universal", "latest"] if universal_first else ["latest", "latest_universal"]
-    for pointer in (directory / name for name in names):
-        if pointer.is_file():
-            return pointer.read_text(encoding="utf-8-sig", errors="replace").strip()
-    return None
+    return next(filter(Path.is_file, (directory / name for name in names)), None)
 
 
-def write_latest_tag(folder: Path) -> None:
-    partial = folder.with_name(f".latest-{os.getpid()}")
-    with open(partial, "w", encoding="utf-8") as file:
-        file.write(folder.name)
+def latest_tag(directory: Path, universal_first: bool = False) -> str | None:
+    pointer = _pointer(directory, universal_first)
+    return pointer.read_text(encoding="utf-8-sig", errors="replace").strip() if pointer else None
+
+
+def latest(directory: Path, universal_first: bool = False) -> Path | None:
+    if (tag := latest_tag(directory, universal_first)) is None:
+        return None
+    if not tag or "\0" in tag or not os.path.isdir(folder := surviving(directory / tag)):
+        raise CheckpointError(
+            f"{_pointer(directory, universal_first)} names {tag[:80]!r} as the latest checkpoint, which is missing. "
+            "Write the name of another one into it, or pass that one."
+        )
+    return folder
+
+
+def write_whole(path: Path, text: str, partial: Path, mode: int = 0o666) -> None:
+    """Through a file of another name on the same file system, so that a kill leaves the old text or the new."""
+    with open(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, mode), "w", encoding="utf-8") as file:
+        file.write(text)
         file.flush()
         os.fsync(file.fileno())
-    partial.replace(folder.with_name("latest"))
+    partial.replace(path)
 
 
 def set_aside(folder: Path) -> Path:
@@ -83,28 +104,31 @@ def set_aside(folder: Path) -> Path:
 
 
 def surviving(folder: Path) -> Path:
-    return set_aside(folder) if not folder.exists() and set_aside(folder).is_dir() else folder
+    return set_aside(folder) if not os.path.exists(folder) and os.path.isdir(set_aside(folder)) else folder
 
 
 def is_universal(folder: Path) -> bool:
     return (folder / "zero").is_dir()
 
 
-def write_manifest(folder: Path) -> None:
+def write_manifest(folder: Path) -> Path:
     sizes = {path.relative_to(folder).as_posix(): path.stat().st_size for path in sorted(folder.rglob("*.pt"))}
     (folder / MANIFEST).write_text(json.dumps(sizes, indent=0))
+    return folder / MANIFEST
 
 
-def check_whole(folder: Path, model_only: bool = False) -> None:
-    """Stock checkpoints have no manifest; their faults show when a file is opened."""
-    manifest = folder / MANIFEST
-    if not manifest.exists():
-        return
+def listed(folder: Path) -> dict[str, int]:
+    """Each file's size. Stock checkpoints have no manifest; their faults show when a file is opened."""
+    if not (manifest := folder / MANIFEST).exists():
+        return {}
     try:
-        sizes = dict(json.loads(manifest.read_bytes()))
-    except (ValueError, TypeError) as error:
+        return {name: int(size) for name, size in dict(json.loads(manifest.read_bytes())).items()}
+    except (ValueError, TypeError, OverflowError) as error:
         raise CheckpointError(f"{manifest} is damaged. {RESTORE_IT}") from error
-    for name, size in sizes.items():
+
+
+def check_sizes(folder: Path, model_only: bool = False) -> None:
+    for name, size in listed(folder).items():
         path = folder / name
         if model_only and name.endswith("optim_states.pt"):
             continue

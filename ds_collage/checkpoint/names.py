@@ -25,3 +25,12 @@ def shard_file(folder: Path, model_rank: int, data_rank: int) -> Path:
 
 def expert_optimizer_file(folder: Path, model_rank: int, expert_rank: int) -> Path:
     return folder / f"expp_rank_{expert_rank}_mp_rank_{model_rank:02d}_optim_states.pt"
+
+
+def expert_optimizer_files(folder: Path, model_rank: int) -> dict[int, Path]:
+    found = folder.glob(f"expp_rank_*_mp_rank_{model_rank:02d}_optim_states.pt")
+    return {int(rank): path for path in found if (rank := path.name.split("_")[2]).isdecimal()}
+
+
+def expert_file(folder: Path, model_rank: int, layer: int, expert: int) -> Path:
+    return folder / f"layer_{layer}_expert_{expert}_mp_rank_{model_rank:02d}_model_states.pt"

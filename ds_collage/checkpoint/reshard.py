@@ -5,11 +5,12 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+import deepspeed
 import torch
 from torch import Tensor
 
-from ds_collage.checkpoint import files, loss_scale, names, output, reader
-from ds_collage.checkpoint.export import MODEL_FOLDER
+from ds_collage.checkpoint import checksums, files, loss_scale, names, output, reader
+from ds_collage.checkpoint.model_files import MODEL_FOLDER
 from ds_collage.optim import saved_state
 from ds_collage.optim.saved_state import FORMAT_KEY, FORMAT_VERSION, CheckpointError
 from ds_collage.storage import formats
@@ -60,7 +61,7 @@ def _common_optimizer_state(checkpoint: reader.Checkpoint) -> dict[str, Any]:
         FORMAT_KEY: FORMAT_VERSION,
         names.GROUP_OF_KEY: checkpoint.group_of,
         loss_scale.KEY: checkpoint.loss_scale,
-        "ds_version": checkpoint.common["ds_version"],
+        "ds_version": checkpoint.common.get("ds_version", deepspeed.__version__),
         "param_groups": groups,
         "optimizer_state_dict": {"state": {0: {"step": step}}, "param_groups": [{**shared, "params": []}]},
     }
@@ -86,7 +87,8 @@ def reshard(source: Path, target: Path, overwrite: bool, merge: reader.Merge) ->
             _write_parameter(checkpoint, name, partial / tag / "zero")
         torch.save(_common_optimizer_state(checkpoint), partial / tag / "zero" / "optimizer_state.pt")
         _write_model_files(checkpoint, partial / tag)
-        files.write_manifest(partial / tag)
+        for path in [files.write_manifest(partial / tag), *(partial / tag).rglob("*.pt")]:
+            checksums.write(partial / tag, path)
         (partial / "latest_universal").write_text(tag)
         if (folder.parent / MODEL_FOLDER / "config.json").is_file():
             shutil.copytree(folder.parent / MODEL_FOLDER, partial / MODEL_FOLDER)

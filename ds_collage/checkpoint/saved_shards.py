@@ -1,19 +1,21 @@
-"""One rank's saved optimizer state, ours or a stock optimizer's, as pieces of named parameters."""
+"""Saved optimizer state, ours or a stock optimizer's, as pieces of named parameters."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ds_collage.checkpoint import loss_scale
+from ds_collage.checkpoint.folder import Folder
 from ds_collage.optim import algorithms, saved_state
-from ds_collage.optim.saved_state import FORMAT_KEY, FORMAT_VERSION, CheckpointError
+from ds_collage.optim.saved_state import FORMAT_KEY, CheckpointError
 from ds_collage.storage.modes import SLOTS, WEIGHT
 
 ANOTHER_MODEL = "It belongs to another model, or to one with other parameters frozen: load it into that one."
-RESHARD_IT = "Run `ds-collage reshard CHECKPOINT OUT` and load OUT, which fits any number of ranks and any stage."
+RESHARD_IT = "Run `ds-collage reshard CHECKPOINT OUT` and load OUT, which fits any parallel layout."
+AT_ONCE = 1 << 21  # elements that a load keeps mapped
 
 Shapes = Sequence[Mapping[str, Sequence[int]]]  # DeepSpeed's param_shapes: for each shard, its parameters in order
 
@@ -98,62 +100,146 @@ class StockState:
     def group_indices(self) -> list[int]:
         return [index for index, group in enumerate(self.groups) for _ in group["params"]]
 
-    def as_ours(self, origin: object) -> dict[str, Any]:
+    def _moments(self, index: int, group: Mapping[str, Any], weight: Tensor, origin: object) -> dict[str, Any]:
+        moments = self.state[self.base_key]["state"].get(index) or {}
+        moments = {key: value for key, value in moments.items() if value is not None}
+        if (algorithm := algorithms.of_saved(group)) is None:
+            raise CheckpointError(f"{origin} is not AdamW's or SGD's. Load its weights with load_module_only=True.")
+        saved_state.check_state(algorithm, moments, moments.get(algorithm.second, weight).numel(), origin)
+        zeros = dict.fromkeys(algorithm.moments_for(group), torch.zeros(1).expand(weight.numel()))
+        return {**zeros, **moments, "step": saved_state.saved_step(moments, group)}
+
+    def as_ours(self, origin: object, with_moments: bool = True) -> dict[str, Any]:
         shards = []
         for index, (weight, group) in enumerate(zip(self.state[self.weights_key], self.group_indices(), strict=True)):
-            moments = self.state[self.base_key]["state"].get(index) or {}
-            moments = {key: value for key, value in moments.items() if value is not None}
-            algorithm = algorithms.of_saved(self.groups[group])
-            if algorithm is None:
-                raise CheckpointError(f"{origin} is not AdamW's or SGD's. Load its weights with load_module_only=True.")
-            saved_state.check_state(algorithm, moments, moments.get(algorithm.second, weight).numel(), origin)
-            zeros = dict.fromkeys(algorithm.moments_for(self.groups[group]), torch.zeros(1).expand(weight.numel()))
-            step = saved_state.saved_step(moments, self.groups[group])
-            shards.append(
-                {**zeros, **moments, WEIGHT: weight, "step": step, "group": group, "places": self.places(index)}
-            )
+            moments = self._moments(index, self.groups[group], weight, origin) if with_moments else {"step": 0}
+            shards.append({**moments, WEIGHT: weight, "group": group, "places": self.places(index)})
         scale = loss_scale.saved_in(self.state)
-        return {FORMAT_KEY: FORMAT_VERSION, "param_groups": self.groups, "shards": shards, loss_scale.KEY: scale}
+        return {FORMAT_KEY: 1, "param_groups": self.groups, "shards": shards, loss_scale.KEY: scale}
 
 
-class SavedShards:
-    def __init__(self, state: Any, origin: object, shapes: Shapes | None = None, ranks: Sequence[int] = (0,)) -> None:
+class SavedParameters:
+    """Pieces from any number of ranks."""
+
+    def __init__(self, origin: object, folder: Folder | None = None) -> None:
+        self.origin, self._folder = origin, folder
+        self.version = 1
+        self.loss_scale: dict[str, Any] | None = None
+        self._any: dict[str, Piece] = {}  # which may be empty
+        self._pieces: dict[str, dict[int, Piece]] = {}  # by where in the parameter they start
+
+    def add(self, piece: Piece) -> None:
+        self._any.setdefault(piece.place.name, piece)
+        pieces = self._pieces.setdefault(piece.place.name, {})
+        if piece.place.size:
+            pieces.setdefault(piece.place.start, piece)  # replicas are the same
+
+    def add_whole(self, name: str, tensor: Tensor) -> None:
+        if self._folder and not tensor.is_contiguous():
+            self._folder.check(tensor)  # its copy could not be
+        self.add(Piece(Place(name, tuple(tensor.shape), 0, 0, tensor.numel()), {WEIGHT: tensor.contiguous()}))
+
+    def include(self, other: "SavedParameters", rename: Callable[[str], str] = str) -> None:
+        self.loss_scale, self.version = other.loss_scale, other.version
+        for name, first in other._any.items():
+            for place, shard in (first, *other._pieces[name].values()):
+                self.add(Piece(place._replace(name=rename(name)), shard))
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._any
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._any)
+
+    def names(self) -> set[str]:
+        return {name for name in self if math.prod(self.shape(name))}
+
+    def place(self, name: str) -> Place:
+        return self._any[name].place
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return tuple(self.place(name).shape)
+
+    def dtype(self, name: str) -> torch.dtype:
+        return self._any[name].shard[WEIGHT].dtype
+
+    def _overlaps(self, name: str, start: int, size: int) -> Iterator[tuple[Piece, int, int]]:
+        for _, piece in sorted(self._pieces[name].items()):
+            first, end = max(start, piece.place.start), min(start + size, piece.place.start + piece.place.size)
+            if first < end:
+                yield piece, first, end
+
+    def covers(self, name: str, start: int, size: int) -> bool:
+        reached = start
+        for _, first, end in self._overlaps(name, start, size):
+            if first != reached:
+                return False
+            reached = end
+        return reached == start + size
+
+    def check(self, name: str, shape: Sequence[int], start: int, size: int, param: Any = None) -> None:
+        if name not in self:
+            raise CheckpointError(f"{self.origin} has no state for the parameter {name}. {ANOTHER_MODEL}")
+        if self.shape(name) != tuple(shape):
+            raise CheckpointError(
+                f"{self.origin} has {name} in shape {self.shape(name)}, and this model in {tuple(shape)}. "
+                f"{ANOTHER_MODEL}"
+            )
+        if not self.covers(name, start, size):
+            raise CheckpointError(f"{self.origin} is partitioned otherwise than this job. {RESHARD_IT}")
+
+    def verify(self, name: str, start: int, size: int, keys: Sequence[str]) -> None:
+        for piece, first, end in self._overlaps(name, start, size) if self._folder else ():
+            assert self._folder
+            self._folder.check([tensor for key, tensor in piece.tensors(first, end - first).items() if key in keys])
+
+    def parts(self, name: str, start: int, size: int, param: Any = None) -> Iterator[tuple[slice, dict[str, Tensor]]]:
+        """Views that cover elements [start, start + size), each with its place among those."""
+        for piece, begin, end in self._overlaps(name, start, size):
+            for first in range(begin, end, AT_ONCE):
+                count = min(AT_ONCE, end - first)
+                yield slice(first - start, first - start + count), (tensors := piece.tensors(first, count))
+                if self._folder:
+                    self._folder.release(tensors)
+
+    def step(self, name: str) -> int:
+        return self._any[name].shard["step"]
+
+    def group_index(self, name: str) -> int:
+        return self._any[name].shard["group"]
+
+    def group(self, name: str, index: int) -> dict[str, Any]:
+        return self._any[name].shard["settings"]
+
+
+class SavedShards(SavedParameters):
+    """One rank's state_dict."""
+
+    def __init__(
+        self,
+        state: Any,
+        origin: object,
+        shapes: Shapes | None = None,
+        ranks: Sequence[int] = (0,),
+        moments: bool = True,
+    ) -> None:
         """Only stock state needs `shapes`, and `ranks`: its rank among the holders of each shard, or of all."""
+        super().__init__(origin)
         if isinstance(state, Mapping) and FORMAT_KEY in state:
             saved_state.check_format(state, origin)
         else:
-            state = StockState(state, shapes, ranks, origin).as_ours(origin)
-        self.origin = origin
-        self.loss_scale = loss_scale.saved_in(state)
+            state = StockState(state, shapes, ranks, origin).as_ours(origin, moments)
+        self.loss_scale, self.version = loss_scale.saved_in(state), state[FORMAT_KEY]
         self.groups: list[dict[str, Any]] = state["param_groups"]
-        self.pieces = {place[0]: Piece(Place(*place), shard) for shard in state["shards"] for place in shard["places"]}
-        for place, shard in self.pieces.values():
-            if any(key in shard and shard[key].numel() < place.shard_start + place.size for key in SLOTS):
-                raise CheckpointError(
-                    f"{origin} lacks part of {place.name}. Stock AdamW under NVMe offload keeps its state in other "
-                    "files, which cannot be converted: save it once without NVMe offload."
-                )
+        for shard in state["shards"]:
+            shard = {**shard, "settings": self.groups[shard["group"]]}
+            for place in map(Place._make, shard["places"]):
+                if any(key in shard and shard[key].numel() < place.shard_start + place.size for key in SLOTS):
+                    raise CheckpointError(
+                        f"{origin} lacks part of {place.name}. Stock AdamW under NVMe offload keeps its state in other "
+                        "files, which cannot be converted: save it once without NVMe offload."
+                    )
+                self.add(Piece(place, shard))
 
-    def names(self) -> set[str]:
-        return {name for name, piece in self.pieces.items() if math.prod(piece.place.shape)}
-
-    def check(self, name: str, shape: Sequence[int], start: int, size: int, param: Any = None) -> None:
-        if name not in self.pieces:
-            raise CheckpointError(f"{self.origin} has no state for the parameter {name}. {ANOTHER_MODEL}")
-        place = self.pieces[name].place
-        if tuple(place.shape) != tuple(shape):
-            raise CheckpointError(
-                f"{self.origin} has {name} in shape {tuple(place.shape)}, and this model in {tuple(shape)}. "
-                f"{ANOTHER_MODEL}"
-            )
-        if size and not place.start <= start <= start + size <= place.start + place.size:
-            raise CheckpointError(f"{self.origin} is partitioned otherwise than this job. {RESHARD_IT}")
-
-    def read(self, name: str, start: int, size: int, param: Any = None) -> dict[str, Tensor]:
-        return self.pieces[name].tensors(start, size)
-
-    def step(self, name: str) -> int:
-        return self.pieces[name].shard["step"]
-
-    def group(self, name: str, index: int) -> dict[str, Any]:
-        return self.groups[self.pieces[name].shard["group"]]
+    def read(self, name: str, start: int, size: int) -> dict[str, Tensor]:
+        return self._any[name].tensors(start, size)

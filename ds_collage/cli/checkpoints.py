@@ -1,4 +1,5 @@
 import argparse
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -6,11 +7,12 @@ from ds_collage.cli import values
 
 _DTYPES = {"float32": "float32", "fp32": "float32", "bfloat16": "bfloat16", "bf16": "bfloat16"}
 _DTYPES |= {"float16": "float16", "fp16": "float16"}
+_SOURCE_HELP = "the folder with `latest`, or one checkpoint in it"
 
 
 def _add(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
     parser = commands.add_parser(name, help=summary, description=summary)
-    parser.add_argument("source", type=Path, metavar="CKPT", help="the folder with `latest`, or one checkpoint in it")
+    parser.add_argument("source", type=Path, metavar="CKPT", help=_SOURCE_HELP)
     parser.add_argument("target", type=Path, metavar="OUT", help="a new folder")
     parser.add_argument("--overwrite", action="store_true", help="replace OUT and all that is in it")
     return parser
@@ -21,28 +23,33 @@ def add_commands(commands: Any) -> None:
     parser.add_argument("--dtype", type=str.lower, choices=_DTYPES, default="float32", help="default: float32")
     parser.add_argument("--config", help="the model's config.json, folder or name (default: the one beside CKPT)")
     parser.add_argument("--max-shard-size", type=values.byte_size, default="2GB", metavar="SIZE", help="default: 2GB")
+    parser.add_argument("--adapter", action="store_true", help="write a PEFT run's adapter, and not the merged model")
+    parser.add_argument(
+        "--base", help="the folder or name of a PEFT run's base model (default: where it was loaded from)"
+    )
     parser.set_defaults(run=_export)
-    _add(commands, "reshard", "write a checkpoint that loads at any world size and stage").set_defaults(run=_reshard)
+    summary = "write a checkpoint that loads at any tensor or pipeline degree, and in stock DeepSpeed"
+    _add(commands, "reshard", summary).set_defaults(run=_reshard)
+    summary = "check every byte of a checkpoint, without loading a model"
+    parser = commands.add_parser("verify", help=summary, description=summary)
+    parser.add_argument("source", type=Path, metavar="CKPT", help=_SOURCE_HELP)
+    parser.set_defaults(run=_verify)
 
 
 def _export(args: argparse.Namespace) -> None:
     import torch
 
-    from ds_collage.checkpoint.export import export
+    from ds_collage.checkpoint import export
     from ds_collage.zero.saved.universal import merge_tensor_parallel
 
-    size = export(
-        args.source,
-        args.target,
-        getattr(torch, _DTYPES[args.dtype]),
-        args.config,
-        args.max_shard_size,
-        args.overwrite,
-        merge_tensor_parallel,
-    )
+    dtype = getattr(torch, _DTYPES[args.dtype])
+    options = export.Options(dtype, args.max_shard_size, args.overwrite, args.config, args.base, args.adapter)
+    size = export.export(args.source, args.target, options, merge_tensor_parallel)
     print(f"Wrote {size / 1e6:,.1f} MB of {args.dtype} weights to {args.target}")
-    if not (args.target / "config.json").exists():
+    if not args.adapter and not (args.target / "config.json").exists():
         print("from_pretrained also needs the model's config.json: pass --config.")
+    elif not (args.target / "tokenizer_config.json").exists():
+        print("No tokenizer was found. --config can name a folder that has one.")
 
 
 def _reshard(args: argparse.Namespace) -> None:
@@ -51,3 +58,17 @@ def _reshard(args: argparse.Namespace) -> None:
 
     tag = reshard(args.source, args.target, args.overwrite, merge_tensor_parallel)
     print(f"Wrote {args.target / tag}. Pass {args.target} to engine.load_checkpoint, or to train --resume --out.")
+
+
+def _verify(args: argparse.Namespace) -> int:
+    from ds_collage.checkpoint import checksums, reader, verify
+
+    folder = reader.locate(args.source)
+    if faults := list(verify.faults(folder)):
+        print("\n".join(f"ds-collage: error: {fault}" for fault in faults), file=sys.stderr)
+        return 1
+    paths = verify.saved_files(folder)
+    how = "their checksums" if (folder / checksums.FOLDER).is_dir() else "the CRC-32 that torch wrote, if any"
+    size = sum(path.stat().st_size for path in paths)
+    print(f"{folder} is whole: {len(paths)} files of {size / 1e6:,.1f} MB match {how}.")
+    return 0

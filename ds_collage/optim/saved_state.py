@@ -25,8 +25,9 @@ from ds_collage.storage.modes import (
 )
 
 FORMAT_KEY = "collage_format"
-# Version 1 is the part of version 2 that light and plus use for bf16 AdamW, so it needs no migration.
-FORMAT_VERSION = 2
+# Each version has added to the one before, so none needs a migration.
+FORMAT_VERSION = 3
+FIRST_WITH_CHECKSUMS = 3
 
 
 class CheckpointError(ValueError):
@@ -92,6 +93,7 @@ def saved_hyperparameters(saved_group: Mapping[str, Any]) -> dict[str, Any]:
     moot = {} if saved_group.get("weight_decay") else {"decoupled_weight_decay": True}
     hyperparameters.check_extra_keys(algorithms.of_saved(saved_group) or algorithms.ADAMW, {**saved_group, **moot})
     dropped = {"params", "step", *hyperparameters.CHOICES, *hyperparameters.FIXED_SWITCHES}
+    dropped |= {"moe", "name"} if saved_group.get("moe") else set()  # the name is the expert-parallel size
     kept = hyperparameters.without_idle_switches(saved_group)
     return {key: value for key, value in kept.items() if key not in dropped}
 

@@ -12,7 +12,7 @@ from transformers import AutoConfig
 from transformers.models.auto.modeling_auto import MODEL_FOR_MASKED_LM_MAPPING_NAMES
 
 from ds_collage._messages import closest
-from ds_collage.checkpoint.export import dtype_key
+from ds_collage.checkpoint.model_files import dtype_key
 from ds_collage.config import reading
 
 PRESETS = Path(__file__).parents[1] / "configs" / "models"

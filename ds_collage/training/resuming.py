@@ -4,7 +4,7 @@ import shutil
 from pathlib import Path
 
 from ds_collage.checkpoint import files, reader
-from ds_collage.checkpoint.export import MODEL_FOLDER
+from ds_collage.checkpoint.model_files import MODEL_FOLDER
 from ds_collage.training import models, tokenizing
 from ds_collage.training.options import Options
 from ds_collage.zero.engine import Engine

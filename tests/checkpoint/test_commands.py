@@ -12,14 +12,8 @@ from support.oracle import assert_same_bits
 from support.pipelines import pipeline, train_pipeline
 
 
-def _partly_frozen(seed):
-    module = toy.model(seed)
-    module.layers[0].weight.requires_grad_(False)
-    return module
-
-
 def _save(folder, stage, mode="plus", zero=None):
-    engine = toy.engine(stage, mode, module=_partly_frozen(0), zero=zero)
+    engine = toy.engine(stage, mode, module=toy.partly_frozen(0), zero=zero)
     toy.train(engine, 6)
     for group in engine.basic_optimizer.param_groups:
         group["lr"] *= 2
@@ -28,7 +22,7 @@ def _save(folder, stage, mode="plus", zero=None):
 
 
 def _load(folder, stage):
-    engine = toy.engine(stage, module=_partly_frozen(1))
+    engine = toy.engine(stage, module=toy.partly_frozen(1))
     engine.load_checkpoint(folder)
     assert (engine.global_steps, engine.get_lr()) == (6, [2e-3, 6e-3])
     loaded = toy.everything(engine)
@@ -49,7 +43,7 @@ def test_reshard_keeps_every_state_at_any_world_size_and_stage(ranks, command, t
 
 
 def _load_into_stock(folder, stage):
-    engine = toy.engine(stage, "stock", module=_partly_frozen(0), checkpoint={"load_universal": True})
+    engine = toy.engine(stage, "stock", module=toy.partly_frozen(0), checkpoint={"load_universal": True})
     engine.load_checkpoint(folder)
     loaded = toy.everything(engine, ("exp_avg", "exp_avg_sq"))
     assert [group["weight_decay"] for group in engine.basic_optimizer.param_groups] == [0.1, 0]

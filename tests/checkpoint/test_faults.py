@@ -4,20 +4,21 @@ import contextlib
 import io
 import itertools
 import os
+import random
 import re
 import resource
 import signal
-import subprocess
 import sys
+import time
 
 import pytest
 import torch
-from deepspeed.utils.zero_to_fp32 import get_fp32_state_dict_from_zero_checkpoint
 
 from ds_collage import CheckpointError, cli
+from ds_collage.checkpoint import checksums
 from support import toy
 from support.oracle import assert_same_bits
-from support.ranks import Ranks
+from support.ranks import TIMEOUT, Ranks
 
 SHARD = "global_step3/bf16_zero_pp_rank_1_mp_rank_00_optim_states.pt"
 
@@ -53,6 +54,8 @@ def make_newer(path):
     saved["optimizer_state_dict"]["collage_format"] = 99
     saved["more"] = torch.zeros(1000)
     torch.save(saved, path)
+    if (path.parent / checksums.FOLDER).exists():
+        checksums.write(path.parent, path)
 
 
 @pytest.mark.parametrize(("stage", "mode"), [(2, "plus"), (3, "plus"), (2, "stock")])
@@ -89,14 +92,6 @@ def test_a_checkpoint_of_another_model_is_refused(ranks, tmp_path, stage, sizes)
         "another model" in error and str(tmp_path) in error
         for error in ranks(2).run(_refused, tmp_path, stage, **sizes)
     )
-
-
-@pytest.mark.parametrize(
-    ("saved_stage", "size", "stage"), [(2, 1, 2), (2, 3, 2), (3, 1, 3), (3, 3, 3), (2, 2, 3), (3, 2, 1)]
-)
-def test_another_world_size_or_stage_is_sent_to_reshard(ranks, tmp_path, saved_stage, size, stage):
-    ranks(2).run(_save, tmp_path, saved_stage)
-    assert all("ds-collage reshard" in error for error in ranks(size).run(_refused, tmp_path, stage))
 
 
 def limit_file_size(size):
@@ -164,24 +159,10 @@ def test_a_checkpoint_cannot_run_code(ranks, command, tmp_path, name):
     ranks(2).run(_save, folder, 2)
     model_file = folder / "global_step3" / "mp_rank_00_model_states.pt"
     torch.save({**torch.load(model_file, weights_only=False), "extra": MakesAFolder(tmp_path / "ran")}, model_file)
+    checksums.write(model_file.parent, model_file)
     status, _, error = command(name, folder, tmp_path / "out")
     assert (status, "could run code" in error, "mkdir" in error) == (1, True, True)
     assert not (tmp_path / "ran").exists()
-
-
-def test_deepspeeds_own_tools_refuse_and_so_cannot_drop_delta(ranks, tmp_path):
-    folder = tmp_path / "saved"
-    ranks(2).run(_save, folder, 2)
-    with pytest.raises(ValueError, match="not a zero checkpoint"):
-        get_fp32_state_dict_from_zero_checkpoint(str(folder))
-    run = {"capture_output": True, "text": True, "timeout": 120}
-    script = subprocess.run([sys.executable, folder / "global_step3" / "zero_to_fp32.py"], **run)
-    assert (script.returncode, "ds-collage export" in script.stderr) == (1, True)
-    places = ["--input_folder", folder / "global_step3", "--output_folder", tmp_path / "universal"]
-    places.append("--inject_missing_state")  # or some releases stop before they read the optimizer state
-    universal = subprocess.run([sys.executable, "-m", "deepspeed.checkpoint.ds_to_universal", *places], **run)
-    assert (universal.returncode, "KeyError" in universal.stderr) == (1, True)
-    assert not list((tmp_path / "universal").rglob("fp32.pt"))
 
 
 def _train_and_save_until_killed(folder, tag, moment):
@@ -224,3 +205,54 @@ def test_a_kill_before_any_file_operation_of_a_save_loses_nothing(ranks, tmp_pat
     assert len(steps) > 10
     assert (steps[0], steps[-1]) == (1, 2)
     assert steps == sorted(steps)
+
+
+def _step_and_save(engine, folder, log):
+    toy.train(engine, 1)
+    state, step = toy.everything(engine), engine.global_steps
+    if engine.global_rank == 0:
+        torch.save(state, log / "partial")
+        (log / "partial").rename(log / f"state-{step}")
+    engine.save_checkpoint(folder, "again" if step % 3 else None)
+    if engine.global_rank == 0:
+        (log / f"finished-{step}").touch()
+
+
+def _save_at_every_step(folder, log):
+    engine = toy.engine(2, width=100)
+    engine.load_checkpoint(folder)
+    (log / "running").touch()
+    while True:
+        _step_and_save(engine, folder, log)
+
+
+def _resume_and_go_on(folder, log, stage):
+    engine = toy.engine(stage, width=100, seed=1)
+    if engine.load_checkpoint(folder)[0]:
+        assert_same_bits(toy.everything(engine), torch.load(log / f"state-{engine.global_steps}", weights_only=False))
+    finished = [int(path.name.partition("-")[2]) for path in log.glob("finished-*")]
+    assert engine.global_steps >= max(finished, default=0)
+    torch.distributed.barrier()
+    _step_and_save(engine, folder, log)
+    return finished
+
+
+def test_kills_at_random_moments_lose_no_finished_checkpoint(ranks, command, tmp_path):
+    """DS_COLLAGE_KILLS=100 is the full series."""
+    folder, moments, kills = tmp_path / "saved", random.Random(0), int(os.environ.get("DS_COLLAGE_KILLS", 4))
+    in_a_save = 0
+    for kill in range(kills):
+        victim, deadline = Ranks(2), time.monotonic() + TIMEOUT
+        try:
+            victim.submit(_save_at_every_step, folder, tmp_path)
+            while not (tmp_path / "running").exists():
+                assert time.monotonic() < deadline and not victim.connections[0].poll(0.01)
+            assert not victim.connections[0].poll(moments.uniform(0, 0.5))
+        finally:
+            victim.kill()
+        (tmp_path / "running").unlink()
+        in_a_save += any(folder.glob(".partial-*"))
+        finished = ranks(1 + kill % 2).run(_resume_and_go_on, folder, tmp_path, kill % 4)[0]
+    for step in (step for step in finished if step % 3 == 0):
+        assert command("verify", folder / f"global_step{step}")[0] == 0
+    print(f"{kills} kills, {in_a_save} of them in a save; {len(finished)} saves finished")

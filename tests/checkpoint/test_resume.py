@@ -118,7 +118,7 @@ def _same_tag_twice(folder):
 def test_saving_under_the_same_tag_replaces_the_checkpoint_and_keeps_the_users_files(ranks, tmp_path):
     ranks(2).run(_same_tag_twice, tmp_path)
     assert (tmp_path / "last" / "notes.txt").read_text() == "mine"
-    assert sorted(entry.name for entry in tmp_path.iterdir()) == ["last", "latest"]
+    assert sorted(entry.name for entry in tmp_path.iterdir()) == ["last", "latest", "zero_to_fp32.py"]
 
 
 def _without_a_shared_file_system(folder):
@@ -136,7 +136,7 @@ def _without_a_shared_file_system(folder):
 
 
 def test_nodes_without_a_shared_file_system_each_finish_their_own_part(ranks, tmp_path):
-    assert ranks(2).run(_without_a_shared_file_system, tmp_path) == [["global_step2", "latest"]] * 2
+    assert ranks(2).run(_without_a_shared_file_system, tmp_path) == [["global_step2", "latest", "zero_to_fp32.py"]] * 2
 
 
 def _saved_size(folder, stage, mode):
@@ -199,8 +199,10 @@ def _open_fixture(folder, stage):
     sorted(filter(Path.is_dir, FIXTURES.glob("format-*/*"))),
     ids=lambda path: f"{path.parent.name}/{path.name}",
 )
-def test_checkpoints_of_every_released_format_open_whole(ranks, folder):
+def test_checkpoints_of_every_released_format_open_whole(ranks, command, folder):
     """Never change or remove a fixture. A new format gets a new folder."""
     expected = torch.load(folder.parent / "expected.pt", weights_only=True)
     stage = 1 if folder.name.endswith("universal") else int(folder.name[-1])
     assert_same_bits(ranks(2).run(_open_fixture, folder, stage)[0], expected[folder.name])
+    assert_same_bits(ranks(1).run(_open_fixture, folder, (stage + 1) % 4)[0], expected[folder.name])
+    assert command("verify", folder)[0] == 0

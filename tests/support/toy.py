@@ -44,6 +44,12 @@ def model(seed=0, dtype=torch.bfloat16, **sizes):
     return Toy(**sizes).to(dtype)
 
 
+def partly_frozen(seed, **sizes):
+    module = model(seed, **sizes)
+    module.layers[0].weight.requires_grad_(False)
+    return module
+
+
 def config(stage, mode="plus", zero=None, params=None, sgd=False, fp16=None, **top_level):
     """Mode "stock" is DeepSpeed with torch's optimizer and fp32 master weights."""
     name, params = ("SGD", {**SGD, **(params or {})}) if sgd else ("AdamW", {**ADAMW, **(params or {})})

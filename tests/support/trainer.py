@@ -22,7 +22,7 @@ def forget_earlier_cases():
         del os.environ[name]
 
 
-def _trainer(folder, stage, optimizer, lora=False, zero=None):
+def _trainer(folder, stage, optimizer, lora=False, zero=None, batch_size=2):
     forget_earlier_cases()
     config = {**AUTO, "gradient_clipping": "auto", "bf16": {"enabled": "auto"}}
     config["zero_optimization"] = {
@@ -45,7 +45,7 @@ def _trainer(folder, stage, optimizer, lora=False, zero=None):
         max_steps=8,
         save_steps=4,
         logging_steps=1,
-        per_device_train_batch_size=2,
+        per_device_train_batch_size=batch_size,
         gradient_accumulation_steps=2,
         gradient_checkpointing=True,
         learning_rate=2e-3,

@@ -4,6 +4,7 @@ import inspect
 import os
 import pkgutil
 import sys
+import traceback
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from ds_collage.zero.hooks import consensus
 from ds_collage.zero.releases import requirements
 
 # As checkpoint/ has them, which this must not import.
-_FORMAT_KEY, _MANIFEST = "collage_format", "collage_files.json"
+_FORMAT_KEY, _MANIFEST, _CHECKSUMS = "collage_format", "collage_files.json", "collage_checksums"
 _REQUEST = "_collage_request"  # kept on the engine
 
 
@@ -62,9 +63,33 @@ def is_running(engine: Engine, *_: Any, **__: Any) -> bool:
 
 def loads_our_state(_optimizer: Any, state_dict_list: Any = None, *_: Any, **kwargs: Any) -> bool:
     if folder := kwargs.get("checkpoint_folder"):
-        return Path(folder, _MANIFEST).exists()
+        return is_our_checkpoint(folder)
     states = state_dict_list if isinstance(state_dict_list, list) else []
     return any(isinstance(state, Mapping) and _FORMAT_KEY in state for state in states)
+
+
+def is_our_checkpoint(folder: Any, *_: Any, **__: Any) -> bool:
+    return any(os.path.exists(os.path.join(folder, name)) for name in (_MANIFEST, _CHECKSUMS))
+
+
+def stock_loads_ours(engine: Engine, load_dir: Any = None, tag: Any = None, *_: Any, **__: Any) -> bool:
+    if is_running(engine) or not load_dir:
+        return False
+    pointer = Path(load_dir, "latest_universal" if engine.load_universal_checkpoint() else "latest")
+    if tag is None and pointer.is_file():
+        tag = pointer.read_text(encoding="utf-8-sig", errors="replace").strip()
+    return tag is not None and is_our_checkpoint(os.path.join(load_dir, str(tag)))
+
+
+def stock_overwrites_ours(engine: Engine, save_dir: Any = None, tag: Any = None, *_: Any, **__: Any) -> bool:
+    tag = f"global_step{engine.global_steps}" if tag is None else tag
+    return not is_running(engine) and bool(save_dir) and is_our_checkpoint(os.path.join(save_dir, str(tag)))
+
+
+def ds_to_universal_opens_ours(_checkpoint: Any, dir: Any = "", *_: Any, **__: Any) -> bool:
+    """It runs as a script, where only what it imports can be patched. Other users of that class get what they need."""
+    callers = (Path(frame.f_code.co_filename).name for frame, _ in traceback.walk_stack(sys._getframe()))
+    return is_our_checkpoint(dir) and "ds_to_universal.py" in callers
 
 
 def _construction() -> Any:

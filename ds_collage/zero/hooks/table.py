@@ -17,6 +17,7 @@ from ds_collage.zero.releases.requirements import ENGINE, INIT, STAGE3, STAGE12
 _GATHERED = "deepspeed.runtime.zero.partition_parameters:GatheredParameters"
 _PIPELINE = "deepspeed.runtime.pipe.engine:PipelineEngine"
 _ACCELERATE = "accelerate.accelerator"
+_TO_FP32, _READER = "deepspeed.utils.zero_to_fp32", "deepspeed.checkpoint:DeepSpeedCheckpoint"
 _BF16 = "deepspeed.runtime.bf16_optimizer:BF16_Optimizer"
 
 
@@ -43,6 +44,9 @@ ON_IMPORT = [
         Hook(stock_optimizer, "load_state_dict", "saved.to_stock:load_state_dict", asking.loads_our_state)
         for stock_optimizer in (STAGE12, STAGE3, _BF16)
     ),
+    Hook(ENGINE, "load_checkpoint", "saved.stock_engines:load_checkpoint", asking.stock_loads_ours),
+    Hook(ENGINE, "save_checkpoint", "saved.stock_engines:save_checkpoint", asking.stock_overwrites_ours),
+    Hook(_READER, "__init__", "saved.converters:refuse_ds_to_universal", asking.ds_to_universal_opens_ours),
 ]
 
 # Once an engine has asked for us.
@@ -61,6 +65,12 @@ ON_FIRST_USE = [
 
 # If and when something else imports their modules.
 ELSEWHERE = [
+    Hook(
+        _TO_FP32,
+        "_get_fp32_state_dict_from_zero_checkpoint",
+        "saved.converters:fp32_state_dict",
+        asking.is_our_checkpoint,
+    ),
     Hook(_ACCELERATE, "map_pytorch_optim_to_deepspeed", "hooks.asking:keep_optimizer", checks_release=False),
     Hook("deepspeed.launcher.runner", "parse_args", "hooks.asking:export_our_variables", checks_release=False),
 ]

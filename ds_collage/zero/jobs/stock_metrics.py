@@ -28,8 +28,8 @@ def _counted(engine: Engine) -> dict[str, tuple[dict[str, Any], dict[str, Any], 
     names = {name for param, name in engine.param_names.items() if replicas.is_counted(param, tensor_rank)}
     return {
         name: (live.read(name, place.start, place.size), dict(live.group(name, 0)), live.step(name))
-        for name, (place, _) in live.pieces.items()
-        if name in names and place.size
+        for name in live
+        if name in names and (place := live.place(name)).size
     }
 
 

@@ -26,6 +26,7 @@ NEEDED = {
     f"{ENGINE}._is_supported_optimizer": [],
     f"{ENGINE}._scheduler_from_config": [],
     f"{ENGINE}._copy_recovery_script": [],
+    f"{ENGINE}._get_all_ckpt_names": [],
     "deepspeed.runtime.config:DeepSpeedConfig.__init__": ["_param_dict"],
     "deepspeed.utils:safe_get_full_fp32_param": ["get_full_hp_param"],
     f"{STAGE12}.__init__": ["_configure_master_weights", "get_data_parallel_partitions", "initialize_optimizer_states"],
@@ -47,6 +48,7 @@ OTHERS = [
     "_allgather_params_coalesced",
     "_cast_module_mixed_precision",
     "_running_engine_backward",
+    "_get_fp32_state_dict_from_zero_checkpoint",
     # To merge the slices of tensor parallelism, and to cut them under a pipeline.
     *("_merge_zero_shards", "_save_checkpoint", "_replace_module", "_replace_untied_input_embedding"),
 ]

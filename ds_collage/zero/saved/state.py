@@ -1,5 +1,6 @@
 """Saving and restoring the shards. docs/checkpoints.md describes the format."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -7,17 +8,18 @@ from deepspeed import comm
 from torch import Tensor
 
 from ds_collage.checkpoint import loss_scale
-from ds_collage.checkpoint.saved_shards import SavedShards
+from ds_collage.checkpoint.saved_shards import SavedParameters, SavedShards
 from ds_collage.optim import hyperparameters, saved_state
 from ds_collage.optim.saved_state import FORMAT_KEY, FORMAT_VERSION
-from ds_collage.storage.modes import WEIGHT, WEIGHT_DELTA, window
+from ds_collage.storage.modes import SLOTS, WEIGHT, WEIGHT_DELTA, window
 from ds_collage.zero.saved.universal import UniversalSource
 from ds_collage.zero.shards import Shard, shape_of
 
 if TYPE_CHECKING:
     from ds_collage.zero.wrapper import Wrapper
 
-Source = SavedShards | UniversalSource
+Source = SavedParameters | UniversalSource
+Names = Callable[[Tensor], str]  # of a parameter, in a source
 
 
 def _compact(value: Any) -> Any:
@@ -52,47 +54,54 @@ def load_state_dict(stage: "Wrapper", saved: Any, with_moments: bool) -> None:
     names = stage.param_names
     shapes = [{names[part.param]: shape_of(part.param) for part in shard.fragments} for shard in stage.shards]
     source = SavedShards(saved, "The optimizer state", shapes, ranks_in(stage))
-    check_fits(stage, source, with_moments)
-    restore(stage, source, with_moments)
+    check_fits(stage, source, with_moments, names.__getitem__)
+    restore(stage, source, with_moments, True, names.__getitem__)
 
 
-def _saved_group(stage: "Wrapper", source: Source, shard: Shard) -> dict[str, Any]:
-    name = stage.param_names[shard.fragments[0].param]
-    return saved_state.saved_hyperparameters(source.group(name, shard.group_index))
+def _saved_group(source: Source, shard: Shard, name_of: Names) -> dict[str, Any]:
+    return saved_state.saved_hyperparameters(source.group(name_of(shard.fragments[0].param), shard.group_index))
 
 
-def check_fits(stage: "Wrapper", source: Source, with_moments: bool) -> None:
+def _keys(with_moments: bool) -> tuple[str, ...]:
+    return SLOTS if with_moments else (WEIGHT, WEIGHT_DELTA)
+
+
+def check_fits(stage: "Wrapper", source: Source, with_moments: bool, name_of: Names) -> None:
+    """And that what will be read is not damaged."""
     for param, (_, part, shape) in stage.weights.places.items():
-        source.check(stage.param_names[param], shape, part.start, part.size, param)
+        source.check(name_of(param), shape, part.start, part.size, param)
     for shard in stage.shards if with_moments else ():
-        saved = _saved_group(stage, source, shard)
+        saved = _saved_group(source, shard, name_of)
         saved_state.check_algorithm(stage.optimizer._algorithm, saved, f"The state in {source.origin}")
         hyperparameters.checked(stage.optimizer._algorithm, {**stage.group_of(shard), **saved})
+    for param, (_, part, _) in stage.weights.places.items():
+        source.verify(name_of(param), part.start, part.size, _keys(with_moments))
 
 
 @torch.no_grad()
-def restore(stage: "Wrapper", source: Source, with_moments: bool, with_deltas: bool = True) -> None:
-    """In place and in small pieces, so loading needs no more device memory than training."""
+def restore(stage: "Wrapper", source: Source, with_moments: bool, with_deltas: bool, name_of: Names) -> None:
+    """In place and in small pieces, so loading needs no more memory than training."""
     rounded: set[str] = set()
     stage.release_gathered()
     stage.weights.rewrites.clear()
     stage.weights.follower.rebind()
     for shard in stage.shards:
         if with_moments:
-            stage.group_of(shard).update(_saved_group(stage, source, shard))
+            stage.group_of(shard).update(_saved_group(source, shard, name_of))
         with stage.resident(shard, write=True):
             stored = stage.stored(shard)
             for part in (part for part in shard.fragments if part.size):
-                saved = source.read(stage.param_names[part.param], part.start, part.size, part.param)
-                if not with_moments:
-                    saved = {key: saved[key] for key in (WEIGHT, WEIGHT_DELTA) if key in saved}
-                rounded |= saved_state.restore(window(stored, part.in_shard), saved)
+                own = window(stored, part.in_shard)
+                for elements, saved in source.parts(name_of(part.param), part.start, part.size, part.param):
+                    saved = {key: saved[key] for key in _keys(with_moments) if key in saved}
+                    rounded |= saved_state.restore(window(own, elements), saved)
             if not with_deltas and WEIGHT_DELTA in stored:
                 stored[WEIGHT_DELTA].zero_()
             if not shard.aliased:
                 stage.copy_to_model(shard)
-        if with_moments:
-            stage.optimizer.state[shard.weight]["step"] = source.step(stage.param_names[shard.fragments[0].param])
+        if with_moments:  # without ZeRO, a parameter that had no gradient has counted fewer steps
+            steps = (source.step(name_of(part.param)) for part in shard.fragments)
+            stage.optimizer.state[shard.weight]["step"] = max(steps)
     loss_scale.resume(stage.loss_scaler, source.loss_scale)
     stage.publish()
     saved_state.announce(rounded)

@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -12,11 +12,12 @@ from deepspeed.checkpoint import ds_to_universal, universal_checkpoint
 from deepspeed.utils.tensor_fragment import fragment_address
 from torch import Tensor
 
-from ds_collage.checkpoint import files, loss_scale
+from ds_collage.checkpoint import loss_scale
+from ds_collage.checkpoint.folder import Folder
 from ds_collage.checkpoint.names import DELTA_FOLDER, FILE_OF, GROUP_OF_KEY
-from ds_collage.checkpoint.saved_shards import ANOTHER_MODEL
+from ds_collage.checkpoint.saved_shards import ANOTHER_MODEL, AT_ONCE
 from ds_collage.optim import algorithms, saved_state
-from ds_collage.optim.saved_state import CheckpointError
+from ds_collage.optim.saved_state import FORMAT_KEY, CheckpointError
 from ds_collage.storage.modes import DELTA_OF, WEIGHT
 from ds_collage.zero.hooks.patching import replaced
 from ds_collage.zero.releases import engines
@@ -63,20 +64,21 @@ class _TensorParallelSlice:
 
 
 class UniversalSource:
-    """Reads what SavedShards does, for any part of any parameter."""
+    """Reads what SavedParameters does, for any part of any parameter."""
 
-    def __init__(self, folder: Path, tp_rank: int, tp_size: int) -> None:
-        self.origin = folder / "zero"
+    def __init__(self, folder: Folder, tp_rank: int, tp_size: int) -> None:
+        self.origin, self._folder = folder.path / "zero", folder
         self._tp = tp_rank, tp_size
-        self._common = files.load(self.origin / "optimizer_state.pt", trusted=True)
+        self._common = folder.open(self.origin / "optimizer_state.pt")
+        folder.check_file(self.origin / "optimizer_state.pt")
         saved_state.check_format(self._common, self.origin / "optimizer_state.pt")
-        self.loss_scale = loss_scale.saved_in(self._common)
+        self.loss_scale, self.version = loss_scale.saved_in(self._common), self._common.get(FORMAT_KEY, 1)
 
     def names(self) -> set[str]:
         return {path.parent.name for path in self.origin.glob("*/fp32.pt")}
 
     def _whole(self, path: Path) -> Tensor:
-        content = files.load(path, trusted=True)
+        content = self._folder.open(path)
         return content["param"] if isinstance(content, dict) else content
 
     def check(self, name: str, shape: Sequence[int], start: int, size: int, param: Any) -> None:
@@ -86,7 +88,10 @@ class UniversalSource:
         if param.requires_grad and (algorithm := algorithms.of_saved(group := self.group(name, 0))):
             for key in algorithm.moments_for(group):
                 self._whole(self.origin / name / f"{key}.pt")
-        if self._tp[1] > 1:
+        self.step(name)
+        if self._tp[1] > 1:  # DeepSpeed reads the files whole
+            for path in self._paths(name, FILE_OF):
+                self._folder.check_file(path)
             fits = self._slice_fits(name, param)
         else:  # stock stage 3 saves flat tensors
             fits = tuple(saved) == tuple(shape) or tuple(saved) == (math.prod(shape),)
@@ -95,6 +100,25 @@ class UniversalSource:
                 f"{self.origin / name} has shape {tuple(saved)}, which does not fit this model's {tuple(shape)}. "
                 f"{ANOTHER_MODEL}"
             )
+
+    def _paths(self, name: str, keys: Iterable[str]) -> Iterator[Path]:
+        for folder in (self.origin / name, self.origin / name / DELTA_FOLDER):
+            yield from filter(Path.is_file, (folder / f"{FILE_OF[key]}.pt" for key in keys if key in FILE_OF))
+
+    def verify(self, name: str, start: int, size: int, keys: Sequence[str]) -> None:
+        """Reading opens every file of the parameter, whichever values are wanted."""
+        wanted = set(self._paths(name, keys))
+        for path in self._paths(name, FILE_OF):
+            whole = self._whole(path)
+            if path in wanted:
+                self._folder.check(whole.view(-1)[start : start + size] if whole.is_contiguous() else whole)
+
+    def parts(self, name: str, start: int, size: int, param: Any) -> Iterator[tuple[slice, dict[str, Tensor]]]:
+        at_once = AT_ONCE if self._tp[1] == 1 else size
+        for first in range(0, size, at_once):
+            count = min(at_once, size - first)
+            yield slice(first, first + count), self.read(name, start + first, count, param)
+            self._folder.release([self._whole(path) for path in self._paths(name, FILE_OF)])
 
     def _slice_fits(self, name: str, param: Any) -> bool:
         try:
@@ -130,7 +154,7 @@ class UniversalSource:
 
     def step(self, name: str) -> int:
         if (path := self.origin / name / "step.pt").is_file():
-            return int(files.load(path, trusted=True))
+            return int(self._folder.open(path))
         stage3_state = self._common.get("optimizer_state_dict", {}).get("state", {}).get(0, {})
         return int(stage3_state.get("step", self._common["param_groups"][0].get("step", 0)))
 

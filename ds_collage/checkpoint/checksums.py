@@ -1,0 +1,135 @@
+"""XXH3 checksums, in a small file for each saved one, so that a rank checks just what it reads.
+
+A torch file is a zip archive. Each large tensor in it has a checksum for every block. One more covers the frame: all
+the other bytes, which must be right before the file is opened at all.
+"""
+
+import json
+import mmap
+import os
+import struct
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import xxhash
+
+from ds_collage.checkpoint.files import RESTORE_IT
+from ds_collage.optim.saved_state import CheckpointError
+
+FOLDER = "collage_checksums"
+BLOCK = 1 << 20
+LARGE = 1 << 16
+_SUFFIX = ".xxh3"
+_AT_ONCE = 16 * BLOCK  # mapped pages count as our memory
+_LOCAL_HEADER = struct.Struct("<26xHH")  # of a zip member: the lengths of its name and of its padding
+
+
+class Record(NamedTuple):
+    offset: int
+    size: int
+    blocks: list[int]
+
+
+class Checksums(NamedTuple):
+    size: int
+    frame: int
+    records: list[Record]
+
+
+def of_block(data: Any) -> int:
+    return xxhash.xxh3_64_intdigest(data)
+
+
+def path_for(folder: Path, path: Path) -> Path:
+    return folder / FOLDER / f"{path.relative_to(folder)}{_SUFFIX}"
+
+
+def covered(folder: Path) -> list[Path]:
+    found = sorted((folder / FOLDER).rglob(f"*{_SUFFIX}"))
+    return [folder / path.relative_to(folder / FOLDER).with_suffix("") for path in found]
+
+
+def damaged(path: Path) -> CheckpointError:
+    return CheckpointError(
+        f"{path} is damaged: it does not match its checksum. {RESTORE_IT} If you have changed it on purpose, delete "
+        f"the checkpoint's {FOLDER} folder."
+    )
+
+
+def _blocks(descriptor: int, offset: int, size: int) -> Iterator[memoryview]:
+    for start in range(offset, offset + size, _AT_ONCE):
+        lead, length = start % mmap.ALLOCATIONGRANULARITY, min(_AT_ONCE, offset + size - start)
+        mapped = memoryview(mmap.mmap(descriptor, lead + length, access=mmap.ACCESS_READ, offset=start - lead))
+        yield from (mapped[first : first + BLOCK] for first in range(lead, lead + length, BLOCK))
+
+
+def _of_frame(descriptor: int, size: int, records: list[Record]) -> int:
+    frame, start = xxhash.xxh3_64(), 0
+    for offset, length, _ in [*records, Record(size, 0, [])]:
+        for first in range(start, offset, BLOCK):
+            frame.update(os.pread(descriptor, min(BLOCK, offset - first), first))
+        start = offset + length
+    return frame.intdigest()
+
+
+def _large_tensors(path: Path, descriptor: int) -> Iterator[tuple[int, int]]:
+    if os.pread(descriptor, 2, 0) != b"PK":
+        return
+    with zipfile.ZipFile(path) as archive:
+        for member in sorted(archive.infolist(), key=lambda member: member.header_offset):
+            if member.file_size >= LARGE and member.filename.split("/")[1:-1] == ["data"]:
+                header = os.pread(descriptor, _LOCAL_HEADER.size, member.header_offset)
+                yield member.header_offset + len(header) + sum(_LOCAL_HEADER.unpack(header)), member.file_size
+
+
+def _sealed(content: bytes) -> bytes:
+    return b"%s\n%s\n" % (content, xxhash.xxh3_64_hexdigest(content).encode())
+
+
+def write(folder: Path, path: Path) -> Path:
+    """For a file that has just been written. Returns the file with its checksums."""
+    with open(path, "rb") as file:
+        descriptor, size = file.fileno(), path.stat().st_size
+        places = _large_tensors(path, descriptor)
+        records = [Record(*place, list(map(of_block, _blocks(descriptor, *place)))) for place in places]
+        found = Checksums(size, _of_frame(descriptor, size, records), records)
+    target = path_for(folder, path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    target.write_bytes(_sealed(json.dumps(found._asdict(), separators=(",", ":")).encode()))
+    return target
+
+
+def _read(folder: Path, path: Path) -> Checksums:
+    source = path_for(folder, path)
+    try:
+        sealed = source.read_bytes()
+    except OSError as error:
+        raise CheckpointError(
+            f"Cannot check {path} against {source}: {error.strerror}. {RESTORE_IT} To load it unchecked, delete "
+            f"{folder / FOLDER}."
+        ) from error
+    if sealed != _sealed(content := sealed.partition(b"\n")[0]):
+        raise damaged(source)
+    found = json.loads(content)
+    return Checksums(found["size"], found["frame"], [Record(*record) for record in found["records"]])
+
+
+def check(folder: Path, path: Path, frame_only: bool = False) -> Checksums | None:
+    """None in a checkpoint that has none."""
+    if not (folder / FOLDER).is_dir():
+        return None
+    try:
+        with open(path, "rb") as file:
+            expected, descriptor, size = _read(folder, path), file.fileno(), path.stat().st_size
+            if size < expected.size:
+                raise CheckpointError(f"{path} is truncated: it has {size} of {expected.size} bytes. {RESTORE_IT}")
+            if size != expected.size or _of_frame(descriptor, size, expected.records) != expected.frame:
+                raise damaged(path)
+            for offset, length, blocks in () if frame_only else expected.records:
+                if list(map(of_block, _blocks(descriptor, offset, length))) != blocks:
+                    raise damaged(path)
+    except OSError as error:
+        raise CheckpointError(f"Cannot read {path}: {error.strerror}. {RESTORE_IT}") from error
+    return expected

@@ -1,0 +1,90 @@
+"""The data-parallel ranks that saved one model-parallel part of a checkpoint. Their files open as they are needed."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from ds_collage.checkpoint import experts, names
+from ds_collage.checkpoint.folder import Folder
+from ds_collage.checkpoint.saved_shards import Piece, SavedParameters, SavedShards, stage3_places
+from ds_collage.storage.modes import WEIGHT
+
+Wanted = Iterable[tuple[str, int, int]]  # a parameter's name, the first element and their number
+
+
+def model_file(folder: Path, model_rank: int, rank: int = 0, stage3: bool = False) -> Path:
+    """The one that a rank would have saved, or else one of another stage or rank. A node may see only its own."""
+    plain, partitioned = names.model_file(folder, model_rank), names.model_file(folder, model_rank, rank)
+    others = sorted(folder.glob(f"zero_pp_rank_*_{plain.name}"))
+    return next((path for path in [*[partitioned] * stage3, plain, partitioned, *others] if path.exists()), plain)
+
+
+class SavedRanks:
+    def __init__(self, folder: Folder, path: Path, model_rank: int, with_moments: bool, data_first: bool = False):
+        """`path` is one of their model files."""
+        self.folder, self.path, self._model_rank, self._with_moments = folder, path, model_rank, with_moments
+        self.model: dict[str, Any] = folder.open(path)
+        self.size: int = self.model["dp_world_size"]
+        self.stage3 = path.name.startswith("zero_pp")
+        self.experts = experts.SavedExperts(folder, self.model, data_first)
+        self.trained, self.untrained = SavedParameters(folder.path, folder), SavedParameters(folder.path, folder)
+
+    def _expert_files(self) -> dict[int, Path]:
+        """Those with the state of a job without ZeRO. Older releases write empty ones under ZeRO too."""
+        found = names.expert_optimizer_files(self.folder.path, self._model_rank)
+        return found if found and self.folder.open(found[min(found)])["optimizer"] is not None else {}
+
+    def has_zero(self) -> bool:
+        return self.model.get("optimizer") is None and not self._expert_files()
+
+    def holders(self) -> list[int]:
+        """The ranks that saved optimizer state."""
+        return list(range(self.size)) if self.has_zero() else sorted(self._expert_files()) or [0]
+
+    def add_trained(self, rank: int, stock_ranks: Sequence[int] | None = None) -> None:
+        """`stock_ranks` are those of SavedShards, where the checkpoint does not tell them."""
+        if has_zero := self.has_zero():
+            path, key = names.shard_file(self.folder.path, self._model_rank, rank), "optimizer_state_dict"
+        elif self._expert_files():
+            path, key = names.expert_optimizer_file(self.folder.path, self._model_rank, rank), "optimizer"
+        else:
+            path, key = self.path, "optimizer"
+        state = self.folder.open(path).get(key)
+        counts = state.get("partition_count") if isinstance(state, dict) else None
+        by_group = [self.experts.rank_among(count, rank) for count in counts] if isinstance(counts, list) else [rank]
+        saved = SavedShards(state, path, self.model.get("param_shapes"), stock_ranks or by_group, self._with_moments)
+        firsts = self.experts.firsts({name: saved.group(name, 0) for name in saved.names()}, rank, not has_zero)
+        self.trained.include(saved, lambda name: experts.renumbered(name, firsts))
+
+    def add_frozen(self, rank: int) -> None:
+        """At stage 3 each rank's model file has its part of them."""
+        model = self.folder.open(names.model_file(self.folder.path, self._model_rank, rank))
+        for name, shape in (model.get("frozen_param_shapes") or {}).items():
+            (place,) = stage3_places({name: shape}, rank, self.size)
+            self.untrained.add(Piece(place, {WEIGHT: model["frozen_param_fragments"][name]}))
+
+    def find_trained(self, wanted: Wanted, near: float) -> None:
+        """`near` is the reader's rank as a share of all ranks. In a job like the saving one, its own file is enough."""
+        for rank in _by_distance(self.holders(), near * self.size):
+            self.add_trained(rank)
+            if not (wanted := _still_wanted(self.trained, wanted)):
+                return
+
+    def find_frozen(self, wanted: Wanted, near: float) -> None:
+        for rank in _by_distance(range(self.size), near * self.size):
+            self.add_frozen(rank)
+            if not (wanted := _still_wanted(self.untrained, wanted)):
+                return
+
+
+def _by_distance(ranks: Iterable[int], place: float) -> list[int]:
+    return sorted(ranks, key=lambda rank: abs(rank + 0.5 - place))
+
+
+def _still_wanted(found: SavedParameters, wanted: Wanted) -> list[tuple[str, int, int]]:
+    """Every rank's file names every parameter, but for the experts of others."""
+    return [
+        (name, start, size)
+        for name, start, size in wanted
+        if (not found.covers(name, start, size) if name in found else experts.is_expert(name))
+    ]

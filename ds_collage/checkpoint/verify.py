@@ -1,0 +1,72 @@
+"""Checks every byte of a checkpoint, without loading a model."""
+
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from ds_collage.checkpoint import checksums, files, saved_ranks
+from ds_collage.checkpoint.folder import Folder
+from ds_collage.optim.saved_state import CheckpointError
+
+
+def saved_files(folder: Path) -> list[Path]:
+    """Those that a save has written. What a tool keeps beside them is its own business, and so is our script."""
+    listed = [*checksums.covered(folder), *(folder / name for name in files.listed(folder))]
+    found = listed or [
+        *folder.glob("*_rank_*_states.pt"),
+        *folder.glob("layer_*_states.pt"),
+        *folder.glob("zero/**/*.pt"),
+    ]
+    return [path for path in dict.fromkeys(found) if path.name != files.SCRIPT or path.exists()]
+
+
+def _check_archive(path: Path) -> None:
+    """torch writes a CRC-32 for each member, and never looks at it again."""
+    try:
+        with open(path, "rb") as file:
+            if file.read(1) == b"\x80":  # torch's format before zip
+                return
+        with zipfile.ZipFile(path) as archive:
+            sound = not any(member.CRC for member in archive.infolist()) or archive.testzip() is None
+    except OSError as error:
+        raise CheckpointError(f"Cannot read {path}: {error.strerror}. {files.RESTORE_IT}") from error
+    except (zipfile.BadZipFile, EOFError, NotImplementedError, RuntimeError, ValueError):
+        sound = False
+    if not sound:
+        raise CheckpointError(f"{path} is truncated or damaged: it fails its CRC-32. {files.RESTORE_IT}")
+
+
+def check_listing(folder: Path, model_only: bool = False) -> None:
+    """That no file is missing or too short. This reads none but the list."""
+    if (folder / files.MANIFEST).exists():
+        checksums.check(folder, folder / files.MANIFEST)
+    files.check_sizes(folder, model_only)
+
+
+def check_checksums(folder: Path) -> None:
+    for path in saved_files(folder) if (folder / checksums.FOLDER).is_dir() else ():
+        if path.name != files.SCRIPT:
+            checksums.check(folder, path)
+
+
+def faults(folder: Path) -> Iterator[CheckpointError]:
+    """One for each damaged file."""
+    if (folder / files.MANIFEST).exists():
+        checksums.check(folder, folder / files.MANIFEST)
+    for path in saved_files(folder):
+        try:
+            if checksums.check(folder, path) is None:
+                _check_archive(path)
+        except CheckpointError as error:
+            yield error
+    if not files.listed(folder) and not files.is_universal(folder):
+        _check_every_rank_saved(Folder(folder))
+
+
+def _check_every_rank_saved(folder: Folder) -> None:
+    for model_rank in range(folder.open(saved_ranks.model_file(folder.path, 0))["mp_world_size"]):
+        ranks = saved_ranks.SavedRanks(folder, saved_ranks.model_file(folder.path, model_rank), model_rank, False)
+        for rank in ranks.holders():
+            ranks.add_trained(rank)
+        for rank in range(ranks.size) if ranks.stage3 else ():
+            ranks.add_frozen(rank)
