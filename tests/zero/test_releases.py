@@ -10,11 +10,12 @@ import pytest
 import torch
 from deepspeed import comm
 from deepspeed.runtime.zero.stage_1_and_2 import DeepSpeedZeroOptimizer
+from deepspeed.utils.zero_to_fp32 import convert_zero_checkpoint_to_fp32_state_dict
 from transformers import AutoModelForCausalLM
 
 from ds_collage.training.live_bytes import live_tensor_bytes
 from ds_collage.zero.releases import requirements
-from support import processes, toy
+from support import experts, processes, toy
 from support.oracle import assert_same_bits
 from support.pipelines import pipeline, train_pipeline
 from support.runs import train
@@ -192,8 +193,27 @@ def test_a_pipeline_trains_and_reshards(ranks, command, tmp_path, stage):
     assert_same_bits(ranks(2).run(_load_resharded_pipeline, tmp_path / "universal")[0], first | second)
 
 
-def test_a_resharded_checkpoint_loads_whole(ranks, command, tmp_path):
+def _experts(folder, parallel_size, saves):
+    engine = experts.engine(2, parallel_size, seed=saves)
+    if saves:
+        toy.train(engine, 2)
+    engine.save_checkpoint(folder) if saves else engine.load_checkpoint(folder)
+    return experts.everything(engine)
+
+
+def test_experts_load_at_another_size(ranks, command, tmp_path):
+    saved = experts.joined(ranks(2).run(_experts, tmp_path / "saved", 2, True))
+    assert command("reshard", tmp_path / "saved", tmp_path / "universal")[0] == 0
+    for name in ("saved", "universal"):
+        assert_same_bits(ranks(2).run(_experts, tmp_path / name, 1, False)[0], saved)
+
+
+def test_a_checkpoint_loads_at_another_stage_converts_and_reshards(ranks, command, tmp_path):
     saved, _ = ranks(2).run(_save, tmp_path / "saved", "2")[0]
+    assert_same_bits(ranks(2).run(_load, tmp_path / "saved", "3")[0][0], saved)
+    convert_zero_checkpoint_to_fp32_state_dict(str(tmp_path / "saved"), str(tmp_path / "fp32"))
+    converted = torch.load(tmp_path / "fp32" / "pytorch_model.bin")
+    assert_same_bits({name: converted[name] for name in saved["weights"]}, saved["weights"])
     assert command("reshard", tmp_path / "saved", tmp_path / "universal")[0] == 0
     assert_same_bits(ranks(2).run(_load, tmp_path / "universal", "3")[0][0], saved)
 
