@@ -14,7 +14,7 @@ from ds_collage.checkpoint.model_files import MODEL_FOLDER
 from ds_collage.optim import saved_state
 from ds_collage.optim.saved_state import FORMAT_KEY, FORMAT_VERSION, CheckpointError
 from ds_collage.storage import formats
-from ds_collage.storage.modes import DELTA_OF, VALUES, delta_of
+from ds_collage.storage.modes import DELTA_OF, VALUES, delta_of, is_code, value_of
 
 # These describe the old partitioning, or hold tensors that now lie under zero/.
 _DROPPED = ("optimizer", "param_shapes", "frozen_param_shapes", "frozen_param_fragments")
@@ -31,15 +31,17 @@ def _without_stale_deltas(stored: dict[str, Tensor]) -> dict[str, Tensor]:
     return stored | {delta: formats.without_stale(stored[key], stored[delta]) for key, delta in pairs.items()}
 
 
+def _whole_value(stored: dict[str, Tensor], key: str) -> Tensor:
+    return value_of(stored, key) if is_code(stored, key) else formats.join(stored[key], delta_of(stored, key))
+
+
 def _write_parameter(checkpoint: reader.Checkpoint, name: str, zero: Path) -> None:
     if Path(name).name != name or name == "..":
         raise CheckpointError(f"{checkpoint.folder} has a parameter named {name!r}, which cannot name a folder.")
     stored = checkpoint.slices(name)
     if name not in checkpoint.group_of or checkpoint.groups[checkpoint.group_of[name]].get("mode") != "kahan":
         stored = [_without_stale_deltas(part) for part in stored]
-    values = {
-        key: [formats.join(part[key], delta_of(part, key)) for part in stored] for key in VALUES if key in stored[0]
-    }
+    values = {key: [_whole_value(part, key) for part in stored] for key in VALUES if key in stored[0]}
     _write_values(checkpoint, name, values, zero / name)
     # An fp32 value has only one split in `exact`, so that δ need not be kept.
     paired = {

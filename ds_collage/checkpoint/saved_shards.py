@@ -103,7 +103,8 @@ class StockState:
     def _moments(self, index: int, group: Mapping[str, Any], weight: Tensor, origin: object) -> dict[str, Any]:
         moments = self.state[self.base_key]["state"].get(index) or {}
         moments = {key: value for key, value in moments.items() if value is not None}
-        if (algorithm := algorithms.of_saved(group)) is None:
+        algorithm = algorithms.of_saved(group)
+        if algorithm is None or (moments.keys() - {"step"} and algorithm.second not in moments):
             raise CheckpointError(f"{origin} is not AdamW's or SGD's. Load its weights with load_module_only=True.")
         saved_state.check_state(algorithm, moments, moments.get(algorithm.second, weight).numel(), origin)
         zeros = dict.fromkeys(algorithm.moments_for(group), torch.zeros(1).expand(weight.numel()))

@@ -16,6 +16,7 @@ class CollageAdamW(CollageOptimizer):
         amsgrad, differentiable: must be false.
         mode: "light" keeps a bf16 δ for the weight (10 bytes per parameter, gradient included); "plus" keeps one for
             the second moment too (12 bytes); "exact" is "plus" with a δ that makes each weight an fp32 number.
+            "compact9" to "compact6" take as many bytes, by keeping the moments in 24 or 16 bits together.
             "bf16", "fp32-moments", "stochastic" and "kahan" are baselines to compare with.
         arithmetic: "fused" computes in fp32 registers; "paper" rounds every operation to bf16, as "kahan" always does.
         metrics_interval: measure every so many steps, or never if 0.

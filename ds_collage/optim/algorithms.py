@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 MOMENT_FLOOR = 2.0**-100
+# In a compact mode, rounding the first moment moves a weight by at most so many times the rate.
+MOST_AMENDS = 7
 
 
 class AdamWScalars(NamedTuple):
@@ -39,6 +41,13 @@ def _adamw_scalars(group: Mapping[str, Any], step: int) -> AdamWScalars:
     return AdamWScalars(
         step_size, lr * float(group["weight_decay"]), beta1, 1 - beta1, beta2, math.sqrt(1 - beta2), eps
     )
+
+
+def amends(group: Mapping[str, Any], step: int) -> tuple[float, float]:
+    """In units of this step's size: how far a part of u would move its weight in all later steps, and the limit."""
+    beta1, beta2 = map(float, group["betas"])
+    correction1 = 1 - beta1**step
+    return correction1 * beta1 / (1 - beta1), MOST_AMENDS * correction1 / math.sqrt(1 - beta2**step)
 
 
 def _sgd_scalars(group: Mapping[str, Any], step: int) -> SgdScalars:

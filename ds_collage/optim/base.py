@@ -14,7 +14,8 @@ from torch.optim.optimizer import ParamsT
 from ds_collage._eager import never_compiled
 from ds_collage.optim import dtensors, hyperparameters, kernels, paper, saved_state, state_dicts
 from ds_collage.optim.algorithms import Algorithm
-from ds_collage.optim.batch import Batch, Segment, counter_for
+from ds_collage.optim.batch import Batch, Segment
+from ds_collage.optim.dither import counter_for
 from ds_collage.optim.entries import Entries
 from ds_collage.optim.metrics import Meter
 from ds_collage.optim.overlap import Overlaps
@@ -228,6 +229,9 @@ class CollageOptimizer(torch.optim.Optimizer):
             batch.grads = [grad.contiguous() for grad in batch.grads]
         if alike.ranges[0]:
             _narrow(batch, [part for part in alike.ranges if part])
+        elif batch.is_compact:
+            if spread:
+                batch.cut_into([Segment(own[i].numel(), dtensors.first_place(p), True) for i, p in enumerate(params)])
         elif batch.counter is not None:
             batch.cut_into(self._segments(params, spread))
 

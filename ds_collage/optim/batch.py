@@ -1,6 +1,5 @@
 """One kernel call: tensors that share their formats, a device, hyperparameters and a step count."""
 
-import hashlib
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -9,15 +8,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ds_collage.optim.algorithms import Algorithm
+from ds_collage.optim import dither
+from ds_collage.optim.algorithms import Algorithm, amends
 from ds_collage.storage.modes import DELTA_OF, WEIGHT, WEIGHT_DELTA, chunks, window
+from ds_collage.storage.table import COMPACT_MODES
 
 _COUNTERS = 1 << 32
-
-
-def counter_for(*identity: object) -> int:
-    """Where the random bits of a parameter or of a step start. The same in every process."""
-    return int.from_bytes(hashlib.blake2b(repr(identity).encode(), digest_size=4).digest(), "little")
 
 
 class Segment(NamedTuple):
@@ -55,9 +51,15 @@ class Batch:
         return self.algorithm.scalars(self.group, self.step)
 
     @property
+    def is_compact(self) -> bool:
+        return self.group["mode"] in COMPACT_MODES and self.weights[0].dtype == torch.bfloat16
+
+    @property
     def counter(self) -> int | None:
-        stochastic = self.group["mode"] == "stochastic" and self.weights[0].dtype == torch.bfloat16
-        return counter_for("step", self.step) if stochastic else None
+        """What the step adds to each element's, unless nothing is rounded at random."""
+        if self.group["mode"] == "stochastic" and self.weights[0].dtype == torch.bfloat16:
+            return dither.counter_for("step", self.step)
+        return 0 if self.is_compact else None
 
     def cut_into(self, segments: list[Segment]) -> None:
         """Cuts the gradients where the segments, which cover the weights too, end."""
@@ -80,7 +82,8 @@ class Batch:
         state = [[*map(read, self.states, itertools.repeat(key))] if key in self.states[0] else [] for key in keys]
         tensors = [self.weights, *state], self.grads
         name = self.algorithm.name.lower()
-        return name, *tensors, self.scalars(), self.grad_scale, self.counter, self.origins, self.sums
+        compact = (*amends(self.group, self.step), *dither.phases(self.step)) if self.is_compact else None
+        return name, *tensors, self.scalars(), self.grad_scale, self.counter, self.origins, self.sums, compact
 
     def pieces(self) -> Iterator[Piece]:
         origins = self.origins or itertools.repeat((0, True))

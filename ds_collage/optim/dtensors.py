@@ -1,12 +1,13 @@
 """Parameters that FSDP2 or torch's tensor parallelism spread over ranks. The kernels see only the local part."""
 
 import inspect
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributed.tensor import DTensor, distribute_tensor
+from torch.distributed.tensor import DTensor, Shard, distribute_tensor
 
 _CUTS_LOCALLY = "src_data_rank" in inspect.signature(distribute_tensor).parameters  # from torch 2.7
 
@@ -25,6 +26,17 @@ def spread_of(param: Tensor) -> Spread | None:
     if not isinstance(param, DTensor):
         return None
     return Spread(param.device_mesh, tuple(i for i, place in enumerate(param.placements) if not place.is_replicate()))
+
+
+def first_place(param: Any) -> int:
+    """Of the local part, in the flattened parameter. Other cuts than FSDP2's have none, and count from its rows."""
+    start, rows = 0, len(param) if param.dim() else 1
+    for dimension, placement in enumerate(param.placements):
+        if type(placement) is Shard and placement.dim == 0:
+            part = math.ceil(rows / param.device_mesh.size(dimension))
+            before = min(rows, part * param.device_mesh.get_local_rank(dimension))
+            start, rows = start + before, min(part, rows - before)
+    return start * math.prod(param.shape[1:])
 
 
 def local(tensor: Any) -> Any:

@@ -1,11 +1,12 @@
 """A weight's entry in a state_dict. It shares the state's memory, as torch's does, but for two copies.
 
-The step count is a tensor there, as in torch. And the δ of `exact` is int16, which neither NCCL nor gloo can send, so a
+The step count is a tensor there, as in torch. And some modes store int16, which neither NCCL nor gloo can send, so a
 sharded one is widened. torch.distributed.checkpoint loads into a state_dict and trusts that to change the optimizer, so
 what is written into a copy is carried over.
 """
 
 import collections
+import functools
 import weakref
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,7 @@ from torch import Tensor
 
 from ds_collage.optim import dtensors
 from ds_collage.optim.state import WeightState
-from ds_collage.storage import formats
+from ds_collage.storage import codes
 from ds_collage.storage.modes import MODES, SLOTS, WEIGHT_DELTA, state_dtypes
 
 
@@ -53,16 +54,21 @@ class Entries:
             if (state := live()) is not None:
                 state["step"] = int(count)
 
+        def write_narrowed(key: str, wide: Tensor) -> None:
+            own = record.delta if key == WEIGHT_DELTA else dict(live() or {}).get(key)
+            if own is not None:
+                dtensors.local(own).copy_(wide)
+
         if "step" in entry:
             entry["step"] = torch.tensor(float(entry["step"]), dtype=torch.float32, device="cpu")
             self._watch(entry, "step", set_step)
-        if getattr(entry.get(WEIGHT_DELTA), "dtype", None) != formats.REMAINDER:
-            return entry
-        if getattr(param, "_fsdp_flattened", False):  # FSDP1 wants one floating dtype for all of a parameter's state
+        integers = [key for key in SLOTS if codes.is_coded(entry.get(key))]
+        if integers and getattr(param, "_fsdp_flattened", False):  # FSDP1 wants one floating dtype for all the state
             entry.update({key: entry[key].float() for key in SLOTS if key in entry})
-        elif dtensors.spread_of(entry[WEIGHT_DELTA]):
-            entry[WEIGHT_DELTA] = entry[WEIGHT_DELTA].int()
-            self._watch(entry, WEIGHT_DELTA, lambda wide: dtensors.local(record.delta).copy_(wide))
+        for key in integers:
+            if entry[key].dtype == torch.int16 and dtensors.spread_of(entry[key]):
+                entry[key] = entry[key].int()
+                self._watch(entry, key, functools.partial(write_narrowed, key))
         return entry
 
     def _watch(self, entry: dict[str, Any], key: str, write: Callable[[Any], None]) -> None:
@@ -80,8 +86,16 @@ class Entries:
 
 
 def narrowed(saved: dict[str, Any], mode: Any) -> dict[str, Any]:
-    """Undoes the widening for FSDP1."""
-    if mode not in MODES or getattr(saved.get(WEIGHT_DELTA), "dtype", None) != torch.float32:
+    """Undoes the widening. The state of a parameter that is fp32 itself has no δ, and holds fractions."""
+    if mode not in MODES:
         return saved
     dtypes = state_dtypes(mode, torch.bfloat16, tuple(key for key in SLOTS if key in saved and key != WEIGHT_DELTA))
-    return {key: value.to(dtypes[key]) if key in dtypes else value for key, value in saved.items()}
+    if WEIGHT_DELTA in dtypes:
+        for_fsdp1 = getattr(saved.get(WEIGHT_DELTA), "dtype", None) == torch.float32
+    else:
+        wide = [saved[key] for key, dtype in dtypes.items() if key in saved and not dtype.is_floating_point]
+        for_fsdp1 = bool(wide) and all(value.dtype == torch.float32 and not value.frac().any() for value in wide)
+    return {
+        key: value.to(dtypes[key]) if key in dtypes and (for_fsdp1 or value.dtype == torch.int32) else value
+        for key, value in saved.items()
+    }

@@ -9,7 +9,7 @@ import torch
 from ds_collage._messages import closest, unknown
 from ds_collage.optim.algorithms import Algorithm
 from ds_collage.storage.modes import PAIR_MODES
-from ds_collage.storage.table import ARITHMETICS, MODE_NAMES
+from ds_collage.storage.table import ARITHMETICS, COMPACT_MODES, MODE_NAMES
 
 CHOICES = {"mode": MODE_NAMES, "arithmetic": ARITHMETICS}
 
@@ -72,12 +72,26 @@ def _value(key: str, value: Any) -> Any:
     return _number(key, value)
 
 
+def _check_compact(algorithm: Algorithm, values: Mapping[str, Any]) -> None:
+    mode = values["mode"]
+    if not algorithm.first or values.get("arithmetic") == "paper":
+        raise ValueError(f"mode {mode!r} is for AdamW in the fused arithmetic. Choose exact, plus or light")
+    beta1, beta2 = map(float, values.get("betas", (0, 0)))
+    if beta1**2 > beta2:
+        raise ValueError(
+            f"with betas {beta1:g} and {beta2:g}, the first moment over the root of the second has no limit, and mode "
+            f"{mode!r} stores just that. Choose mode exact, or a betas[1] of at least {beta1**2:.4g}"
+        )
+
+
 def checked(algorithm: Algorithm, group: Mapping[str, Any]) -> dict[str, Any]:
     """Those hyperparameters that a group has, with text parsed and letter case settled."""
     try:
         values = {key: _value(key, group[key]) for key in group_keys(algorithm) if key in group}
         if values.get("nesterov") and (not values.get("momentum") or values.get("dampening")):
             raise ValueError("nesterov needs a momentum above 0 and no dampening")
+        if values.get("mode") in COMPACT_MODES:
+            _check_compact(algorithm, values)
     except ValueError as error:
         raise ValueError(f"{algorithm.optimizer_type}: {error}") from None
     return values

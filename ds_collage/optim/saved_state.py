@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ds_collage.optim import algorithms, hyperparameters
 from ds_collage.optim.algorithms import Algorithm
-from ds_collage.storage import formats
+from ds_collage.storage import codes, formats
 from ds_collage.storage.modes import (
     DELTA_OF,
     MODES,
@@ -20,13 +20,15 @@ from ds_collage.storage.modes import (
     assign,
     chunks,
     delta_of,
+    is_code,
+    state_dtypes,
     value_of,
     window,
 )
 
 FORMAT_KEY = "collage_format"
 # Each version has added to the one before, so none needs a migration.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FIRST_WITH_CHECKSUMS = 3
 
 
@@ -72,14 +74,17 @@ def check_state(algorithm: Algorithm, saved: Mapping[str, Any], size: int, sourc
 
 def check_not_cast(saved: Mapping[str, Any], saved_group: Mapping[str, Any], source: object) -> None:
     """torch.distributed.checkpoint reads into the tensors that the optimizer has, whatever was saved."""
-    mode, delta = saved_group.get("mode"), saved.get(WEIGHT_DELTA)
-    if mode not in MODES or delta is None or delta.dtype == torch.float32:  # which holds either kind
+    if (mode := saved_group.get("mode")) not in MODES:
         return
-    if (mode == "exact") == delta.is_floating_point():
-        raise CheckpointError(
-            f"{source} was saved in mode {mode!r} and has been cast to {delta.dtype}, as torch.distributed.checkpoint "
-            "does, which ruins δ. Load it into a new optimizer of that mode, and load that one's state_dict here."
-        )
+    for key, dtype in state_dtypes(mode, torch.bfloat16, algorithms.ADAMW.moments).items():
+        found = getattr(saved.get(key), "dtype", dtype)
+        holds_it = found in (dtype, torch.float32) or (dtype, found) == (torch.int16, torch.int32)
+        if not holds_it and not (dtype.is_floating_point and found.is_floating_point):
+            raise CheckpointError(
+                f"{source} was saved in mode {mode!r} and has been cast to {found}, as torch.distributed.checkpoint "
+                f"does, which ruins {'δ' if key == WEIGHT_DELTA else key}. Load it into a new optimizer of that mode, "
+                "and load that one's state_dict here."
+            )
 
 
 def saved_step(saved: Mapping[str, Any], saved_group: Mapping[str, Any]) -> int:
@@ -102,12 +107,37 @@ def _dtypes(tensors: Mapping[str, Any], key: str) -> list[torch.dtype]:
     return [tensor.dtype for tensor in (tensors[key], delta_of(tensors, key)) if tensor is not None]
 
 
+def _restore_codes(target: Mapping[str, Any], saved: Mapping[str, Any]) -> set[str]:
+    """Both moments at once, since in a compact mode each depends on the other's bits."""
+    keys = codes.FIRST, codes.SECOND
+    source = {key: saved[key].contiguous() for key in (*keys, DELTA_OF[codes.SECOND]) if saved.get(key) is not None}
+    present, rounded = [key for key in keys if key in source], set()
+    for part in chunks(source[present[0]].numel()) if present else ():
+        old, new = window(source, part), window(target, part)
+        if all(key in old and old[key].dtype == new[key].dtype for key in keys):
+            for key in keys:
+                new[key].copy_(old[key])
+            continue
+        values = {key: value_of(old, key).to(new[key].device) for key in present}
+        if is_code(new, codes.FIRST):
+            codes.set_moments(new, *(values.get(key, torch.zeros_like(values[present[0]])) for key in keys))
+        else:
+            for key, value in values.items():
+                assign(new, key, value)
+        rounded |= {key for key in set(values) - rounded if not torch.equal(value_of(new, key), values[key])}
+    return rounded
+
+
 @torch.no_grad()
 def restore(target: Mapping[str, Any], saved: Mapping[str, Any]) -> set[str]:
     """Copy each value that both hold, bit for bit where the formats agree. Returns those that lost precision."""
-    rounded = set()
+    moments = codes.FIRST, codes.SECOND
+    coded = all(key in target for key in moments) and any(
+        is_code(side, key) for side in (target, saved) for key in moments
+    )
+    rounded = _restore_codes(target, saved) if coded else set()
     for key in VALUES:
-        if key not in target or saved.get(key) is None:
+        if key not in target or saved.get(key) is None or (coded and key in moments):
             continue
         source = {name: saved[name].contiguous() for name in (key, DELTA_OF.get(key, "")) if name in saved}
         if len(source) > 1 and source[key].dtype == torch.float32 != source[DELTA_OF[key]].dtype:
@@ -133,11 +163,13 @@ def restore_delta(weight: Tensor, target: Mapping[str, Any], saved: Mapping[str,
     if WEIGHT_DELTA not in target:
         return {WEIGHT_DELTA}
     delta = saved[WEIGHT_DELTA].to(weight.device).reshape(weight.shape)
-    if delta.is_floating_point() == target[WEIGHT_DELTA].is_floating_point():
+    delta = delta if delta.is_floating_point() or delta.dtype == torch.int8 else delta.to(formats.REMAINDER)
+    if delta.dtype == target[WEIGHT_DELTA].dtype or (
+        delta.is_floating_point() and target[WEIGHT_DELTA].is_floating_point()
+    ):
         target[WEIGHT_DELTA].copy_(delta)
         return set()
-    rounded, weight = set(), weight.contiguous()
-    delta = (delta if delta.is_floating_point() else delta.to(formats.REMAINDER)).contiguous()
+    rounded, weight, delta = set(), weight.contiguous(), delta.contiguous()
     for part in chunks(weight.numel()):
         old, new = (window({WEIGHT: weight, WEIGHT_DELTA: side}, part) for side in (delta, target[WEIGHT_DELTA]))
         assign(new, WEIGHT_DELTA, value_of(old, WEIGHT_DELTA))
@@ -150,6 +182,6 @@ def announce(rounded: set[str]) -> None:
     if rounded:
         warnings.warn(
             f"ds-collage converted a checkpoint of another mode or optimizer, which lost precision in: "
-            f"{', '.join(sorted(rounded))}. A bf16 number keeps 8 significant bits, and about 17 with its δ.",
+            f"{', '.join(sorted(rounded))}. docs/modes.md says what each mode keeps.",
             stacklevel=3,
         )

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ds_collage.optim import dtensors, kernels, saved_state
+from ds_collage.storage import codes
 from ds_collage.storage.modes import DELTA_OF, WEIGHT_DELTA
 
 
@@ -44,6 +45,7 @@ class Record:
     # δ is part of the weight: whoever clears the state means to reset the moments.
     delta: Tensor | None = None
     weight_version: int = 0  # after our last step
+    coded: bool = False  # whether the state has held the codes of a compact mode
 
 
 def _noticed(change: Any) -> Callable[..., Any]:
@@ -119,6 +121,8 @@ def put_in_order(state: WeightState, weight: Tensor, dtypes: Mapping[str, torch.
     misfits = {key for key, dtype in dtypes.items() if not _fits(state.get(key), weight, dtype)}
     misfits |= {DELTA_OF[key] for key in misfits if DELTA_OF.get(key) in dtypes}
     misfits |= {key for key in dtypes if DELTA_OF.get(key) in misfits}
+    if dtypes.get(codes.FIRST) == torch.uint8 and misfits & {codes.FIRST, codes.SECOND}:  # the two share their bits
+        misfits |= {codes.FIRST, codes.SECOND}
     given = {key: dtensors.local_like(weight, state[key]) for key in misfits if state.get(key) is not None}
     own = dtensors.local(weight)
     for key, value in given.items():
@@ -127,9 +131,15 @@ def put_in_order(state: WeightState, weight: Tensor, dtypes: Mapping[str, torch.
                 f"The optimizer's state has {key} in shape {tuple(getattr(value, 'shape', ()))} for a parameter of "
                 f"shape {tuple(own.shape)}. After resizing a parameter, make a new optimizer."
             )
+        if state.record.coded and key != WEIGHT_DELTA and value.dtype != dtypes[key] and value.any():
+            raise ValueError(
+                f"{key} in the optimizer's state has become {value.dtype}, but in mode {state.record.mode} it holds "
+                "codes, which can be zeroed and not computed with. To set a moment, use load_state_dict, or under an "
+                "engine deepspeed.utils.safe_set_full_optimizer_state."
+            )
     fresh = {key: new_tensor(weight, dtypes[key]) for key in dtypes if key in misfits}
     target = {key: dtensors.local(tensor) for key, tensor in fresh.items()}
     saved_state.restore(target, given)
     saved_state.restore_delta(own, target, given)
     state.update({"step": steps_taken(state), **fresh})
-    state.in_order = True
+    state.in_order, state.record.coded = True, codes.is_coded(dict.get(state, codes.FIRST))

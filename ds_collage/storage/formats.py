@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-# A δ of this dtype counts fp32 steps. Any other δ is a number to add.
+# A δ of this dtype counts fp32 steps, and an int8 one 256 of them. Any other δ is a number to add.
 REMAINDER = torch.int16
+_UNIT_BITS = {REMAINDER: 0, torch.int8: 8}
 
 _QUIET_NAN = 0x7FC00000
 _32_BITS = 0xFFFFFFFF
@@ -24,10 +25,10 @@ def join(high: Tensor, delta: Tensor | None) -> Tensor:
     value = high.detach().to(torch.float32, copy=True)
     if delta is None:
         return value
-    if delta.dtype != REMAINDER:
+    if delta.dtype not in _UNIT_BITS:
         return value.add_(delta.view_as(value))
     bits = value.view(torch.int32)
-    joined = bits + delta.view_as(value)
+    joined = bits + (delta.view_as(value).int() << _UNIT_BITS[delta.dtype])
     return torch.where((joined ^ bits) < 0, bits, joined).view(torch.float32)
 
 
@@ -47,25 +48,37 @@ def without_stale(high: Tensor, delta: Tensor, slack: int = 0) -> Tensor:
 def split(value: Tensor, high_dtype: torch.dtype, delta_dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """The nearest 16-bit number, and what is left. Infinity and NaN leave nothing."""
     value = value.detach().float()
-    if delta_dtype == REMAINDER:
-        bits = _bits(value)
-        return _upper_half(bits + 0x8000), bits.to(REMAINDER)
+    if delta_dtype in _UNIT_BITS:
+        return split_at(value, delta_dtype, 1 << 31)
     high = value.to(high_dtype)
     return high, (value - high).to(delta_dtype).masked_fill_(~high.isfinite(), 0)
 
 
+def split_at(value: Tensor, delta_dtype: torch.dtype, threshold: Tensor | int) -> tuple[Tensor, Tensor]:
+    """Into a bf16 and a count. What the count cannot hold is rounded up at the threshold, a fraction of 32 bits."""
+    unit = _UNIT_BITS[delta_dtype]
+    bits = (_bits(value) + (threshold >> (32 - unit))).int() if unit else _bits(value)
+    return _upper_half(bits + 0x8000), (bits >> unit).to(delta_dtype)
+
+
+def round_at(value: Tensor, threshold: Tensor) -> Tensor:
+    """The same with no count."""
+    return _upper_half(_bits(value) + (threshold >> 16))
+
+
 def delta_as_number(high: Tensor, delta: Tensor) -> Tensor:
-    if delta.dtype != REMAINDER:
+    if delta.dtype not in _UNIT_BITS:
         return join(delta, None)
     return (join(high, delta) - high).masked_fill_(~high.isfinite(), 0)
 
 
 def delta_from_number(high: Tensor, number: Tensor, dtype: torch.dtype) -> Tensor:
     """The δ that comes closest to adding `number` to a `high` that must stay as it is."""
-    if dtype != REMAINDER:
+    if dtype not in _UNIT_BITS:
         return number.to(dtype)
     start, end = (_bits(value).long() & 0x7FFFFFFF for value in (high.float(), high.float() + number.float()))
-    return (end - start).clamp_(-0x8000, 0x7FFF).masked_fill_(high == 0, 0).to(REMAINDER)
+    count, limits = (end - start + (1 << _UNIT_BITS[dtype] >> 1)) >> _UNIT_BITS[dtype], torch.iinfo(dtype)
+    return count.clamp_(limits.min, limits.max).masked_fill_(high == 0, 0).to(dtype)
 
 
 def round_stochastically(value: Tensor, counter: int) -> Tensor:
@@ -73,4 +86,4 @@ def round_stochastically(value: Tensor, counter: int) -> Tensor:
     x = (torch.arange(value.numel(), device=value.device) + counter) * 0x9E3779B9 & _32_BITS
     x = (x ^ x >> 16) * 0x85EBCA6B & _32_BITS
     x = (x ^ x >> 13) * 0xC2B2AE35 & _32_BITS
-    return _upper_half(_bits(value) + (x >> 16))
+    return round_at(value, x)

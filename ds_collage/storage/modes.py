@@ -6,19 +6,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ds_collage.storage import formats
+from ds_collage.storage import codes, formats
 from ds_collage.storage.table import STORED
 
 
 class Mode(NamedTuple):
     weight_delta: torch.dtype | None
-    moments: torch.dtype
+    first: torch.dtype
+    second: torch.dtype
     moment_delta: bool = False
 
 
 MODES = {
-    name: Mode(getattr(torch, delta) if delta else None, getattr(torch, moments), moment_delta)
-    for name, (delta, moments, moment_delta) in STORED.items()
+    name: Mode(getattr(torch, delta) if delta else None, getattr(torch, first), getattr(torch, second), moment_delta)
+    for name, (delta, first, second, moment_delta) in STORED.items()
 }
 # These store a weight as two floats, which works for fp16 too.
 PAIR_MODES = ("light", "plus")
@@ -35,9 +36,9 @@ CHUNK = 1 << 18
 
 def state_dtypes(mode: str, weight_dtype: torch.dtype, moments: tuple[str, ...]) -> dict[str, torch.dtype]:
     """A parameter that the model keeps in fp32 needs no δ, and gets plain fp32 moments in every mode."""
-    stored = Mode(None, torch.float32) if weight_dtype == torch.float32 else MODES[mode]
+    stored = Mode(None, torch.float32, torch.float32) if weight_dtype == torch.float32 else MODES[mode]
     dtypes = {WEIGHT_DELTA: stored.weight_delta} if stored.weight_delta else {}
-    dtypes |= dict.fromkeys(moments, stored.moments)
+    dtypes |= {key: stored.first if key == codes.FIRST else stored.second for key in moments}
     return dtypes | {DELTA_OF[key]: torch.bfloat16 for key in moments if stored.moment_delta and key in DELTA_OF}
 
 
@@ -49,11 +50,17 @@ def delta_of(tensors: Mapping[str, Any], key: str) -> Tensor | None:
     return tensors.get(DELTA_OF.get(key, ""))
 
 
+def is_code(tensors: Mapping[str, Any], key: str) -> bool:
+    return key in (codes.FIRST, codes.SECOND) and codes.is_coded(tensors.get(key))
+
+
 def value_of(tensors: Mapping[str, Any], key: str) -> Tensor:
     """A stored value with its δ, where it has one, as fp32."""
     if key == WEIGHT_DELTA:
         return formats.delta_as_number(tensors[WEIGHT], formats.without_stale(tensors[WEIGHT], tensors[key]))
     high, delta = tensors[key], delta_of(tensors, key)
+    if is_code(tensors, key):
+        return codes.moment(tensors, key)
     return formats.join(high, None if delta is None else formats.without_stale(high, delta))
 
 
@@ -64,6 +71,8 @@ def assign(tensors: Mapping[str, Any], key: str, value: Tensor) -> None:
     for part in chunks(high.numel()):
         if key == WEIGHT_DELTA:
             high[part] = formats.delta_from_number(tensors[WEIGHT][part], value[part].to(high.device), high.dtype)
+        elif is_code(tensors, key):
+            codes.set_moment(window(tensors, part), key, value[part])
         elif delta is None:
             high[part] = value[part]
         else:

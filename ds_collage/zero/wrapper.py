@@ -10,7 +10,9 @@ from deepspeed import comm
 from torch import Tensor
 
 from ds_collage.optim.base import Range
-from ds_collage.optim.batch import Segment, counter_for
+from ds_collage.optim.batch import Segment
+from ds_collage.optim.dither import counter_for
+from ds_collage.storage.table import COMPACT_MODES
 from ds_collage.zero import replicas, step
 from ds_collage.zero.engine import Engine
 from ds_collage.zero.measuring import Measurer
@@ -44,13 +46,13 @@ class Wrapper(Stage):
 
     @functools.cached_property
     def ranges(self) -> dict[Shard, Range]:
-        """Random bits follow a parameter's name and elements, so they are the same however it is partitioned."""
+        """Random bits follow an element's place, and in `stochastic` the name: no partitioning changes them."""
         found = {}
         for shard in self.shards:
             own_part = self.stage > 0 or comm.get_rank(shard.process_group) == 0
-            segments, end = [], 0
+            segments, end, by_name = [], 0, self.group_of(shard)["mode"] not in COMPACT_MODES
             for part in (part for part in shard.fragments if part.size):
-                counter = counter_for(self.param_names[part.param]) + part.start
+                counter = by_name * counter_for(self.param_names[part.param]) + part.start
                 counted = own_part and replicas.is_counted(part.param, self._tensor_rank)
                 segments += [Segment(part.shard_start - end, 0, False), Segment(part.size, counter, counted)]
                 end = part.in_shard.stop

@@ -26,7 +26,7 @@ struct Cursor {
     COLLAGE_INLINE void prefetch(const S& storage) const {
         COLLAGE_UNROLL
         for (int slot = 0; slot < kSlots; ++slot) {
-            if (storage.bytes(slot) >= 2) __builtin_prefetch(at[slot] + kPrefetchBytes);
+            if (storage.bytes(slot)) __builtin_prefetch(at[slot] + kPrefetchBytes);
             if (storage.bytes(slot) == 4) __builtin_prefetch(at[slot] + kPrefetchBytes + 64);
         }
     }
@@ -46,7 +46,10 @@ __attribute__((noinline)) void update_whole_lines(const Span span, int64_t begin
             if (i % (kPerLine / kBlock) == 0) cursor.prefetch(storage);
             operation.advance_moments(cursor.at, carried[i]);
         }
-        for (int i = 0; i < blocks; ++i) operation.store_moments(Cursor(storage, span, tile + i * kBlock).at, carried[i]);
+        for (int i = 0; i < blocks; ++i) {
+            const int64_t index = tile + i * kBlock;
+            operation.store_moments(Cursor(storage, span, index).at, carried[i], counter + uint32_t(index));
+        }
         for (int i = 0; i < blocks; ++i) operation.descend(Cursor(storage, span, tile + i * kBlock).at, carried[i]);
         for (int i = 0; i < blocks; ++i) {
             const int64_t index = tile + i * kBlock;

@@ -54,7 +54,8 @@ struct Registers {
     uint32_t words[kPerThread];
 
     static COLLAGE_INLINE bool whole_and_aligned(const char* array, int bytes, const Window& w) {
-        return w.to - w.from == kPerThread && (reinterpret_cast<uintptr_t>(array) + w.first * bytes) % 16 == 0;
+        const uintptr_t address = reinterpret_cast<uintptr_t>(array) + w.first * bytes;
+        return w.to - w.from == kPerThread && address % (bytes == 1 ? 8 : 16) == 0;
     }
 
     COLLAGE_INLINE char* block(int index) { return reinterpret_cast<char*>(&words[index]); }
@@ -63,6 +64,11 @@ struct Registers {
         COLLAGE_UNROLL
         for (int i = 0; i < kPerThread; ++i) words[i] = 0;
         if (bytes == 0) return;
+        if (whole_and_aligned(array, bytes, w) && bytes == 1) {
+            const uint2 a = *reinterpret_cast<const uint2*>(array + w.first);
+            words[0] = a.x, words[2] = a.x >> 16, words[4] = a.y, words[6] = a.y >> 16;
+            return;
+        }
         if (whole_and_aligned(array, bytes, w)) {
             const uint4* wide = reinterpret_cast<const uint4*>(array + w.first * bytes);
             const uint4 a = wide[0];
@@ -79,12 +85,18 @@ struct Registers {
         for (int i = 0; i < kPerThread; ++i) {
             if (i < w.from || i >= w.to) continue;
             if (bytes == 4) words[i] = reinterpret_cast<const uint32_t*>(array)[w.first + i];
+            else if (bytes == 1) words[i & ~1] |= uint32_t(uint8_t(array[w.first + i])) << (i % 2 * 8);
             else words[i & ~1] |= uint32_t(reinterpret_cast<const uint16_t*>(array)[w.first + i]) << (i % 2 * 16);
         }
     }
 
     COLLAGE_INLINE void store(char* array, int bytes, const Window& w) const {
         if (bytes == 0) return;
+        if (whole_and_aligned(array, bytes, w) && bytes == 1) {
+            *reinterpret_cast<uint2*>(array + w.first) = {(words[0] & 0xffff) | words[2] << 16,
+                                                          (words[4] & 0xffff) | words[6] << 16};
+            return;
+        }
         if (whole_and_aligned(array, bytes, w)) {
             uint4* wide = reinterpret_cast<uint4*>(array + w.first * bytes);
             if (bytes == 2) {
@@ -99,6 +111,7 @@ struct Registers {
         for (int i = 0; i < kPerThread; ++i) {
             if (i < w.from || i >= w.to) continue;
             if (bytes == 4) reinterpret_cast<uint32_t*>(array)[w.first + i] = words[i];
+            else if (bytes == 1) array[w.first + i] = char(words[i & ~1] >> (i % 2 * 8));
             else reinterpret_cast<uint16_t*>(array)[w.first + i] = uint16_t(words[i & ~1] >> (i % 2 * 16));
         }
     }
@@ -117,10 +130,11 @@ COLLAGE_INLINE void update_window(const Span& span, const Window& window, const 
         COLLAGE_UNROLL
         for (int slot = 0; slot < kSlots; ++slot) at[slot] = held[slot].block(index);
         Carried carried;
+        const uint32_t counter = span.counter + step.counter + uint32_t(window.first + index);
         operation.advance_moments(at, carried);
-        operation.store_moments(at, carried);
+        operation.store_moments(at, carried, counter);
         operation.descend(at, carried);
-        operation.store_weight(at, carried, span.counter + step.counter + uint32_t(window.first + index));
+        operation.store_weight(at, carried, counter);
     }
     COLLAGE_UNROLL
     for (int slot = 0; slot < kGrad; ++slot) held[slot].store(span.arrays[slot], operation.storage.bytes(slot), window);
@@ -170,7 +184,7 @@ cudaError_t launch(Kernel kernel, const Span* spans, int64_t count, Tiling tilin
         Batch batch{};
         for (; next < count && batch.count < Batch::kCapacity; ++next, ++batch.count) {
             const Span& span = batch.spans[batch.count] = spans[next];
-            const int lead = reinterpret_cast<uintptr_t>(span.arrays[tiling.anchor]) % 16 / tiling.anchor_bytes;
+            const int lead = reinterpret_cast<uintptr_t>(span.arrays[tiling.anchor]) % 16 / tiling.anchor_bytes % kPerThread;
             batch.lead[batch.count] = int8_t(lead);
             batch.first_tile[batch.count + 1] = batch.first_tile[batch.count] + (lead + span.size + kTile - 1) / kTile;
         }
@@ -186,7 +200,7 @@ cudaError_t launch(Kernel kernel, const Span* spans, int64_t count, Tiling tilin
     return cudaSuccess;
 }
 
-int plain_bytes(Format format) { return format == Format::kFp32 ? 4 : 2; }
+int plain_bytes(Format format) { return format == Format::kFp32 ? 4 : format == Format::kCode8 ? 1 : 2; }
 
 template <class Operation>
 cudaError_t launch_operation(const Span* spans, int64_t count, const Step& step, cudaStream_t stream) {

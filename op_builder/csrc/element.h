@@ -94,47 +94,26 @@ COLLAGE_INLINE void set(Block& to, Float even, Float odd) { to.even = even, to.o
 
 // An update has four phases. Each is a short chain of dependent operations, so a CPU overlaps many blocks of one.
 // The two ways to store agree on ordinary values, so it does not matter which elements share a block.
-template <class S, class Rule, class Measures>
-struct Update {
+// These are the last two, for the weight.
+template <class S, class Measures>
+struct Descent {
     using Measured = Measures;
     S storage;
-    Rule rule;
     float step_size, decay;
     Measures measures;
 
-    COLLAGE_INLINE explicit Update(const Step& step)
-        : storage(step.formats), rule(step), step_size(step.scalars.step_size), decay(step.scalars.decay) {}
+    COLLAGE_INLINE explicit Descent(const Step& step)
+        : storage(step.formats), step_size(step.scalars.step_size), decay(step.scalars.decay) {}
 
-    COLLAGE_INLINE void advance_moments(Addresses at, Carried& carried) const {
-        Block first = storage.first.load({at[kFirst]}), second = storage.second.load({at[kSecond], at[kSecondDelta]});
-        const Block grad = storage.grad.load({at[kGrad]});
-        const Block weight = Rule::kReadsWeight ? storage.weight.load({at[kWeight], at[kWeightDelta]}) : Block{};
-        rule.advance(first.even, second.even, grad.even, weight.even);
-        rule.advance(first.odd, second.odd, grad.odd, weight.odd);
-        set(carried.first, first.even, first.odd), set(carried.second, second.even, second.odd);
-    }
-
-    COLLAGE_INLINE void store_moments(Addresses at, Carried& carried) const {
-        const Place first_at{at[kFirst]}, second_at{at[kSecond], at[kSecondDelta]};
-        const Block first{carried.first.even, carried.first.odd}, second{carried.second.even, carried.second.odd};
-        set(carried.first, rule.direction(first.even, second.even), rule.direction(first.odd, second.odd));
-        const Float size = Rule::size(first.even, second.even) + Rule::size(first.odd, second.odd);
-        if (COLLAGE_LIKELY(all(below(size, everywhere(kOrdinaryHigh))))) {
-            storage.first.template store<true>(first, first_at);
-            storage.second.template store<true>(second, second_at);
-        } else {
-            storage.first.template store<false>(first, first_at);
-            storage.second.template store<false>(second, second_at);
-        }
-    }
-
-    COLLAGE_INLINE void descend(Addresses at, Carried& carried) const {
+    // The metrics judge the move by `intended`, a direction too.
+    COLLAGE_INLINE void descend_along(Addresses at, Carried& carried, Block intended) const {
         const Block& direction = carried.first;
         const Block old = storage.weight.load({at[kWeight], at[kWeightDelta]});
         // Decay joins the update first: applied to the weight alone, it would be rounded away.
         const Block descent{step_size * direction.even + decay * old.even, step_size * direction.odd + decay * old.odd};
         set(carried.first, old.even - descent.even, old.odd - descent.odd);
-        if constexpr (Measures::kOn) set(carried.second, descent.even, descent.odd);
+        if constexpr (Measures::kOn)
+            set(carried.second, step_size * intended.even + decay * old.even, step_size * intended.odd + decay * old.odd);
     }
 
     COLLAGE_INLINE void store_weight(Addresses at, const Carried& carried, uint32_t counter) {
@@ -157,9 +136,44 @@ struct Update {
     }
 };
 
+template <class S, class Rule, class Measures>
+struct Update : Descent<S, Measures> {
+    using Descent<S, Measures>::storage;
+    Rule rule;
+
+    COLLAGE_INLINE explicit Update(const Step& step) : Descent<S, Measures>(step), rule(step) {}
+
+    COLLAGE_INLINE void advance_moments(Addresses at, Carried& carried) const {
+        Block first = storage.first.load({at[kFirst]}), second = storage.second.load({at[kSecond], at[kSecondDelta]});
+        const Block grad = storage.grad.load({at[kGrad]});
+        const Block weight = Rule::kReadsWeight ? storage.weight.load({at[kWeight], at[kWeightDelta]}) : Block{};
+        rule.advance(first.even, second.even, grad.even, weight.even);
+        rule.advance(first.odd, second.odd, grad.odd, weight.odd);
+        set(carried.first, first.even, first.odd), set(carried.second, second.even, second.odd);
+    }
+
+    COLLAGE_INLINE void store_moments(Addresses at, Carried& carried, uint32_t) const {
+        const Place first_at{at[kFirst]}, second_at{at[kSecond], at[kSecondDelta]};
+        const Block first{carried.first.even, carried.first.odd}, second{carried.second.even, carried.second.odd};
+        set(carried.first, rule.direction(first.even, second.even), rule.direction(first.odd, second.odd));
+        const Float size = Rule::size(first.even, second.even) + Rule::size(first.odd, second.odd);
+        if (COLLAGE_LIKELY(all(below(size, everywhere(kOrdinaryHigh))))) {
+            storage.first.template store<true>(first, first_at);
+            storage.second.template store<true>(second, second_at);
+        } else {
+            storage.first.template store<false>(first, first_at);
+            storage.second.template store<false>(second, second_at);
+        }
+    }
+
+    COLLAGE_INLINE void descend(Addresses at, Carried& carried) const {
+        this->descend_along(at, carried, {carried.first.even, carried.first.odd});
+    }
+};
+
 // Calls visit with a null pointer to the Update that runs this step.
 template <class Visitor>
-auto with_update(const Step& step, Visitor visit) {
+auto with_plain_update(const Step& step, Visitor visit) {
     const bool sgd = step.algorithm == Algorithm::kSgd;
     if (sgd && step.sums) return visit(static_cast<Update<AnyStorage, Sgd, Sums>*>(nullptr));
     if (sgd) return visit(static_cast<Update<AnyStorage, Sgd, NoSums>*>(nullptr));

@@ -226,5 +226,44 @@ struct Bf16Stochastic : Bf16 {
     }
 };
 
+// In the compact modes an element is rounded up at a threshold, a fraction of 32 bits that advances by this from one
+// element to the next. A Place's counter is then the threshold of its first. These are those of the even elements.
+constexpr uint32_t kElementStride = 0xc13fa9a9u;
+
+COLLAGE_INLINE Bits thresholds(uint32_t first) { return first + lane_numbers() * (2 * kElementStride); }
+
+// A Bf16Remainder whose last eight bits are rounded away at such thresholds.
+struct Bf16Byte {
+    static constexpr Format kFormat = Format::kBf16Byte;
+    static constexpr int kValueBytes = 2, kDeltaBytes = 1;
+    using Visible = Bf16;
+
+    static COLLAGE_INLINE Block load(Place at) {
+        const Block high = Bf16::load(at);
+        const Bits low = read_bytes(at.delta);
+        return {Bf16Remainder::joined(high.even, low << 24), Bf16Remainder::joined(high.odd, low << 8 & kUpperHalf)};
+    }
+
+    template <bool kOrdinary>
+    static COLLAGE_INLINE void store(Block x, Place at) {
+        const Bits even = to_bits(one_nan<kOrdinary>(x.even)) + (thresholds(at.counter) >> 24);
+        const Bits odd = to_bits(one_nan<kOrdinary>(x.odd)) + (thresholds(at.counter + kElementStride) >> 24);
+        write(at.value, (even + 0x8000u) >> 16 | ((odd + 0x8000u) & kUpperHalf));
+        write_bytes(at.delta, (even >> 8 & 0xffu) | (odd << 8 & 0xff0000u));
+    }
+};
+
+// And one with no remainder at all.
+struct Bf16Dithered : Bf16 {
+    static constexpr Format kFormat = Format::kBf16Dithered;
+
+    template <bool kOrdinary>
+    static COLLAGE_INLINE void store(Block x, Place at) {
+        const Bits even = to_bits(one_nan<kOrdinary>(x.even)) + (thresholds(at.counter) >> 16);
+        const Bits odd = to_bits(one_nan<kOrdinary>(x.odd)) + (thresholds(at.counter + kElementStride) >> 16);
+        write(at.value, even >> 16 | (odd & kUpperHalf));
+    }
+};
+
 }  // namespace
 }  // namespace collage

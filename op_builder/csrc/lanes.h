@@ -71,6 +71,30 @@ COLLAGE_INLINE bool all(bool lane) { return lane; }
 
 COLLAGE_INLINE Float everywhere(float x) { return Float{} + x; }
 
+// Both give the second if either is NaN.
+COLLAGE_INLINE Float smaller(Float x, Float limit) { return x < limit ? x : limit; }
+COLLAGE_INLINE Float larger(Float x, Float limit) { return x > limit ? x : limit; }
+
+// A block of bytes, with one in each half of a lane.
+#if COLLAGE_LANES == 16
+COLLAGE_INLINE Bits read_bytes(const char* from) { return Bits(_mm512_cvtepu8_epi16(read<__m256i>(from))); }
+COLLAGE_INLINE void write_bytes(char* to, Bits x) { write(to, _mm512_cvtepi16_epi8(__m512i(x))); }
+#elif COLLAGE_LANES == 8
+COLLAGE_INLINE Bits read_bytes(const char* from) { return Bits(_mm256_cvtepu8_epi16(read<__m128i>(from))); }
+COLLAGE_INLINE void write_bytes(char* to, Bits x) {
+    write(to, _mm_packus_epi16(_mm256_castsi256_si128(__m256i(x)), _mm256_extracti128_si256(__m256i(x), 1)));
+}
+#elif COLLAGE_LANES == 4
+COLLAGE_INLINE Bits read_bytes(const char* from) { return Bits(vmovl_u8(read<uint8x8_t>(from))); }
+COLLAGE_INLINE void write_bytes(char* to, Bits x) { write(to, vmovn_u16(uint16x8_t(x))); }
+#else
+COLLAGE_INLINE Bits read_bytes(const char* from) {
+    const Bits both = read<uint16_t>(from);
+    return (both | both << 8) & 0x00ff00ffu;
+}
+COLLAGE_INLINE void write_bytes(char* to, Bits x) { write(to, uint16_t(x | x >> 8)); }
+#endif
+
 // Applies kOperation to the 16-bit halves of every lane.
 template <Halves (*kOperation)(Halves, Halves)>
 COLLAGE_INLINE Bits by_halves(Bits a, Bits b) {

@@ -8,8 +8,11 @@ namespace collage {
 // AdamW has both moments. SGD keeps its momentum where AdamW has the second, which may have a δ.
 enum Slot { kWeight, kWeightDelta, kFirst, kSecond, kSecondDelta, kGrad, kSlots };
 
-// formats.h has a struct for each.
-enum class Format : uint8_t { kAbsent, kBf16, kFp16, kFp32, kBf16Pair, kFp16Pair, kBf16Remainder, kBf16Stochastic };
+// formats.h or compact.h has a struct for each.
+enum class Format : uint8_t {
+    kAbsent, kBf16, kFp16, kFp32, kBf16Pair, kFp16Pair, kBf16Remainder, kBf16Stochastic,
+    kBf16Byte, kBf16Dithered, kCode8, kCode16,  // of the compact modes
+};
 
 struct Formats {
     Format weight, first, second, grad;
@@ -42,6 +45,12 @@ struct Scalars {
     };
 };
 
+// The phases are the thresholds of a parameter's first element.
+struct CompactScalars {
+    float gain, limit;
+    uint32_t weight_phase, root_phase, ratio_phase;
+};
+
 // The sums behind the metrics. "Visible" is the weight that the model computes with, without its δ.
 enum Sum { kWeightSquares, kUpdateSquares, kProjection, kVisibleProjection, kUpdates, kLost, kVisibleLost, kSums };
 
@@ -54,6 +63,7 @@ struct Step {
     const float* grad_scale;
     // Where to add the sums. Null runs a kernel that was compiled without them.
     double* sums;
+    CompactScalars compact;
 };
 
 }  // namespace collage

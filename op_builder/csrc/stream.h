@@ -1,7 +1,7 @@
 // An Update's memory traffic without its arithmetic: the benchmark's limit. For arrays of 16 bits.
 #pragma once
 
-#include "element.h"
+#include "compact.h"
 
 namespace collage {
 namespace {
@@ -25,7 +25,7 @@ struct Stream {
         flip(at, kFirst, kSecondDelta, to_bits(last_bit.first.even));
     }
 
-    COLLAGE_INLINE void store_moments(Addresses, Carried&) const {}
+    COLLAGE_INLINE void store_moments(Addresses, Carried&, uint32_t) const {}
     COLLAGE_INLINE void descend(Addresses, Carried&) const {}
 
     COLLAGE_INLINE void store_weight(Addresses at, const Carried& last_bit, uint32_t) const {

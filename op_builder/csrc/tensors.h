@@ -19,11 +19,12 @@ using Tensors = std::vector<at::Tensor>;
 
 // What Batch.kernel_arguments makes: the algorithm, a list of tensors for each slot, the gradients, the scalars,
 // grad_scale, the step's counter if the weights are rounded stochastically, an Origin for each gradient or for none,
-// and the sums to add to.
+// the sums to add to, and in a compact mode the fields of CompactScalars.
 using Origin = std::pair<uint32_t, bool>;  // Span's counter and counted
+using Compact = std::tuple<float, float, uint32_t, uint32_t, uint32_t>;
 using Arguments = std::tuple<std::string, std::array<Tensors, kGrad>, Tensors, std::array<float, 7>,
                              std::optional<at::Tensor>, std::optional<uint32_t>, std::vector<Origin>,
-                             std::optional<at::Tensor>>;
+                             std::optional<at::Tensor>, std::optional<Compact>>;
 
 struct Call {
     Step step;  // without its sums, which each device gathers in its own way
@@ -59,16 +60,28 @@ inline Format stored_format(const Tensors& values, const Tensors& deltas = {}) {
     if (is(at::kBFloat16, at::kBFloat16)) return Format::kBf16Pair;
     if (is(at::kHalf, at::kBFloat16)) return Format::kFp16Pair;
     if (is(at::kBFloat16, at::kShort)) return Format::kBf16Remainder;
+    if (is(at::kBFloat16, at::kChar)) return Format::kBf16Byte;
+    if (is(at::kByte)) return Format::kCode8;
+    if (is(at::kShort)) return Format::kCode16;
     TORCH_CHECK(false, "collage: no format stores a value in ", dtype(values), " with a δ in ", dtype(deltas));
 }
 
-inline Formats formats_of(const std::array<Tensors, kGrad>& stored, const at::Tensor& grad, bool stochastic) {
+inline Formats formats_of(const std::array<Tensors, kGrad>& stored, const at::Tensor& grad, bool stochastic, bool compact) {
+    using F = Format;
     Formats f{stored_format(stored[kWeight], stored[kWeightDelta]), stored_format(stored[kFirst]),
               stored_format(stored[kSecond], stored[kSecondDelta]), grad_format(grad)};
-    TORCH_CHECK(f.second != Format::kFp16Pair && f.second != Format::kBf16Remainder,
+    const auto among = [](Format format, auto... choices) { return ((format == choices) || ...); };
+    if (compact) {
+        TORCH_CHECK(among(f.weight, F::kBf16, F::kBf16Byte, F::kBf16Remainder) && f.first == F::kCode8 && among(f.second, F::kCode8, F::kCode16),
+                    "collage: these are not the tensors of a compact mode");
+        if (f.weight == F::kBf16) f.weight = F::kBf16Dithered;
+        return f;
+    }
+    TORCH_CHECK(among(f.weight, F::kBf16, F::kFp32, F::kBf16Pair, F::kFp16Pair, F::kBf16Remainder), "collage: a weight has the wrong dtype");
+    TORCH_CHECK(among(f.first, F::kAbsent, F::kBf16, F::kFp32) && among(f.second, F::kAbsent, F::kBf16, F::kFp32, F::kBf16Pair),
                 "collage: a moment must be BFloat16 or Float, and its δ BFloat16");
-    TORCH_CHECK(!stochastic || f.weight == Format::kBf16, "collage: only plain BFloat16 is rounded stochastically");
-    if (stochastic) f.weight = Format::kBf16Stochastic;
+    TORCH_CHECK(!stochastic || f.weight == F::kBf16, "collage: only plain BFloat16 is rounded stochastically");
+    if (stochastic) f.weight = F::kBf16Stochastic;
     return f;
 }
 
@@ -122,12 +135,14 @@ inline void point_at(const std::array<Tensors, kGrad>& stored, std::vector<Span>
 }
 
 inline Call checked_call(const Arguments& arguments, at::DeviceType device_type) {
-    const auto& [algorithm, stored, grads, s, grad_scale, counter, origins, sums] = arguments;
+    const auto& [algorithm, stored, grads, s, grad_scale, counter, origins, sums, compact] = arguments;
     TORCH_CHECK(algorithm == "adamw" || algorithm == "sgd", "collage: unknown algorithm ", algorithm);
     std::vector<Span> spans = grad_spans(grads, device_type, origins);
     const at::Device device = grads[0].device();
-    Step step{algorithm == "sgd" ? Algorithm::kSgd : Algorithm::kAdamW, formats_of(stored, grads[0], counter.has_value()),
-              {s[0], s[1], {}}, counter.value_or(0), nullptr, nullptr};
+    Step step{algorithm == "sgd" ? Algorithm::kSgd : Algorithm::kAdamW,
+              formats_of(stored, grads[0], counter.has_value(), compact.has_value()),
+              {s[0], s[1], {}}, counter.value_or(0), nullptr, nullptr, {}};
+    if (compact) step.compact = std::apply([](auto... fields) { return CompactScalars{fields...}; }, *compact);
     if (step.algorithm == Algorithm::kSgd) step.scalars.sgd = {s[2], s[3], s[4], s[5], s[6]};
     else step.scalars.adamw = {s[2], s[3], s[4], s[5], s[6]};
     point_at(stored, spans, device);

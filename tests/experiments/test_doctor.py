@@ -19,7 +19,16 @@ def test_it_passes_and_its_json_is_all_that_it_prints(tmp_path):
     found = {finding["subject"]: finding["text"] for finding in report["findings"]}
     assert report["healthy"] and found["deepspeed"] == deepspeed.__version__
     assert found["cpu kernel"] == kernels.select(torch.device("cpu")).name
-    for subject in ("cpu bits", "cpu norm", "cpu accuracy", "ZeRO-1", "ZeRO-2", "ZeRO-3", "ZeRO-3, offload"):
+    for subject in (
+        "cpu bits",
+        "cpu norm",
+        "cpu accuracy",
+        "ZeRO-1",
+        "ZeRO-2",
+        "ZeRO-3",
+        "ZeRO-3, offload",
+        "ZeRO-2, compact8",
+    ):
         assert found[subject].startswith("passed") and found[subject] in lines
     assert "a copy" in found["cpu speed"]
 

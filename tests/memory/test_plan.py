@@ -104,6 +104,7 @@ def test_a_size_that_cannot_be_read_is_named(command, capsys, size):
 
 def test_exact_takes_what_plus_does_and_each_baseline_its_bytes(planned):
     modes = {"bf16": 6, "stochastic": 6, "kahan": 8, "plus": 10, "exact": 10, "fp32-moments": 10}
+    modes |= {f"compact{size}": size - 2 for size in (9, 8, 7, 6)}
     result = planned("--model", "gpt-125m", "--mode", *modes)
     for mode, size in modes.items():
         parts = result["modes"][mode]["parts"]

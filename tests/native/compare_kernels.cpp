@@ -28,6 +28,7 @@ void require(bool condition, const char* what, const char* kernel) {
 int bytes_of(const Step& step, int slot) {
     const Formats f = step.formats;
     const Format format = slot <= kWeightDelta ? f.weight : slot == kFirst ? f.first : slot == kGrad ? f.grad : f.second;
+    if (slot == kWeightDelta ? format == Format::kBf16Byte : slot != kSecondDelta && format == Format::kCode8) return 1;
     if (slot == kWeightDelta || slot == kSecondDelta)
         return format == Format::kBf16Pair || format == Format::kFp16Pair || format == Format::kBf16Remainder ? 2 : 0;
     return format == Format::kAbsent ? 0 : format == Format::kFp32 ? 4 : 2;
@@ -35,7 +36,7 @@ int bytes_of(const Step& step, int slot) {
 
 // Each array ends where its allocation does, so the sanitizer sees an overrun. What lies before it is compared.
 struct Arrays {
-    std::vector<std::vector<uint16_t>> memory;
+    std::vector<std::vector<uint8_t>> memory;
     std::vector<Span> spans;
 
     Arrays(const Step& step, bool wild) {
@@ -47,11 +48,12 @@ struct Arrays {
             const int shared_offset = random() % 8;
             const bool offsets_differ = random() % 2;
             for (int slot = 0; slot < kSlots; ++slot) {
-                const int halves = bytes_of(step, slot) / 2, offset = offsets_differ ? random() % 8 : shared_offset;
-                auto& array = memory.emplace_back((offset + size) * halves);
+                const int bytes = bytes_of(step, slot), offset = offsets_differ ? random() % 8 : shared_offset;
+                auto& array = memory.emplace_back((offset + size) * bytes);
                 const bool positive = slot == kSecond || slot == kSecondDelta;
-                for (uint16_t& half : array) half = wild ? random() : (random() & (positive ? 0x7ff : 0x87ff)) | 0x3800;
-                if (halves) span.arrays[slot] = reinterpret_cast<char*>(array.data() + offset * halves);
+                for (size_t i = 0; i < array.size(); ++i)
+                    array[i] = wild || i % 2 == 0 ? random() : (random() & (positive ? 0x07 : 0x87)) | 0x38;
+                if (bytes) span.arrays[slot] = reinterpret_cast<char*>(array.data() + offset * bytes);
             }
             spans.push_back(span);
         }
@@ -66,7 +68,7 @@ void compare(Step step, bool wild, bool measured) {
     require(launch_update(on_grid.spans.data(), on_grid.spans.size(), step, nullptr) == cudaSuccess, "launch", "cuda");
     require(launches == 3, "104 tensors take three launches", "cuda");
     for (const auto& array : on_grid.memory)
-        for (uint16_t half : array) digest = digest * 1000003 + half;
+        for (uint8_t byte : array) digest = digest * 1000003 + byte;
     double grid_sums[kSums] = {};
     for (size_t i = 0; i < thread_sums.size(); ++i) grid_sums[i / kCudaMeasuringThreads] += thread_sums[i];
 
@@ -162,6 +164,15 @@ int main() {
             const Formats with_sgd{formats.weight, kAbsent, wild ? formats.second : kAbsent, formats.grad};
             compare({Algorithm::kSgd, with_sgd, sgd, 77, &scale}, wild, !wild);
         }
+    const std::vector<Formats> compact{{kBf16Remainder, kCode8, kCode16, kBf16},
+                                       {kBf16Byte, kCode8, kCode16, kBf16},
+                                       {kBf16Byte, kCode8, kCode8, kBf16},
+                                       {kBf16Dithered, kCode8, kCode8, kBf16},
+                                       {kBf16Byte, kCode8, kCode8, kFp32}};
+    for (Formats formats : compact) {
+        const Step step{Algorithm::kAdamW, formats, adamw, 0, &scale, nullptr, {9, 7, 0x12345678, 0x9abcdef0, 77}};
+        compare(step, true, false), compare(step, false, false), compare(step, false, true);
+    }
     for (const CpuKernels* cpu : cpus) {
         for (Formats formats : {plus, fp16, fp32})
             for (bool wild : {false, true}) compare_norms({Algorithm::kAdamW, formats}, wild, *cpu);

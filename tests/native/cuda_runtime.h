@@ -12,6 +12,10 @@ struct alignas(16) uint4 {
     uint32_t x, y, z, w;
 };
 
+struct alignas(8) uint2 {
+    uint32_t x, y;
+};
+
 struct dim3 {
     unsigned x;
     dim3(unsigned x = 1) : x(x) {}

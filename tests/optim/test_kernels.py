@@ -35,7 +35,7 @@ def values(size, dtype, wild, device):
     """Wild ones are any bit patterns at all: subnormals, infinities and NaNs too. The view starts unaligned."""
     tensor = torch.randn(size + 1).to(dtype)
     if wild or not dtype.is_floating_point:
-        tensor.view(torch.int16).random_(-(2**15), 2**15)
+        tensor.view(torch.uint8).random_(0, 256)
     return tensor.to(device)[1:]
 
 
@@ -46,7 +46,8 @@ def stepped(kernel, device, mode, dtype, grad_dtype, wild, size=9_001, cuts=(), 
     dtypes = state_dtypes(mode, dtype, algorithm.moments_for(group))
     state = {key: values(size, dtypes[key], wild, device) for key in dtypes}
     for key in state.keys() & {"exp_avg_sq", "exp_avg_sq_delta"}:
-        state[key].abs_()
+        if state[key].is_floating_point():
+            state[key].abs_()
     for step in (1, 2):
         grads = list(values(size, grad_dtype, wild, device).tensor_split(list(cuts)))
         scale = torch.tensor(0.3, device=device)
@@ -62,8 +63,11 @@ def test_the_compiled_kernels_are_the_ones_this_processor_has():
     assert list(kernels.available("cpu")) == [*expected, "portable", "torch"]
 
 
-@pytest.mark.parametrize("rule", RULES)
-@pytest.mark.parametrize(("mode", "dtype"), STORAGES, ids=str)
+@pytest.mark.parametrize(
+    ("mode", "dtype", "rule"),
+    [(*storage, rule) for storage in STORAGES for rule in RULES if rule == "adamw" or "compact" not in storage[0]],
+    ids=str,
+)
 def test_all_kernels_agree_however_the_shard_is_cut_and_whether_or_not_they_measure(device, mode, dtype, rule):
     compiled = [kernel for kernel in kernels.available(device.type).values() if kernel.name != "torch"]
     assert compiled

@@ -23,7 +23,7 @@ def _stepped(mode, bounds, device):
     return {"weight": weight.detach(), **optimizer.state_dict()["state"][0]}
 
 
-@pytest.mark.parametrize("mode", ["plus", "light", "exact", "stochastic", "kahan"])
+@pytest.mark.parametrize("mode", ["plus", "light", "exact", "stochastic", "kahan", "compact7"])
 def test_ranges_give_the_bits_of_the_whole(mode, device):
     whole = _stepped(mode, [(0, 1000)], device)
     assert whole["step"] == 3

@@ -79,6 +79,21 @@ def test_the_step_after_a_reset_is_that_of_torchs_adamw(device, options, reset):
     torch.testing.assert_close(ours, stock, rtol=0.02, atol=5e-7)
 
 
+@pytest.mark.parametrize("reset", [name for name in PLAIN_RESETS if name != "scaled away"])
+@pytest.mark.parametrize("mode", ["compact8", "compact7"])
+def test_a_compact_modes_moments_are_zero_after_a_reset(mode, reset):
+    param, generator = torch.nn.Parameter(torch.full((4096,), 0.02, dtype=torch.bfloat16)), torch.Generator()
+    optimizer = CollageAdamW([param], lr=1e-4, weight_decay=0, mode=mode)
+    for _ in range(20):
+        _step(optimizer, generator)
+    before = optimizer.full_precision(param)
+    PLAIN_RESETS[reset](optimizer)
+    param.grad.zero_()
+    optimizer.step()
+    assert_same_bits(optimizer.full_precision(param), before)
+    assert not any(optimizer.state[param][key].any() for key in MOMENTS)
+
+
 def test_a_row_of_moments_and_sgds_buffer_leave_no_delta_behind():
     generator = torch.Generator().manual_seed(0)
     for kind, key, options in (CollageAdamW, "exp_avg_sq", {}), (CollageSGD, "momentum_buffer", {"momentum": 0.9}):

@@ -77,7 +77,9 @@ def _beside_one_process(how, kind, options):
         ("ddp", 2, CollageAdamW, {"mode": "stochastic"}, 2),
         ("fsdp", 2, CollageAdamW, {}, 1),
         ("fsdp", 2, CollageSGD, {"momentum": 0.9, "mode": "light"}, 1),
+        ("fsdp", 2, CollageAdamW, {"mode": "compact6"}, 1),
         ("hybrid", 4, CollageAdamW, {"mode": "exact"}, 2),
+        ("hybrid", 4, CollageAdamW, {"mode": "compact8"}, 2),
     ],
 )
 def test_sharding_changes_no_bit_and_no_metric(ranks, how, size, kind, options, holders):
@@ -121,7 +123,8 @@ def _load(folder, how, mode, dtype=torch.bfloat16):
 
 
 @pytest.mark.parametrize(
-    ("mode", "dtype"), [("plus", torch.float16), ("exact", torch.bfloat16), ("stochastic", torch.bfloat16)]
+    ("mode", "dtype"),
+    [("plus", torch.float16), *((mode, torch.bfloat16) for mode in ("exact", "stochastic", "compact8"))],
 )
 def test_a_distributed_checkpoint_resumes_bit_for_bit_and_loads_at_other_sizes(ranks, tmp_path, mode, dtype):
     saved, later = ranks(2).run(_save, tmp_path, "fsdp", mode, dtype)[0]
@@ -136,7 +139,7 @@ def _refusal(folder, mode):
     return str(refusal.value)
 
 
-@pytest.mark.parametrize(("saved_mode", "mode"), [("plus", "exact"), ("exact", "plus")])
+@pytest.mark.parametrize(("saved_mode", "mode"), [("plus", "exact"), ("exact", "plus"), ("compact9", "compact7")])
 def test_a_delta_that_the_checkpoint_library_has_cast_is_refused(ranks, tmp_path, saved_mode, mode):
     ranks(2).run(_save, tmp_path, "fsdp", saved_mode)
     assert f"saved in mode {saved_mode!r}" in ranks(2).run(_refusal, tmp_path, mode)[0]
@@ -160,7 +163,7 @@ def _load_in_place(folder, mode, flatten):
     assert_same_bits(everything(other, loader), everything(module, optimizer))
 
 
-@pytest.mark.parametrize(("mode", "flatten"), [("exact", False), ("exact", True), ("plus", False)])
+@pytest.mark.parametrize(("mode", "flatten"), [("exact", False), ("exact", True), ("plus", False), ("compact9", False)])
 def test_loading_into_the_state_dict_is_enough(ranks, tmp_path, mode, flatten):
     ranks(2).run(_load_in_place, tmp_path, mode, flatten)
 
@@ -209,7 +212,10 @@ def _fsdp1(mode, use_orig_params):
     assert_same_bits(weights(other, loader), weights(module, optimizer))
 
 
-@pytest.mark.parametrize(("mode", "use_orig_params"), [("exact", False), ("exact", True), ("plus", False)])
+@pytest.mark.parametrize(
+    ("mode", "use_orig_params"),
+    [("exact", False), ("exact", True), ("plus", False), ("compact8", False), ("compact6", True)],
+)
 def test_fsdp1_resumes_bit_for_bit(ranks, mode, use_orig_params):
     ranks(2).run(_fsdp1, mode, use_orig_params)
 

@@ -40,7 +40,9 @@ def movement_error(weights, reference, start):
 
 
 def bits(tensor):
-    return tensor.detach().cpu().contiguous().view({2: torch.int16, 4: torch.int32}[tensor.element_size()])
+    return (
+        tensor.detach().cpu().contiguous().view({1: torch.int8, 2: torch.int16, 4: torch.int32}[tensor.element_size()])
+    )
 
 
 def assert_same_bits(ours, theirs, where=""):

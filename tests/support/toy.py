@@ -18,6 +18,7 @@ KINDS = {
     "sgd": {"sgd": True},
     "sgd_without_momentum": {"sgd": True, "mode": "exact", "params": {"momentum": 0, "nesterov": False}},
     **{mode.replace("-", "_"): {"mode": mode} for mode in ("stochastic", "fp32-moments", "kahan", "bf16")},
+    **{f"compact{size}": {"mode": f"compact{size}"} for size in (9, 8, 7, 6)},
 }
 
 

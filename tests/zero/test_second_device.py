@@ -41,13 +41,13 @@ def _large(stage, zero, mode="plus", depth=24, **settings):
     return toy.engine(stage, mode, module=module, zero={**zero, "reduce_bucket_size": 1000}, **settings), count
 
 
-def _trains_and_resumes(folder, stage, zero):
+def _trains_and_resumes(folder, stage, zero, mode="exact", limit=5e-3):
     settings = {"zero": zero, "gradient_clipping": 0.5, "gradient_accumulation_steps": 2}
-    engine = toy.engine(stage, "exact", **settings)
+    engine = toy.engine(stage, mode, **settings)
     assert {param.device.type for param in engine.module.parameters()} == {"sim"}
-    assert toy.follow_oracle(engine, 4) < 5e-3
+    assert toy.follow_oracle(engine, 4) < limit
     engine.save_checkpoint(folder)
-    resumed = toy.engine(stage, "exact", seed=1, **settings)
+    resumed = toy.engine(stage, mode, seed=1, **settings)
     resumed.load_checkpoint(folder)
     assert_same_bits(toy.everything(resumed), toy.everything(engine))
     toy.train(engine, 2), toy.train(resumed, 2)
@@ -57,6 +57,11 @@ def _trains_and_resumes(folder, stage, zero):
 @EVERY_LAYOUT
 def test_it_follows_fp64_adamw_and_resumes(two, tmp_path, stage, zero):
     two.run(_trains_and_resumes, tmp_path, stage, zero)
+
+
+@pytest.mark.parametrize(("stage", "zero"), [(2, {}), (2, toy.CPU_OFFLOAD), (3, toy.CPU_OFFLOAD)])
+def test_so_does_a_compact_mode(two, tmp_path, stage, zero):
+    two.run(_trains_and_resumes, tmp_path, stage, zero, "compact8", 0.03)
 
 
 def _bytes_on_each_side(stage, zero):

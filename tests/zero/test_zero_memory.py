@@ -12,7 +12,16 @@ from ds_collage.training.live_bytes import live_tensor_bytes
 from support import toy
 
 SIZES = {"width": 256, "depth": 40}
-STATE_BYTES = {"light": 6, "plus": 8, "exact": 8, "stock": 12}
+STATE_BYTES = {
+    "light": 6,
+    "plus": 8,
+    "exact": 8,
+    "stock": 12,
+    "compact9": 5,
+    "compact8": 4,
+    "compact7": 3,
+    "compact6": 2,
+}
 
 
 class Allocations(TorchDispatchMode):
@@ -57,7 +66,7 @@ def expected(stage, mode, size):
 
 
 @pytest.mark.parametrize("stage", [0, 1, 2, 3])
-@pytest.mark.parametrize(("size", "mode"), [(1, "light"), (1, "plus"), (2, "light"), (2, "plus"), (2, "exact")])
+@pytest.mark.parametrize(("size", "mode"), [(1, "plus"), *((2, mode) for mode in STATE_BYTES if mode != "stock")])
 def test_live_bytes_per_parameter_and_no_fp32_at_start_up(ranks, size, stage, mode):
     for used, largest_fp32 in ranks(size).run(_bytes_per_parameter, stage, mode):
         assert used == pytest.approx(expected(stage, mode, size), rel=0.03)
@@ -132,3 +141,20 @@ def _allocated_by_a_step(stage, **settings):
 @pytest.mark.parametrize("stage", [1, 2, 3])
 def test_a_step_allocates_under_one_percent_of_the_model_state(ranks, stage, settings):
     assert max(ranks(2).run(_allocated_by_a_step, stage, **settings)) < 0.01
+
+
+def _largest_allocation(folder, stage, mode):
+    """In a step, a save and a load, over the bytes of the gradients that none of them needs any more."""
+    engine, count, _ = _engine(stage, mode)
+    toy.train(engine, 1)
+    toy.backward(engine)
+    with Allocations() as allocations:
+        engine.step()
+        engine.save_checkpoint(folder)
+        engine.load_checkpoint(folder)
+    return sum(size for _, size in allocations.seen if size > count / 20) / (2 * count / engine.world_size)
+
+
+@pytest.mark.parametrize(("stage", "mode"), [(1, "compact9"), (2, "compact7"), (3, "compact6")])
+def test_a_compact_mode_widens_nothing_in_a_step_a_save_or_a_load(ranks, tmp_path, stage, mode):
+    assert max(ranks(2).run(_largest_allocation, tmp_path, stage, mode)) < 1.03

@@ -15,9 +15,11 @@ from ds_collage.optim.adamw import CollageAdamW
 from ds_collage.optim.algorithms import ADAMW, MOMENT_FLOOR
 from ds_collage.optim.batch import Batch
 from ds_collage.optim.sgd import CollageSGD
+from ds_collage.storage.table import COMPACT_MODES
 
 _ADAMW: dict[str, Any] = {"lr": 1e-4, "betas": (0.9, 0.999), "eps": 1e-8, "weight_decay": 0.1}
 MASTER, OPTIMI, TORCH_BF16 = "fp32-master step", "optimi Kahan AdamW", "torch fused AdamW on bf16"
+BNB = "bitsandbytes 8-bit AdamW"
 IDLE = "plus, idle rows"
 _BASELINES = ("bf16", "fp32-moments", "stochastic", "kahan")
 
@@ -73,6 +75,10 @@ def _peers(size: int, device: torch.device) -> dict[str, Callable[[], object]]:
         import optimi
 
         peers[OPTIMI] = optimi.AdamW([_parameter(size, device)], **_ADAMW, kahan_sum=True).step
+    if importlib.util.find_spec("bitsandbytes"):
+        import bitsandbytes
+
+        peers[BNB] = bitsandbytes.optim.AdamW8bit([_parameter(size, device)], **_ADAMW).step
     return peers
 
 
@@ -94,6 +100,8 @@ def one_large_tensor(size: int, device: torch.device, rounds: int, peers: bool) 
         for other in kernels.available(device.type).values():
             if other is not best and other.name == "avx2":
                 contenders[f"{mode}, avx2"] = functools.partial(other.update, batch)
+    for mode in COMPACT_MODES:
+        contenders[mode] = functools.partial(best.update, _batch(mode, _parameter(size, device)))
     contenders[IDLE] = functools.partial(best.update, _idle_batch(_parameter(size, device)))
     contenders["gradient norm"] = functools.partial(best.sum_of_squares, batch.grads)
     return interleaved(contenders | (_peers(size, device) if peers else {}), rounds)

@@ -12,7 +12,8 @@ from ds_collage.experiments.compare.summary import Run
 from ds_collage.training.options import TRAINING_MODES
 
 _POINTS = 60  # a curve of training losses is averaged down to so many
-_COLOURS = dict(zip(TRAINING_MODES, ["C2", "C0", "C9", "C3", "C1", "C4", "C5", "black", "C7", "C8", "C6"], strict=True))
+_PALETTE = "C2 C0 C9 navy darkgreen teal goldenrod C3 C1 C4 C5 black C7 C8 C6".split()  # noqa: SIM905
+_COLOURS = dict(zip(TRAINING_MODES, _PALETTE, strict=True))
 # Lines that agree lie on top of each other, so each is thinner than the one before.
 _WIDEST, _THINNEST = 3.4, 1.0
 

@@ -18,6 +18,7 @@ from ds_collage.optim.adamw import CollageAdamW
 from ds_collage.optim.algorithms import ADAMW, SGD, Algorithm
 from ds_collage.optim.batch import Batch, Segment
 from ds_collage.storage.modes import MODES, PAIR_MODES, WEIGHT, state_dtypes
+from ds_collage.storage.table import COMPACT_MODES
 
 STEPS = 20
 _GROUP = {"lr": 1e-3, "betas": (0.9, 0.999), "eps": 1e-8, "weight_decay": 0.1}
@@ -25,6 +26,9 @@ _GROUP |= {"momentum": 0.9, "dampening": 0, "nesterov": True}
 # Ragged, across a launch's limit of 48 tensors, a GPU's tile and a CPU thread's share.
 _SIZES = [0, *range(1, 70), 127, 255, 257, 2047, 2049, 33_001]
 _SPECIAL = [0.0, -0.0, math.inf, -math.inf, math.nan, 1e-40, 1e-38, 2.0**-100, 6e-8, 65504.0, 3e38, 1.0, -2.0]
+# Of the movement in a few steps. Rounding at random is right only on average, and has had little time.
+_MOST_ERROR = {"light": 0.01, "plus": 0.01, "exact": 0.01}
+_MOST_ERROR |= {"compact9": 0.04, "compact8": 0.04, "compact7": 0.25, "compact6": 1.5}
 # kahan runs in PyTorch operations only, and stores what light does.
 _STORAGES = [
     *((mode, torch.bfloat16) for mode in MODES if mode != "kahan"),
@@ -44,7 +48,8 @@ def _values(dtype: torch.dtype, scale: float, generator: torch.Generator, specia
     places = torch.randint(size, (2, special), generator=generator)
     if dtype.is_floating_point:
         values[places[0]] = torch.tensor(_SPECIAL).repeat(special)[:special].to(dtype)
-    values.view(torch.int16)[places[1]] = torch.randint(-(2**15), 2**15, (special,), generator=generator).short()
+    bits = values.view(torch.int16 if dtype.itemsize > 1 else torch.int8)
+    bits[places[1]] = torch.randint(-(2**15), 2**15, (special,), generator=generator).to(bits.dtype)
     return values
 
 
@@ -64,7 +69,7 @@ def _trajectory(
         batch.grads, batch.sums = list(grad[1:].split(sizes)), metrics.new_sums(device) if step % 5 == 0 else None
         batch.cut_into([Segment(sum(sizes), 2**32 - 50, True)])
         kernel.update(batch)
-        yield {key: array.cpu().view(torch.int16) for key, array in arrays.items()}
+        yield {key: array.cpu().view(torch.uint8) for key, array in arrays.items()}
 
 
 def _first_difference(device: torch.device, *case: Any) -> str | None:
@@ -73,7 +78,7 @@ def _first_difference(device: torch.device, *case: Any) -> str | None:
     for step, (found, expected) in enumerate(zip(ours, reference, strict=True), 1):
         for key in expected:
             if wrong := int((found[key] != expected[key]).sum()):
-                return f"{key} differs in {wrong} places at step {step}"
+                return f"{key} differs in {wrong} bytes at step {step}"
     return None
 
 
@@ -91,6 +96,7 @@ def against_the_reference(device: torch.device) -> Iterator[Finding]:
     if kernels.select(device) is kernels.REFERENCE:
         return
     cases = [(algorithm, *storage) for algorithm, storage in itertools.product((ADAMW, SGD), _STORAGES)]
+    cases = [case for case in cases if case[0] is ADAMW or case[1] not in COMPACT_MODES]
     faults = [
         f"{algorithm.name} {mode} on {_name(dtype)}: {difference}"
         for algorithm, mode, dtype in cases
@@ -118,7 +124,7 @@ def norm(device: torch.device) -> Iterator[Finding]:
 def against_fp64(device: torch.device) -> Iterator[Finding]:
     """With updates that are mostly too small for bf16 alone."""
     errors = {}
-    for mode in ("light", "plus", "exact"):
+    for mode in _MOST_ERROR:
         generator = torch.Generator().manual_seed(0)
         start = torch.randn(4099, generator=generator).bfloat16()
         param, exact = torch.nn.Parameter(start.to(device, copy=True)), torch.nn.Parameter(start.double())
@@ -130,7 +136,9 @@ def against_fp64(device: torch.device) -> Iterator[Finding]:
             stock.step()
         errors[mode] = float((ours.full_precision(param).cpu() - exact.data).norm() / (exact.data - start).norm())
     listed = ", ".join(f"{mode} {error:.1e}" for mode, error in errors.items())
-    yield verdict(f"{device} accuracy", all(error < 0.01 for error in errors.values()), f"against fp64 AdamW: {listed}")
+    yield verdict(
+        f"{device} accuracy", all(errors[mode] < _MOST_ERROR[mode] for mode in errors), f"against fp64 AdamW: {listed}"
+    )
 
 
 def speed(device: torch.device) -> Iterator[Finding]:

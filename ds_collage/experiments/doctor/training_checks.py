@@ -23,7 +23,9 @@ from ds_collage.zero.engine import Engine
 from ds_collage.zero.jobs import process_group, teardown
 
 STEPS, WIDTH, DEPTH, TIME_LIMIT = 8, 160, 24, 900
-_LAYOUTS = [(1, False), (2, False), (3, False), (2, True), (3, True)]
+_LAYOUTS = [(1, False, "exact"), (2, False, "exact"), (3, False, "exact"), (2, True, "exact"), (3, True, "exact")]
+_LAYOUTS += [(2, False, "compact8")]
+_BYTES = {"exact": 12, "compact8": 8}
 _PARAMETERS = DEPTH * WIDTH * (WIDTH + 1)
 
 
@@ -59,9 +61,9 @@ class _Model(nn.Module):
 
 
 @contextlib.contextmanager
-def _engine(stage: int, offload: bool, stock: bool = False, seed: int = 0) -> Iterator[Any]:
+def _engine(stage: int, offload: bool, mode: str | None, seed: int = 0) -> Iterator[Any]:
     # torch's AdamW, since DeepSpeed's own take minutes to compile.
-    kind, choice = ("AdamW", {"torch_adam": True}) if stock else ("CollageAdamW", {"mode": "exact"})
+    kind, choice = ("CollageAdamW", {"mode": mode}) if mode else ("AdamW", {"torch_adam": True})
     offloading = {"offload_optimizer": {"device": "cpu", "pin_memory": True}} if offload else {}
     config = {
         "train_micro_batch_size_per_gpu": 4,
@@ -102,18 +104,18 @@ def _weights(engine: Engine) -> Tensor:
     return torch.cat([safe_get_full_fp32_param(param).cpu().flatten() for param in engine.module.parameters()])
 
 
-def _due_bytes(stage: int, offload: bool) -> float:
+def _due_bytes(stage: int, offload: bool, mode: str) -> float:
     """On the device and the host together."""
-    partitioned = 10 + 2 * (stage == 3) + 2 * (offload and get_accelerator().device_name() != "cpu")
+    partitioned = _BYTES[mode] - 2 + 2 * (stage == 3) + 2 * (offload and get_accelerator().device_name() != "cpu")
     return partitioned / torch.distributed.get_world_size() + 2 * (stage < 3)
 
 
-def _check(stage: int, offload: bool, folder: Path) -> Finding:
-    with _engine(stage, offload, stock=True) as engine:
+def _check(stage: int, offload: bool, mode: str, folder: Path) -> Finding:
+    with _engine(stage, offload, None) as engine:
         start, stock_norms, stock = _weights(engine), _train(engine, STEPS), _weights(engine)
     del engine
     before = live_tensor_bytes()
-    with _engine(stage, offload) as engine:
+    with _engine(stage, offload, mode) as engine:
         norms = _train(engine, STEPS // 2)
         engine.save_checkpoint(folder)
         _backward(engine)
@@ -121,12 +123,12 @@ def _check(stage: int, offload: bool, folder: Path) -> Finding:
         engine.step()
         _train(engine, STEPS // 2 - 1)
         ours = _weights(engine)
-    with _engine(stage, offload, seed=1) as engine:
+    with _engine(stage, offload, mode, seed=1) as engine:
         engine.load_checkpoint(folder)
         _train(engine, STEPS // 2)
         resumed = torch.equal(_weights(engine), ours)
 
-    error, due = float((ours - stock).norm() / (stock - start).norm()), _due_bytes(stage, offload)
+    error, due = float((ours - stock).norm() / (stock - start).norm()), _due_bytes(stage, offload, mode)
     norm_error = abs(norms[0] / stock_norms[0] - 1)
     passed = error < 0.05 and norm_error < 1e-3 and abs(used / due - 1) < 0.08 and resumed
     text = (
@@ -134,14 +136,14 @@ def _check(stage: int, offload: bool, folder: Path) -> Finding:
         f"where {due:g} are due, on each of {torch.distributed.get_world_size()} ranks; "
         f"{'resumes bit for bit' if resumed else 'a resumed run differs'}"
     )
-    return verdict(f"ZeRO-{stage}{', offload' if offload else ''}", passed, text)
+    return verdict(f"ZeRO-{stage}{', offload' * offload}{f', {mode}' * (mode != 'exact')}", passed, text)
 
 
 def _main(folder: Path) -> None:
     process_group.join_ranks()
-    for stage, offload in _LAYOUTS:
+    for index, layout in enumerate(_LAYOUTS):
         findings: list[Any] = [None] * torch.distributed.get_world_size()
-        torch.distributed.all_gather_object(findings, _check(stage, offload, folder / f"saved-{stage}-{offload}"))
+        torch.distributed.all_gather_object(findings, _check(*layout, folder / f"saved-{index}"))
         if torch.distributed.get_rank() == 0:
             with open(folder / "findings", "a") as report:
                 print(json.dumps(min(findings, key=lambda finding: finding.healthy)), file=report)

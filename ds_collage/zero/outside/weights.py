@@ -13,7 +13,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from ds_collage._messages import unknown
 from ds_collage.storage import formats
-from ds_collage.storage.modes import WEIGHT, WEIGHT_DELTA, assign, value_of, window
+from ds_collage.storage.modes import MODES, WEIGHT, WEIGHT_DELTA, assign, value_of, window
 from ds_collage.zero.outside.following import Follower
 from ds_collage.zero.outside.rewrites import Rewrites, differing
 from ds_collage.zero.shards import Fragment, Shard, Stage, Stored, shape_of
@@ -75,10 +75,11 @@ class Weights:
         return window(stored, self.places[param].fragment.in_shard)
 
     def visible(self, param: Tensor, value: Tensor) -> Tensor:
-        """A cast would round a tie to even, which is not always the bf16 that `exact` counts its δ from."""
+        """A cast would round a tie to even, which is not always the bf16 from which an integer δ counts."""
         shard = self.places[param].shard
-        if self.stage.group_of(shard)["mode"] == "exact" and shard.dtype == torch.bfloat16 != value.dtype:
-            return formats.split(value, shard.dtype, formats.REMAINDER)[0]
+        delta = MODES[self.stage.group_of(shard)["mode"]].weight_delta
+        if delta and not delta.is_floating_point and shard.dtype == torch.bfloat16 != value.dtype:
+            return formats.split(value, shard.dtype, delta)[0]
         return value.detach().to(shard.dtype)
 
     # deepspeed.utils.safe_get_full_fp32_param and its family

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ds_collage.optim.algorithms import ADAMW
 from ds_collage.optim.base import CollageOptimizer
 from ds_collage.optim.state import steps_taken
 from ds_collage.storage.modes import SLOTS, WEIGHT, WEIGHT_DELTA, state_dtypes
@@ -21,8 +22,9 @@ _BUFFERS = 6
 class Stage3Nvme(Wrapper, Stage3):
     def __init__(self, module: torch.nn.Module, optimizer: CollageOptimizer, *args: Any, **kwargs: Any) -> None:
         if (offload := kwargs.get("offload_optimizer_config")) and offload.device == "nvme":
-            if any(group["mode"] == "fp32-moments" for group in optimizer.param_groups):
-                raise ValueError("NVMe offload needs 16-bit state, which mode fp32-moments lacks. Offload to the CPU.")
+            for mode in (group["mode"] for group in optimizer.param_groups):
+                if any(dtype.itemsize != 2 for dtype in state_dtypes(mode, torch.bfloat16, ADAMW.moments).values()):
+                    raise ValueError(f"NVMe offload needs 16-bit state, which mode {mode} lacks. Offload to the CPU.")
             changes = {"buffer_count": max(offload.buffer_count, _BUFFERS)}
             changes |= {"pipeline_read": False, "pipeline_write": False, "pipeline": False}  # three times the buffers
             kwargs["offload_optimizer_config"] = offload.model_copy(update=changes)

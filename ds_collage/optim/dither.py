@@ -1,0 +1,40 @@
+"""Where the compact modes round up: at fractions of 32 bits, from the step and the element's place alone.
+
+They advance by irrational strides, so an element's fill [0, 1) evenly, and its rounding errors cancel sooner than
+those of independent random numbers.
+"""
+
+import hashlib
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_32_BITS = 0xFFFFFFFF
+_ELEMENT_STRIDE = 0xC13FA9A9  # kElementStride in formats.h
+_STEP_STRIDES = 0x9E3779B9, 0x6A09E667, 0xBB67AE85  # the fractions of the golden ratio, √2 and √3
+# A gradient that swings with a stride's own period would be rounded the same way for ever. So the thresholds start
+# anew from a random place after so many steps.
+_STEPS_IN_A_RUN = 64
+
+
+def counter_for(*identity: object) -> int:
+    """Where the random bits of a parameter or of a step start. The same in every process."""
+    return int.from_bytes(hashlib.blake2b(repr(identity).encode(), digest_size=4).digest(), "little")
+
+
+class Phases(NamedTuple):
+    weight: int
+    root: int
+    ratio: int
+
+
+def phases(step: int) -> Phases:
+    run = step // _STEPS_IN_A_RUN
+    return Phases(*((step * stride + counter_for(run, stride)) & _32_BITS for stride in _STEP_STRIDES))
+
+
+def thresholds(first: int, like: Tensor, step: int) -> list[Tensor]:
+    """In the order of Phases, for consecutive elements from place `first` on."""
+    places = torch.arange(like.numel(), device=like.device) * _ELEMENT_STRIDE + (first * _ELEMENT_STRIDE & _32_BITS)
+    return [(places + phase) & _32_BITS for phase in phases(step)]
