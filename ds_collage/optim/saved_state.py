@@ -111,7 +111,8 @@ def _restore_codes(target: Mapping[str, Any], saved: Mapping[str, Any]) -> set[s
     """Both moments at once, since in a compact mode each depends on the other's bits."""
     keys = codes.FIRST, codes.SECOND
     source = {key: saved[key].contiguous() for key in (*keys, DELTA_OF[codes.SECOND]) if saved.get(key) is not None}
-    present, rounded = [key for key in keys if key in source], set()
+    present = [key for key in keys if key in source]
+    rounded: set[str] = set()
     for part in chunks(source[present[0]].numel()) if present else ():
         old, new = window(source, part), window(target, part)
         if all(key in old and old[key].dtype == new[key].dtype for key in keys):
