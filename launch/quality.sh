@@ -26,12 +26,12 @@ fine_tune() {
 }
 
 classify() {
-    ds-collage glue --model sentence-transformers/all-MiniLM-L6-v2 --data "$glue" --epochs 1 --seq-len 24 --lr 1.5e-4 \
-        --report "$1.json" "${@:2}"
+    ds-collage glue --model sentence-transformers/all-MiniLM-L6-v2 --data "$glue" --epochs 1 --max-examples 3200 \
+        --seq-len 16 --lr 1e-4 --report "$1.json" "${@:2}"
 }
 
 for seed in ${SEEDS:-0 1 2}; do
-    for work in ${WORKS:-pretrain-1e-3 pretrain-3e-3 fine-tune cola}; do
+    for work in ${WORKS:-pretrain-1e-3 pretrain-3e-3 fine-tune sst2}; do
         for mode; do
             run=("$out/$work-$mode-$seed" --mode "$mode" --seed "$seed")
             [[ ! -e ${run[0]}.json ]] || continue

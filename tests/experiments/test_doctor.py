@@ -45,7 +45,8 @@ def _one_wrong_bit(kernel):
 def _nan_in_a_moment(kernel):
     def update(batch):
         kernel.update(batch)
-        batch.states[-1][batch.algorithm.second].fill_(torch.nan)
+        if (moment := batch.states[-1][batch.algorithm.second]).is_floating_point():
+            moment.fill_(torch.nan)
 
     return dataclasses.replace(kernel, update=update)
 
@@ -59,7 +60,7 @@ def _norm_without_the_last_element(kernel):
 @pytest.mark.parametrize(
     ("plant", "words"),
     [
-        (_one_wrong_bit, "FAILED: AdamW light on bfloat16: exp_avg differs in 1 places at step 7"),
+        (_one_wrong_bit, "FAILED: AdamW light on bfloat16: exp_avg differs in 1 bytes at step 7"),
         (_nan_in_a_moment, "exp_avg_sq differs"),
         (_norm_without_the_last_element, "FAILED: the squares of bfloat16"),
         (lambda _: kernels.REFERENCE, "FAILED: no compiled kernel"),
@@ -77,7 +78,7 @@ def _with_a_wrong_norm(folder):
     right = kernels.sum_of_squares
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(kernels, "sum_of_squares", lambda grads: 1.01 * right(grads))
-        return training_checks._check(2, False, folder)
+        return training_checks._check(2, False, "plus", folder)
 
 
 def test_training_fails_on_a_wrong_norm(ranks, tmp_path):

@@ -11,6 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from ds_collage import CollageAdamW, CollageSGD
 from ds_collage.storage.modes import MODES
+from ds_collage.storage.table import COMPACT_MODES
 from ds_collage.zero.jobs import stock_metrics
 from support import toy
 from support.oracle import assert_same_bits
@@ -36,7 +37,7 @@ def by_definition(update, old, new, old_visible, new_visible):
 
 
 @pytest.mark.parametrize("arithmetic", ["fused", "paper"])
-@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("mode", [mode for mode in MODES if mode not in COMPACT_MODES])
 def test_the_metrics_are_the_papers_in_every_mode(device, mode, arithmetic):
     torch.manual_seed(0)
     params = [torch.nn.Parameter(torch.randn(size, device=device).bfloat16()) for size in (70_001, 33)]
@@ -52,6 +53,18 @@ def test_the_metrics_are_the_papers_in_every_mode(device, mode, arithmetic):
     expected = by_definition(update, old, [optimizer.full_precision(p) for p in params], old_visible, params)
     assert optimizer.metrics == pytest.approx({"step": 20, **expected}, rel=1e-5)
     assert 0.5 < expected["lost_updates_visible"] < 1
+
+
+@pytest.mark.parametrize("mode", COMPACT_MODES)
+def test_the_compact_modes_are_judged_by_adamws_own_update(device, mode):
+    """Which in the first step is the rate, against the gradient's sign."""
+    torch.manual_seed(0)
+    param = torch.nn.Parameter(torch.randn(70_001, device=device).bfloat16())
+    optimizer = CollageAdamW([param], lr=2**-14, eps=0, weight_decay=0, mode=mode, metrics_interval=1)
+    param.grad, old = torch.randn_like(param), [param.detach().clone()]
+    optimizer.step()
+    expected = by_definition([-(2**-14) * param.grad.sign()], old, [optimizer.full_precision(param)], old, [param])
+    assert optimizer.metrics == pytest.approx({"step": 1, **expected}, rel=1e-4)
 
 
 def fine_tune(mode, rates):
