@@ -78,7 +78,7 @@ def _with_a_wrong_norm(folder):
     right = kernels.sum_of_squares
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(kernels, "sum_of_squares", lambda grads: 1.01 * right(grads))
-        return training_checks._check(2, False, "plus", folder)
+        return training_checks._check(2, False, "exact", folder)
 
 
 def test_training_fails_on_a_wrong_norm(ranks, tmp_path):

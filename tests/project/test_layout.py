@@ -14,7 +14,7 @@ PACKAGE = ROOT / "ds_collage"
 # Ours or another library's, which DeepSpeed happens to have too.
 COINCIDENCES = {
     *("_asdict", "_bytes", "_capacity", "_entries", "_exit", "_merge", "_names", "_offsets", "_pending", "_replace"),
-    *("_segments", "_sizes", "_version", "_base", "_buffers", "_config"),
+    *("_segments", "_sizes", "_version", "_base", "_buffers", "_config", "_getframe", "_module"),
 }
 
 
