@@ -15,3 +15,10 @@ def unknown(what: str, word: object, choices: Iterable[str]) -> str:
     match = closest(word, choices)
     suggestion = f" Did you mean {match!r}?" if match else ""
     return f"unknown {what} {word!r}.{suggestion} Choose from: {', '.join(choices)}."
+
+
+def one_line(error: BaseException, most: int = 300) -> str:
+    """Another library's error, which may run to pages."""
+    text = " ".join(str(error).split()) or type(error).__name__
+    text = f"{type(error).__name__}: {text}" if isinstance(error, LookupError | ArithmeticError) else text
+    return text if len(text) <= most else f"{text[:most]}..."

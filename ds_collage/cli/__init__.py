@@ -23,9 +23,12 @@ def main(arguments: list[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # not every terminal has a δ
     arguments = sys.argv[1:] if arguments is None else arguments
+    own = arguments.index("--") if "--" in arguments else len(arguments)
     # The launcher adds this, and sets LOCAL_RANK too.
-    arguments = [argument for argument in arguments if not argument.startswith("--local_rank=")]
+    arguments = [word for word in arguments[:own] if not word.startswith("--local_rank=")] + arguments[own:]
     parsed = _parser().parse_args(arguments)
+    if "check" in parsed:
+        parsed.check(parsed)
     parsed.arguments = arguments
     warnings.filterwarnings("ignore", category=FutureWarning, module="torch.distributed")  # about DeepSpeed's calls
     logs.import_deepspeed()  # only now, so that --help and mistakes are answered at once

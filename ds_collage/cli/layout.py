@@ -12,29 +12,60 @@ from ds_collage.training.options import STOCK_MODE
 MODES = (*MODE_NAMES, STOCK_MODE)
 
 
-def add_flags(parser: argparse.ArgumentParser) -> None:
-    add, default = parser.add_argument, Layout()
+def add_flags(parser: argparse.ArgumentParser, needs_model: bool) -> None:
+    add = parser.add_argument
     count: dict[str, Any] = {"type": values.positive, "metavar": "N"}
-    add("--model", required=True, help="a preset, a config.json, a folder or a name on the Hub")
-    add("--gpus", **count, default=default.gpus, help="devices, or CPU ranks, on all nodes together (default: 1)")
-    add("--tp", **count, default=default.tp, help="tensor-parallel degree")
-    add("--pp", **count, default=default.pp, help="pipeline degree")
+    add("--model", required=needs_model, help="a preset, a config.json, a folder or a name on the Hub")
+    add("--gpus", **count, help="devices, or CPU ranks, on all nodes together (default: 1)")
+    add("--tp", **count, help="tensor-parallel degree")
+    add("--pp", **count, help="pipeline degree")
     add("--zero", type=int, choices=range(4), help="default: 2, or 1 with --pp")
-    add("--micro-batch", **count, default=default.micro_batch, help="default: 1")
-    add("--seq-len", **count, default=default.seq_len, help="default: 2048")
+    add("--micro-batch", **count, help="default: 1")
+    add("--seq-len", **count, help="default: 2048, or the model's positions if it has fewer")
     add("--accumulation", **count, help="micro-batches in a step (default: 2, or enough to fill the pipeline)")
-    add("--offload", action="store_true", help="keep the optimizer's state in host memory")
-    add("--activation-checkpointing", action="store_true")
-    add("--group-size", **count, default=default.group_size, help="parameters in an optimizer group (default: 250M)")
+    add("--offload", action="store_true", default=None, help="keep the optimizer's state in host memory")
+    add("--activation-checkpointing", action="store_true", default=None)
+    add("--group-size", **count, help="parameters in an optimizer group (default: 250M)")
 
 
-def parsed(args: argparse.Namespace) -> tuple[Any, Layout]:
-    from ds_collage.memory import shapes
-    from ds_collage.training import models
+def given(args: argparse.Namespace) -> dict[str, Any]:
+    flags = {field.name: getattr(args, field.name) for field in dataclasses.fields(Layout)}
+    return {name: value for name, value in flags.items() if value is not None}
 
-    given = {field.name: getattr(args, field.name) for field in dataclasses.fields(Layout)}
-    given["zero"] = (1 if args.pp > 1 else 2) if args.zero is None else args.zero
-    given["accumulation"] = args.accumulation or max(2, args.pp)
-    model, layout = shapes.of(models.find(args.model).config), Layout(**given)
-    layout.check(model)
-    return model, layout
+
+def _completed_batch(layout: dict[str, Any], flags: dict[str, Any], total: int | None, notes: list[str]) -> None:
+    """As DeepSpeed derives each of the three sizes from the others. The Trainer's accumulation is 1 unless told."""
+    ranks = max(1, layout.get("gpus", 1) // (layout.get("tp", 1) * layout.get("pp", 1)))
+    missing = [key for key in ("micro_batch", "accumulation") if key not in layout]
+    if total and missing:
+        share = ranks * layout.get("micro_batch", 1) * layout.get("accumulation", 1)
+        if total % share and not flags.keys() & {"micro_batch", "accumulation"}:
+            raise ValueError(f"The config's train_batch_size of {total} cannot be shared among --gpus {ranks}.")
+        layout[missing[0]] = max(1, total // share)
+    elif missing:
+        names = " and ".join(f"--{key.replace('_', '-')}" for key in missing)
+        notes.append(f"The config leaves {names} to your tool. This plan is for 1.")
+    layout.setdefault("accumulation", 1)
+
+
+def job(args: argparse.Namespace, training: Any, notes: list[str]) -> Any:
+    """From the flags, then from --config, then the defaults."""
+    from ds_collage.memory import plan, zero_settings
+    from ds_collage.memory.workload import Workload
+
+    workload, flags, path = Workload(training), given(args), getattr(args, "config", None)
+    configured = zero_settings.read(path, workload.hidden) if path else zero_settings.of_our_own_loop(workload.hidden)
+    chosen, settings = configured.layout | flags, configured.settings
+    notes += configured.notes
+    if path:
+        _completed_batch(chosen, flags, configured.batch_size, notes)
+    if "group_size" in flags:
+        settings = dataclasses.replace(settings, groups=zero_settings.BEST_CASE)
+    stages, longest = chosen.get("pp", 1), min(Layout.seq_len, workload.positions or Layout.seq_len)
+    layout = Layout(**{"zero": 1 if stages > 1 else 2, "accumulation": max(2, stages), "seq_len": longest} | chosen)
+    layout.check(training.config)
+    if layout.activation_checkpointing and not workload.can_checkpoint:
+        raise ValueError(f"A {training.config.model_type} model has no activation checkpointing.")
+    if workload.positions and layout.seq_len > workload.positions:
+        notes.append(f"The model has only {workload.positions} positions. This plan is for one with enough.")
+    return plan.Job(workload, layout, settings, configured.mode or "plus", plan.RUNTIME_BYTES["cuda"])

@@ -1,8 +1,10 @@
 import argparse
+import contextlib
 import functools
 import shlex
 import signal
 import sys
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,59 +13,111 @@ from ds_collage.cli import values
 from ds_collage.training.options import STOCK_MODE
 
 _STEPS = {"seq-len": 128, "micro-batch": 1, "layers": 1}
+_USUAL_MODES = (STOCK_MODE, "plus", "light")
 
 
 def add_commands(commands: Any) -> None:
-    summary = "find the real memory limit by running training steps"
+    summary = "find the real memory limit by running training steps, or your own command"
     parser = commands.add_parser("probe", help=summary, description=summary)
-    layout_flags.add_flags(parser)
+    layout_flags.add_flags(parser, needs_model=False)
     add = parser.add_argument
     count: dict[str, Any] = {"type": values.positive, "metavar": "N"}
-    add("--vary", choices=_STEPS, default="seq-len", help="layers varies the model's size (default: seq-len)")
-    add("--mode", type=str.lower, nargs="+", choices=layout_flags.MODES, default=[STOCK_MODE, "plus", "light"])
-    add("--gpu-memory", type=values.memory_size, metavar="SIZE", help="each rank's budget (default: the whole GPU)")
-    add("--step", **count, help="try only multiples of this (default: 128 tokens, or 1)")
+    add("--vary", choices=_STEPS, help="layers varies the model's size (default: seq-len)")
+    add("--mode", type=str.lower, nargs="+", choices=layout_flags.MODES, help=f"default: {' '.join(_USUAL_MODES)}")
+    memory = parser.add_mutually_exclusive_group().add_argument
+    memory("--gpu-memory", type=values.memory_size, metavar="SIZE", help="each rank's budget (default: the whole GPU)")
+    memory("--gpu", type=values.card, metavar="NAME", dest="gpu_memory", help="or what this card offers")
+    add("--step", **count, help="try only multiples of this (default: 128 with --vary seq-len, or 1)")
     add("--min", **count, default=1)
-    add("--max", **count, default=1 << 20)
+    add("--max", **count)
     add("--timeout", **count, default=1800, help="seconds for one trial (default: 1800)")
     add("--launcher", type=shlex.split, metavar="COMMAND", help="for several nodes: 'launch/multinode.sh HOSTFILE'")
-    add("--out", type=Path, required=True, metavar="DIR", help="for results; a sweep that is there already resumes")
+    add("--out", type=Path, metavar="DIR", help="for results; a sweep that is there already resumes")
     add("--json", action="store_true", help="print JSON instead of the table")
-    parser.set_defaults(run=_run)
+    add("command", nargs="*", metavar="-- COMMAND", help="in place of --model, with {} for the number to search")
+    parser.set_defaults(run=_run, check=functools.partial(_check, parser.error))
 
 
-def _table(results: dict[str, Any]) -> str:
+def _announce(progress: str) -> None:
+    print(progress, end="", file=sys.stderr, flush=True)
+
+
+def _limit(found: dict[str, Any]) -> str:
+    return "none" if found["limit"] is None else f"{'at least ' * found['reached_max']}{found['limit']}"
+
+
+def _table_of_modes(results: dict[str, Any]) -> tuple[str, str]:
     sweep = results["sweep"]
     rows: list[list[object]] = [["", f"largest {sweep['setting']}", "planned", "parameters", "peak GiB", "planned"]]
     for mode, found in results["limits"].items():
-        if found["limit"] is None:
-            rows.append([mode, "none", found["planned_limit"], "", "", ""])
-        else:
-            limit = f"{'at least ' * found['reached_max']}{found['limit']}"
+        sizes = ["", "", ""]
+        if found["limit"] is not None:
             sizes = [f"{found['parameters']:,}", values.gib(found["peak_bytes"]), values.gib(found["planned_bytes"])]
-            rows.append([mode, limit, found["planned_limit"], *sizes])
+        rows.append([mode, _limit(found), found["planned_limit"], *sizes])
     place = f"{sweep['layout']['gpus']} × {sweep['device']} with {values.gib(sweep['capacity_bytes'])} GiB each"
-    return f"{sweep['model']}, measured on {place}\n\n{values.table(rows)}"
+    return f"{sweep['model']}, measured on {place}", values.table(rows)
+
+
+def _table_of_trials(results: dict[str, Any]) -> tuple[str, str]:
+    rows: list[list[object]] = [["number", "outcome", "peak GiB"]]
+    for trial in sorted(results["trials"], key=lambda trial: trial["value"]):
+        rows.append([trial["value"], trial["outcome"], values.gib(trial["peak_bytes"]) if trial["peak_bytes"] else ""])
+    (found,) = results["limits"].values()
+    return shlex.join(results["sweep"]["command"]), f"{values.table(rows)}\n\nLargest that fits: {_limit(found)}"
+
+
+def _our_loop(args: argparse.Namespace) -> Any:
+    from ds_collage.memory import probe, sweeps
+    from ds_collage.memory.workload import Training
+    from ds_collage.training import model_config
+
+    job, vary = layout_flags.job(args, Training(model_config.find(args.model).config), []), args.vary or "seq-len"
+    least = max(args.min, {"layers": job.layout.pp, "seq-len": 2}.get(vary, 1))
+    most = min(args.max or 1 << 20, model_config.MAX_LAYERS if vary == "layers" else sys.maxsize)
+    tried = sweeps.multiples(args.step or _STEPS[vary], least, most)
+    running = args.gpu_memory, args.out, args.timeout, args.launcher, _announce
+    prober = probe.Probe(args.model, job, vary.replace("-", "_"), *running)
+    for mode in args.mode or _USUAL_MODES:
+        prober.find_limit(mode, tried)
+    return prober.sweep
+
+
+def _their_command(args: argparse.Namespace) -> Any:
+    from ds_collage.memory import command_probe, sweeps
+
+    tried = sweeps.multiples(args.step or 1, args.min, args.max)
+    return command_probe.probe(args.command, tried, args.gpu_memory, args.out, args.timeout, _announce)
+
+
+def _check(refuse: Callable[[str], object], args: argparse.Namespace) -> None:
+    ours = [*layout_flags.given(args), *(name for name in ("model", "vary", "mode", "launcher") if getattr(args, name))]
+    if args.command and ours:
+        refuse(f"--{ours[0].replace('_', '-')} is for the built-in loop. Your command sets that itself.")
+    if args.command and not args.max:
+        refuse("a command needs --max")
+    if not args.command and not (args.model and args.out):
+        refuse("give --model and --out, or your own command after --")
+
+
+@contextlib.contextmanager
+def _interruptible() -> Iterator[None]:
+    """So that a running trial is ended too. Under nohup a hang-up stays ignored."""
+    numbers = [number for number in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(number) != signal.SIG_IGN]
+    usual = {number: signal.signal(number, signal.default_int_handler) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in usual.items():
+            signal.signal(number, handler)
 
 
 def _run(args: argparse.Namespace) -> None:
-    import torch
+    from ds_collage.memory import charts
 
-    from ds_collage.memory import charts, probe
-
-    shapes, layout = layout_flags.parsed(args)
-    device = "cuda" if torch.cuda.is_available() else "cpu"
-    sweep = probe.Sweep(args.model, layout, args.vary.replace("-", "_"), args.gpu_memory, device)
-    prober = probe.Probe(sweep, shapes, args.out, args.timeout, args.launcher)
-    least = max(args.min, {"layers": layout.pp, "seq-len": 2}.get(args.vary, 1))
-    announce = functools.partial(print, end="", file=sys.stderr, flush=True)
-    usual = signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a running trial is ended too
-    try:
-        for mode in args.mode:
-            prober.find_limit(mode, args.step or _STEPS[args.vary], least, args.max, announce)
-    finally:
-        signal.signal(signal.SIGTERM, usual)
-    table = _table(prober.results)
-    (args.out / "results.txt").write_text(table + "\n", encoding="utf-8")
-    charts.trials(prober.results, args.out / "results.png")
-    print(values.as_json(prober.results) if args.json else table)
+    with _interruptible():
+        sweep = (_their_command if args.command else _our_loop)(args)
+    title, table = (_table_of_trials if args.command else _table_of_modes)(sweep.results)
+    (sweep.out / "results.txt").write_text(f"{title}\n\n{table}\n", encoding="utf-8", errors="backslashreplace")
+    charts.trials(sweep.results, title, sweep.out / "results.png")
+    print(f"The results are in {sweep.out}.", file=sys.stderr)
+    print(values.as_json(sweep.results) if args.json else f"{title}\n\n{table}")

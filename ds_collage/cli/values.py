@@ -4,8 +4,10 @@ import argparse
 import json
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
+
+from ds_collage.memory import cards
 
 _BYTE_UNITS = {"": 1, "b": 1} | {
     f"{prefix}{infix}b": base**power
@@ -20,6 +22,15 @@ def positive(text: str) -> int:
     return int(text)
 
 
+def up_to(most: int) -> Callable[[str], int]:
+    def bounded(text: str) -> int:
+        if (number := positive(text)) > most:
+            raise argparse.ArgumentTypeError(f"{text} is more than the limit of {most:,}")
+        return number
+
+    return bounded
+
+
 def byte_size(text: str) -> int:
     match = re.fullmatch(r"\s*(\d+(?:\.\d+)?)\s*([a-z]*)\s*", text.lower())
     if not match or match[2] not in _BYTE_UNITS or not float(match[1]):
@@ -28,11 +39,18 @@ def byte_size(text: str) -> int:
 
 
 def memory_size(text: str) -> int:
-    """A GPU sold as 40GB has 40 GiB."""
+    """GB means GiB here."""
     try:
         return byte_size(re.sub(r"(?i)([kmgt])b?\s*$", r"\1ib", text) if not text.strip().isdecimal() else "?")
     except argparse.ArgumentTypeError:
         raise argparse.ArgumentTypeError(f"cannot read {text!r} as a size; write it like 40GB or 512MB") from None
+
+
+def card(name: str) -> int:
+    try:
+        return cards.offered_bytes(name)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def gib(size: float) -> str:

@@ -42,11 +42,11 @@ def _parse(text: str) -> Any:
         raise ValueError("it ends in the middle of a comment or value") from error
 
 
-def read(path: Path) -> dict[str, Any]:
+def read(path: Path, max_bytes: int = MAX_BYTES) -> dict[str, Any]:
     if not path.is_file():
         raise ValueError(f"The config {path} {'is not a regular file' if path.exists() else 'does not exist'}.")
-    if path.stat().st_size > MAX_BYTES:
-        raise ValueError(f"The config {path} is larger than the limit of {MAX_BYTES >> 20} MiB. Is it the right file?")
+    if path.stat().st_size > max_bytes:
+        raise ValueError(f"The config {path} is larger than the limit of {max_bytes >> 20} MiB. Is it the right file?")
     text = path.read_text(_encoding.detect(path, "Save it as UTF-8."))
     try:
         config = _parse(text)

@@ -1,9 +1,10 @@
 """The planner's and the probe's pictures."""
 
+import textwrap
 from pathlib import Path
 from typing import Any
 
-from ds_collage.memory.child_job import FITS
+from ds_collage.memory.endings import FITS
 from ds_collage.memory.plan import PARTS
 
 GIB = 2**30
@@ -35,20 +36,21 @@ def stacked(modes: dict[str, Any], capacity: int, title: str, path: Path) -> Non
     _save(axes, path)
 
 
-def trials(results: dict[str, Any], path: Path) -> None:
-    sweep = results["sweep"]
-    axes = _axes(
-        f"{sweep['model']} on {sweep['layout']['gpus']} × {sweep['device']}: × marks a trial that ran out of memory"
-    )
+def trials(results: dict[str, Any], title: str, path: Path) -> None:
+    sweep, title = results["sweep"], textwrap.shorten(title.encode(errors="replace").decode(), 100)
+    axes = _axes(f"{title}\n× marks a trial that ran out of memory")
+    measured = any(trial["peak_bytes"] for trial in results["trials"])
     for number, mode in enumerate(results["limits"]):
         own = sorted((trial for trial in results["trials"] if trial["mode"] == mode), key=lambda trial: trial["value"])
         for fitted, style, label in ((True, "o-", f"{mode}, measured"), (False, "x", None)):
-            points = [
-                (trial["value"], trial["peak_bytes"] / GIB) for trial in own if (trial["outcome"] == FITS) == fitted
-            ]
-            axes.plot([x for x, _ in points], [y for _, y in points], style, color=f"C{number}", label=label)
-        planned = [trial["planned_bytes"] / GIB for trial in own]
-        axes.plot([trial["value"] for trial in own], planned, ":.", color=f"C{number}", label=f"{mode}, planned")
-    axes.axhline(sweep["capacity_bytes"] / GIB, color="black", linestyle="--", label="capacity")
+            chosen = [trial for trial in own if (trial["outcome"] == FITS) == fitted]
+            peaks = [(trial["peak_bytes"] or sweep["capacity_bytes"] or 0) / GIB for trial in chosen]
+            axes.plot([trial["value"] for trial in chosen], peaks, style, color=f"C{number}", label=label)
+        if all("planned_bytes" in trial for trial in own):
+            planned = [trial["planned_bytes"] / GIB for trial in own]
+            axes.plot([trial["value"] for trial in own], planned, ":.", color=f"C{number}", label=f"{mode}, planned")
+    if measured and sweep["capacity_bytes"]:
+        axes.axhline(sweep["capacity_bytes"] / GIB, color="black", linestyle="--", label="capacity")
     axes.set(xlabel=sweep["setting"], ylabel="peak on the fullest rank, GiB")
+    axes.yaxis.set_visible(measured)
     _save(axes, path)

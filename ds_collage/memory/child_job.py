@@ -1,63 +1,73 @@
-"""Runs one trial under the launcher, and tells running out of memory from every other way to end."""
+"""Runs one trial's command, watches it, and leaves none of its processes behind."""
 
-import contextlib
-import json
 import os
 import shutil
-import socket
-import subprocess
+import time
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
-import psutil
+from ds_collage.memory import endings
+from ds_collage.memory.family import Family
 
-from ds_collage.training import launching
-
-FITS, OUT_OF_MEMORY = "fits", "out of memory"
-_MODULE = "ds_collage.memory.trial"
-_GRACE_SECONDS = 5
+LOG = "output.log"
+_POLL_SECONDS = 0.02
+# One rank runs out of memory, and the others wait for it in a collective.
+_SILENCE_AFTER_A_REPORT = 10
 # glibc would otherwise keep freed tensors of up to 32 MiB, and a CPU trial would measure its habits.
-_RETURN_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": "65536"}
+_DEFAULTS = {"MALLOC_MMAP_THRESHOLD_": "65536", "PYTHONUNBUFFERED": "1"}
 
 
-def _end(launcher: psutil.Popen) -> None:
-    family: list[psutil.Process] = [launcher]
-    with contextlib.suppress(psutil.NoSuchProcess):
-        family += launcher.children(recursive=True)
-    for stop in (psutil.Process.terminate, psutil.Process.kill):
-        for process in family:
-            with contextlib.suppress(psutil.NoSuchProcess):
-                stop(process)
-        family = psutil.wait_procs(family, _GRACE_SECONDS)[1]
+class Ending(NamedTuple):
+    status: int | None  # None if it had to be ended
+    out_of_memory: bool
+    peak_bytes: int  # resident, of the fullest process here
+    log: Path
+    timeout: int
+
+    def failure(self) -> ValueError:
+        """For a trial that says nothing about the limit."""
+        if self.status is None:
+            return ValueError(
+                f"A trial did not finish within --timeout {self.timeout} s, and was ended. See {self.log}."
+            )
+        cause = endings.cause(self.log.read_text(errors="replace")) or f"Its exit status was {self.status}."
+        return ValueError(f"A trial crashed, and not for lack of memory. {cause} See {self.log}.")
 
 
-def run(task: dict[str, Any], folder: Path, launcher: list[str] | None) -> tuple[str, int]:
-    """The outcome, and the fullest rank's peak. A crash or a hang raises, since it says nothing about the limit."""
+class _Log:
+    def __init__(self, path: Path) -> None:
+        self._path, self._read, self._unfinished = path, 0, ""
+        self.reported, self.changed = False, time.monotonic()
+
+    def follow(self) -> None:
+        if self._path.stat().st_size > self._read:
+            with open(self._path, "rb") as file:
+                file.seek(self._read)
+                text, self._read = self._unfinished + file.read().decode(errors="replace"), file.tell()
+            self.reported |= endings.reports_out_of_memory(text)
+            self._unfinished, self.changed = text.rpartition("\n")[2][-1000:], time.monotonic()
+
+
+def run(command: list[str], folder: Path, timeout: int, cap: int | None, variables: dict[str, str]) -> Ending:
+    """A process here that holds more than `cap` bytes has run out of memory."""
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
-    ranks, log = task["layout"]["gpus"], folder / "output.log"
-    words = [
-        _MODULE,
-        json.dumps({**task, "folder": str(folder.resolve()), "host": socket.gethostname(), "pid": os.getpid()}),
-    ]
-    command = [*launcher, "-m", *words] if launcher else launching.launcher_command(ranks, words)
-    with open(log, "wb") as output:
-        environment = _RETURN_FREED_MEMORY | os.environ
-        process = psutil.Popen(command, stdin=subprocess.DEVNULL, stdout=output, stderr=output, env=environment)
+    deadline, log, over = time.monotonic() + timeout, _Log(folder / LOG), False
+    with open(folder / LOG, "wb") as output:
         try:
-            process.wait(task["timeout"])
-            hung = False
-        except psutil.TimeoutExpired:
-            hung = True
+            family = Family(command, output, _DEFAULTS | os.environ | variables)
+        except OSError as error:
+            raise ValueError(f"Cannot start {command[0]!r}: {error.strerror}.") from error
+        try:
+            while True:
+                status, now = family.poll(), time.monotonic()
+                log.follow()  # not once we end it: its launcher would report our own signals
+                over = cap is not None and family.peak_bytes > cap
+                stuck = log.reported and now - log.changed > _SILENCE_AFTER_A_REPORT
+                if status is not None or over or stuck or now > deadline:
+                    break
+                time.sleep(_POLL_SECONDS)
         finally:
-            _end(process)
-
-    verdicts = [json.loads(path.read_text()) for path in folder.glob("rank-*.json")]
-    outcomes = [verdict["outcome"] for verdict in verdicts]
-    if OUT_OF_MEMORY in outcomes or outcomes == [FITS] * ranks:
-        outcome = OUT_OF_MEMORY if OUT_OF_MEMORY in outcomes else FITS
-        return outcome, max(verdict["peak_bytes"] for verdict in verdicts)
-    if hung:
-        raise ValueError(f"A trial did not finish within --timeout {task['timeout']} s, and was ended. See {log}.")
-    errors = [line for line in log.read_text(errors="replace").splitlines() if "Error: " in line]
-    raise ValueError(f"A trial crashed, and not for lack of memory. {''.join(errors[:1])} See {log}.")
+            family.end(at_once=over)
+    out_of_memory = over or (status != 0 and (log.reported or endings.was_killed(status or 0)))
+    return Ending(status, out_of_memory, family.peak_bytes, folder / LOG, timeout)

@@ -1,12 +1,11 @@
 """How a job is spread over its devices, as the planner and the probe both see it."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any
 
 from ds_collage.training import splits
 
-if TYPE_CHECKING:
-    from ds_collage.memory.shapes import Shapes
+MAX_GPUS, MAX_TOKENS = 1 << 16, 1 << 24
 
 
 @dataclass(frozen=True)
@@ -27,7 +26,13 @@ class Layout:
     def data_parallel(self) -> int:
         return self.gpus // (self.tp * self.pp)
 
-    def check(self, shapes: "Shapes") -> None:
+    def check(self, config: Any) -> None:
+        from ds_collage.training import architectures  # which imports torch
+
+        if self.gpus > MAX_GPUS:
+            raise ValueError(f"--gpus {self.gpus} is more than the limit of {MAX_GPUS:,}.")
+        if self.micro_batch * self.seq_len > MAX_TOKENS:
+            raise ValueError(f"--micro-batch times --seq-len is more than the limit of {MAX_TOKENS:,} tokens.")
         splits.check_ranks(self.gpus, self.tp, self.pp)
-        splits.check_model(self.tp, self.pp, shapes.heads, shapes.key_value_heads, shapes.layers)
+        architectures.check_splits(config, self.tp, self.pp)
         splits.check_stage(self.zero, self.pp, self.offload)

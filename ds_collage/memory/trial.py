@@ -2,7 +2,6 @@
 
 import json
 import os
-import resource
 import socket
 import sys
 import threading
@@ -13,9 +12,10 @@ from typing import Any, NoReturn
 import psutil
 import torch
 
-from ds_collage.memory.child_job import FITS, OUT_OF_MEMORY
+from ds_collage.memory import endings, family, sweeps
+from ds_collage.memory.endings import FITS, OUT_OF_MEMORY
 from ds_collage.memory.layout import Layout
-from ds_collage.training import corpus, job, models, settings
+from ds_collage.training import architectures, job, models, settings
 from ds_collage.training.options import STOCK_MODE, Options
 from ds_collage.zero.jobs import process_group
 
@@ -25,16 +25,18 @@ _POLL_SECONDS = 0.01
 
 
 def _peak_bytes() -> int:
-    if torch.cuda.is_available():
-        return torch.cuda.max_memory_reserved()
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return torch.cuda.max_memory_reserved() if torch.cuda.is_available() else family.own_peak_bytes()
+
+
+def _leave(task: dict[str, Any], verdict: dict[str, Any]) -> None:
+    path = Path(task["folder"]) / f"rank-{os.environ['RANK']}.json"
+    partial = path.with_suffix(f".{threading.get_ident()}")
+    partial.write_text(json.dumps(verdict))
+    partial.replace(path)
 
 
 def _report(task: dict[str, Any], outcome: str) -> None:
-    verdict = Path(task["folder"]) / f"rank-{os.environ['RANK']}.json"
-    partial = verdict.with_suffix(f".{threading.get_ident()}")
-    partial.write_text(json.dumps({"outcome": outcome, "peak_bytes": _peak_bytes()}))
-    partial.replace(verdict)
+    _leave(task, {"outcome": outcome, "peak_bytes": _peak_bytes()})
 
 
 def _give_up(task: dict[str, Any]) -> NoReturn:
@@ -55,39 +57,53 @@ def _watch(task: dict[str, Any]) -> None:
 
 
 def _train(task: dict[str, Any]) -> None:
-    layout, model = Layout(**task["layout"]), models.find(task["model"])
-    model = models.resized(model, task["layers"], layout.seq_len)
+    layout, found = Layout(**task["layout"]), models.find(task["model"])
+    model = models.Model(
+        architectures.resized(architectures.ready_to_train(found.config), task["layers"], layout.seq_len),
+        None,
+        whole=True,
+    )
     shared = ("zero", "pp", "micro_batch", "seq_len", "accumulation", "offload", "activation_checkpointing")
     tp = layout.tp if layout.tp > 1 else None
     options = Options(Path(), mode=task["mode"], tp=tp, **{name: getattr(layout, name) for name in shared})
     config = settings.ds_config(options, model.config)
     if task["mode"] == STOCK_MODE and config["optimizer"]["params"]["torch_adam"]:
         config["optimizer"]["params"]["fused"] = True  # like DeepSpeed's FusedAdam, it makes no temporaries
-    running = job.Job(model, config, options, layout.group_size)
-    generator = torch.Generator().manual_seed(0)
+    running = job.Job(model, config, options, layout.group_size, only_own_part=True)
+    batch = architectures.made_up_batch(model.config, model.task, running.batch_size, layout.seq_len)
     for _ in range(STEPS):
-        tokens = torch.randint(model.config.vocab_size, (running.batch_size, layout.seq_len), generator=generator)
-        running.step(corpus.causal(tokens))
+        running.step(batch)
     if running.engine.skipped_steps:
         raise RuntimeError("A step was skipped for a gradient that is not finite, so it shows nothing about memory.")
 
 
-def _main() -> None:
-    task = json.loads(sys.argv[-1])
-    threading.Thread(target=_watch, args=(task,), daemon=True).start()
-    process_group.join_ranks()
-    if torch.distributed.get_world_size() != task["layout"]["gpus"]:
-        raise ValueError(f"The launcher started {torch.distributed.get_world_size()} ranks: pass that as --gpus.")
+def _try(task: dict[str, Any]) -> None:
     if torch.cuda.is_available() and task["budget"]:
         total = torch.cuda.get_device_properties(torch.cuda.current_device()).total_memory
         torch.cuda.set_per_process_memory_fraction(min(1.0, task["budget"] / total))
     try:
         _train(task)
-    except torch.OutOfMemoryError:
+    except Exception as error:
+        if not endings.reports_out_of_memory(f"{type(error).__name__}: {error}"):
+            raise
         _give_up(task)
     if task["budget"] and _peak_bytes() > task["budget"]:  # a spike between two looks
         _give_up(task)
     _report(task, FITS)
+
+
+def _main() -> None:
+    task = json.loads(sys.argv[-1])
+    survey = task.get("survey")
+    threading.Thread(target=_watch, args=(task | ({"budget": None} if survey else {}),), daemon=True).start()
+    process_group.join_ranks()
+    if torch.distributed.get_world_size() != task["ranks"]:
+        raise ValueError(f"The launcher started {torch.distributed.get_world_size()} ranks: pass that as --gpus.")
+    if survey:
+        on_this_node = int(os.environ.get("LOCAL_SIZE") or os.environ.get("LOCAL_WORLD_SIZE") or 1)
+        _leave(task, sweeps.device_here(task["budget"], on_this_node))
+    else:
+        _try(task)
     torch.distributed.destroy_process_group()
 
 

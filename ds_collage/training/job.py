@@ -12,7 +12,7 @@ from torch import Tensor
 from transformers.integrations import HfDeepSpeedConfig
 
 from ds_collage.config import rules
-from ds_collage.training import models, pipeline, settings, splits
+from ds_collage.training import architectures, hollow, models, pipeline, settings, splits
 from ds_collage.training.options import BNB_MODE, OPTIMI_MODE, Options
 from ds_collage.zero.jobs import logs, stock_metrics, teardown
 from ds_collage.zero.shards import shape_of
@@ -22,8 +22,7 @@ Batch = dict[str, Tensor]  # the model's inputs and "labels", each with a row fo
 
 def check_layout(config: Any, ranks: int, tp: int, pp: int, seq_len: int) -> None:
     splits.check_ranks(ranks, tp, pp)
-    heads, key_value_heads = (getattr(config, f"num_{kind}_heads", None) or 0 for kind in ("attention", "key_value"))
-    splits.check_model(tp, pp, heads, key_value_heads, config.num_hidden_layers)
+    architectures.check_splits(config, tp, pp)
     if pp > 1 and config.model_type not in pipeline.FINAL_NORM:
         raise ValueError(f"--pp works with {' and '.join(pipeline.FINAL_NORM)} models, not with {config.model_type}.")
     if tp > 1 and not config.base_model_tp_plan:
@@ -64,7 +63,12 @@ def _client_optimizer(config: dict[str, Any], options: Options) -> Any:
 
 class Job:
     def __init__(
-        self, model: models.Model, config: dict[str, Any], options: Options, group_size: float = math.inf
+        self,
+        model: models.Model,
+        config: dict[str, Any],
+        options: Options,
+        group_size: float = math.inf,
+        only_own_part: bool = False,
     ) -> None:
         tp, self._pipelined = settings.tensor_degree(config, options), options.pp > 1
         check_layout(model.config, torch.distributed.get_world_size(), tp, options.pp, options.seq_len)
@@ -75,16 +79,19 @@ class Job:
         dtype = settings.dtype_of(config)
         # An fp32 run starts from the same random weights as the others, which are drawn in bf16.
         widen = dtype == torch.float32 and not model.pretrained and not partitioner
-        module = model.build().float() if widen else model.build(dtype)
+        if is_hollow := only_own_part and tp * options.pp > 1:
+            module = hollow.build(model, dtype)
+        else:
+            module = model.build().float() if widen else model.build(dtype)
         del partitioner
         names: dict[Tensor, str] = {}
         if self._pipelined:
-            module, names = pipeline.as_pipeline(module, options.pp, tp, options.activation_checkpointing)
+            module, names = pipeline.as_pipeline(module, options.pp, tp, options.activation_checkpointing, is_hollow)
             config = {key: value for key, value in config.items() if key != "tensor_parallel"}
             whole_activations = {"pipe_partitioned": False, "grad_partitioned": False, "use_reentrant": False}
             config["pipeline"] = {**rules.block(config, "pipeline"), **whole_activations}
         elif options.activation_checkpointing:
-            module.gradient_checkpointing_enable()
+            architectures.checkpoint_activations(module)
         groups, optimizer = _groups(module, group_size), _client_optimizer(config, options)
         with logs.without_scheduler_warning():
             built = deepspeed.initialize(model=module, optimizer=optimizer, model_parameters=groups, config=config)

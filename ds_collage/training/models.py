@@ -2,25 +2,16 @@
 
 import copy
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import torch
-import transformers
 from torch import Tensor
-from transformers import AutoConfig
 from transformers.models.auto.modeling_auto import MODEL_FOR_MASKED_LM_MAPPING_NAMES
 
-from ds_collage._messages import closest
 from ds_collage.checkpoint.model_files import dtype_key
-from ds_collage.config import reading
+from ds_collage.training import architectures, model_config
 
-PRESETS = Path(__file__).parents[1] / "configs" / "models"
 CAUSAL, MASKED, CLASSES = "CausalLM", "MaskedLM", "SequenceClassification"
-
-
-def preset_names() -> list[str]:
-    return sorted(path.stem for path in PRESETS.glob("*.json"))
 
 
 @dataclass(frozen=True)
@@ -28,16 +19,19 @@ class Model:
     config: Any
     pretrained: str | None  # where the weights are, unless they start at random
     classifies: bool = False
+    whole: bool = False  # with its towers or its encoder, and its own loss
 
     @property
     def task(self) -> str:
+        if self.whole:
+            return architectures.task_of(self.config)
         decodes = getattr(self.config, "is_decoder", False) or getattr(self.config, "is_encoder_decoder", False)
         encoder = self.config.model_type in MODEL_FOR_MASKED_LM_MAPPING_NAMES and not decodes
         return CLASSES if self.classifies else MASKED if encoder else CAUSAL
 
     @property
     def _maker(self) -> Any:
-        return getattr(transformers, f"AutoModelFor{self.task}")
+        return architectures.maker(self.task)
 
     def build(self, dtype: torch.dtype = torch.bfloat16) -> Any:
         """In its dtype from the start, so that no fp32 copy ever exists."""
@@ -52,8 +46,8 @@ class Model:
             return sum(param.numel() for param in self._maker.from_config(self.config).parameters())
 
     def loss(self, forward: Any, batch: dict[str, Tensor]) -> Tensor:
-        if self.task == CAUSAL:
-            return forward(**batch).loss
+        if self.task == CAUSAL or self.whole:
+            return architectures.loss(forward, batch)
         # transformers would compute these two in 16 bits.
         logits = forward(**{key: rows for key, rows in batch.items() if key != "labels"}).logits.float()
         if logits.shape[-1] == 1:
@@ -62,30 +56,8 @@ class Model:
 
 
 def find(name: str) -> Model:
-    path = PRESETS / f"{name.lower()}.json" if name.lower() in preset_names() else Path(name)
-    if path.is_file():
-        settings = reading.read(path)
-        if "model_type" not in settings:
-            raise ValueError(f"{path} has no model_type, so it is not a transformers config.json.")
-        return Model(AutoConfig.for_model(**settings), None)
-    try:
-        return Model(AutoConfig.from_pretrained(name, trust_remote_code=False), name)
-    except (OSError, ValueError) as error:
-        hint = f" Did you mean {match!r}?" if (match := closest(name, preset_names())) else ""
-        raise ValueError(
-            f"The model {name!r} is no preset ({', '.join(preset_names())}), file, folder or name on the Hub.{hint} "
-            f"transformers says: {str(error).splitlines()[0]}"
-        ) from error
-
-
-def resized(model: Model, layers: int, positions: int) -> Model:
-    """The same architecture with random weights, at another depth and with room for so many positions."""
-    config = copy.deepcopy(model.config)
-    if kinds := getattr(config, "layer_types", None):
-        config.layer_types = [kinds[index % len(kinds)] for index in range(layers)]
-    config.num_hidden_layers = layers
-    config.max_position_embeddings = max(positions, getattr(config, "max_position_embeddings", 0))
-    return Model(config, None)
+    found = model_config.find(name)
+    return Model(found.config, found.pretrained)
 
 
 def classifier(model: Model, labels: int) -> Model:

@@ -5,8 +5,10 @@ from typing import Any
 import torch
 from deepspeed.pipe import PipelineModule, TiedLayerSpec
 from deepspeed.runtime.pipe.topology import PipelineParallelGrid, PipeModelDataParallelTopology
+from deepspeed.runtime.utils import partition_balanced
 from torch import Tensor, nn
 
+from ds_collage.training import hollow
 from ds_collage.zero.jobs import tensor_parallel
 
 # For the architectures whose blocks need nothing but rotary positions: the name of the last norm.
@@ -23,6 +25,10 @@ class _Block(nn.Module):
         # Without a mask, transformers' default attention is causal.
         output = self.block(hidden, attention_mask=None, position_embeddings=self.rotary(hidden, positions))
         return output[0] if isinstance(output, tuple) else output  # a tuple in transformers 4
+
+
+class _Elsewhere(nn.Module):
+    """A block of another stage. It has no forward, so it cannot be run by mistake."""
 
 
 def _project_on_embedding(embedding: Any, hidden: Tensor) -> Tensor:
@@ -50,10 +56,23 @@ def _layers(model: Any) -> list[Any]:
     return [embedding, *dropout, *blocks, getattr(base, FINAL_NORM[model.config.model_type]), head]
 
 
-def as_pipeline(model: Any, stages: int, tp: int, activation_checkpointing: bool) -> tuple[Any, dict[Any, str]]:
+def _drop_other_stages(model: Any, stages: int, own: int) -> None:
+    """Before anything splits or moves their blocks. DeepSpeed divides them in the same way."""
+    layers, blocks = _layers(model), model.base_model.layers
+    bounds = partition_balanced([int(isinstance(layer, _Block)) for layer in layers], stages)
+    kept = {layer.block for layer in layers[bounds[own] : bounds[own + 1]] if isinstance(layer, _Block)}
+    for index, block in enumerate(blocks):
+        blocks[index] = block if block in kept else _Elsewhere()
+
+
+def as_pipeline(
+    model: Any, stages: int, tp: int, activation_checkpointing: bool, is_hollow: bool
+) -> tuple[Any, dict[Any, str]]:
     """The pipeline, and the names that its parameters have in the model. The model keeps only this stage's weights."""
     topology = PipeModelDataParallelTopology(stages, tp, torch.distributed.get_world_size() // (stages * tp))
     split = {}
+    if is_hollow:  # its checkpoints would not say how the other stages are split, but it saves none
+        _drop_other_stages(model, stages, topology.get_coord(torch.distributed.get_rank()).pipe)
     if tp > 1:
         split = tensor_parallel.split_linear_layers(model, PipelineParallelGrid(topology).get_slice_parallel_group())
     pipeline = PipelineModule(
@@ -64,6 +83,8 @@ def as_pipeline(model: Any, stages: int, tp: int, activation_checkpointing: bool
         activation_checkpoint_interval=int(activation_checkpointing),
         checkpointable_layers=["_Block"],
     )
+    if is_hollow:
+        hollow.fill(pipeline)
     if split:
         pipeline.universal_checkpoint_info = split
     own, names = set(pipeline.parameters()), {}

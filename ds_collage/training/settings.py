@@ -10,7 +10,7 @@ from ds_collage.config import conversion, reading, request, rules
 from ds_collage.op_builder.cuda import toolkit_problem
 from ds_collage.optim.algorithms import SGD
 from ds_collage.storage.modes import MODES
-from ds_collage.training import splits
+from ds_collage.training import architectures, splits
 from ds_collage.training.options import BNB_MODE, FP32_MODE, OPTIMI_MODE, PEER_MODES, Options
 from ds_collage.zero.releases import config_keys, engines
 
@@ -120,7 +120,7 @@ def ds_config(options: Options, model_config: Any) -> dict[str, Any]:
     _set_optimizer(config, options)
     _set_scheduler(config, options)
     _set_batch(config, options)
-    _set_zero(config, options, model_config.hidden_size)
+    _set_zero(config, options, architectures.hidden_size(model_config))
     if options.mode == OPTIMI_MODE and (options.offload or not config["zero_optimization"]["stage"]):
         raise ValueError("--mode optimi needs --zero 1, 2 or 3 without --offload: else DeepSpeed keeps fp32 masters.")
     _settle(config, "gradient_clipping", None, 1.0)

@@ -1,29 +1,38 @@
 """`ds-collage probe`, with real child jobs."""
 
 import json
+import shlex
 import signal
 import sys
 import time
+from pathlib import Path
 
+import deepspeed
 import psutil
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ds_collage.memory import probe
-from support import processes
+from ds_collage.memory.search import search
+from ds_collage.training import architectures, job, model_config, models, settings
+from ds_collage.training.launching import free_port
+from ds_collage.training.options import Options
+from ds_collage.zero.hooks.patching import replaced
+from support import families, host_memory, processes
 
 on_cpu = pytest.mark.skipif(torch.cuda.is_available(), reason="its budget is for a CPU rank")
 TINY = ["--model", "gpt-tiny", "--mode", "plus", "--gpu-memory", "2GB", "--min", 128, "--max", 128]
 
 
-@given(limit=st.integers(0, 300), guess=st.integers(0, 300), low=st.integers(1, 50), width=st.integers(0, 200))
+@given(
+    limit=st.integers(0, 300), guess=st.none() | st.integers(0, 300), low=st.integers(1, 50), width=st.integers(0, 200)
+)
 def test_the_search_finds_the_limit_from_any_guess_and_tries_nothing_twice(limit, guess, low, width):
     tried = []
-    found = probe.search(lambda value: tried.append(value) or value <= limit, guess, low, low + width)
+    found = search(lambda value: tried.append(value) or value <= limit, guess, low, low + width)
     assert found == max(low - 1, min(limit, low + width))
-    assert len(set(tried)) == len(tried) <= 17
+    assert len(set(tried)) == len(tried) <= (8 if guess is None else 17)
     assert all(low <= value <= low + width for value in tried)
 
 
@@ -86,3 +95,47 @@ def test_a_hang_is_timed_out_and_leaves_no_process(command, tmp_path):
 def test_the_machine_is_never_put_at_risk(command, tmp_path, flags, message):
     assert message in command("probe", "--model", "gpt-tiny", *flags, "--out", tmp_path / "out")[2]
     assert not (tmp_path / "out").exists()
+
+
+@on_cpu
+def test_from_a_login_node_the_trial_says_what_its_device_is(command, saved, tmp_path, monkeypatch):
+    """And an encoder-decoder is trained whole, with both its halves varied."""
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: pytest.fail("this machine's memory says nothing"))
+    rank = f"RANK=0 LOCAL_RANK=0 WORLD_SIZE=1 MASTER_ADDR=127.0.0.1 MASTER_PORT={free_port()}"
+    model = saved(families.settings("whisper"))
+    flags = ["--model", model, "--mode", "compact7", "--vary", "layers", "--min", 3, "--max", 3, "--gpu-memory", "2GB"]
+    launcher = f"env {rank} {shlex.quote(sys.executable)}"
+    status, printed, progress = command("probe", *flags, "--launcher", launcher, "--out", tmp_path / "out", "--json")
+    assert status == 0, progress
+    results, deeper = json.loads(printed), families.settings("whisper", encoder_layers=3, decoder_layers=3)
+    count = models.Model(model_config.find(str(saved(deeper))).config, None, whole=True).parameter_count()
+    assert (results["sweep"]["device"], results["limits"]["compact7"]["parameters"]) == ("cpu", count)
+
+
+def _built_bytes(tp, pp, tied):
+    """The peak while a trial's job is built, over the whole model's weights."""
+    meter, found = host_memory.Meter(), models.find("gpt-3m")
+    found.config.tie_word_embeddings = tied
+    model = models.Model(architectures.resized(found.config, 8), None, whole=True)
+    options = Options(Path(), mode="bf16", tp=tp if tp > 1 else None, pp=pp, zero=1, seq_len=16, accumulation=2)
+    peaks, initialize = [], deepspeed.initialize
+
+    def note_peak(*args, **kwargs):
+        peaks.append(meter.peak())
+        return initialize(*args, **kwargs)
+
+    with replaced(deepspeed, initialize=note_peak):
+        running = job.Job(model, settings.ds_config(options, model.config), options, only_own_part=True)
+    peaks.append(meter.peak())
+    with running:
+        batch = architectures.made_up_batch(model.config, model.task, running.batch_size, 16)
+        assert 0 < running.step(batch)["loss"] < 10 and not running.engine.skipped_steps
+    return [peak / (2 * model.parameter_count()) for peak in peaks]
+
+
+@on_cpu
+@pytest.mark.parametrize(("tp", "pp", "tied"), [(2, 1, False), (2, 1, True), (1, 2, True), (2, 2, False)])
+def test_each_rank_of_a_trial_builds_only_its_own_part(ranks, tp, pp, tied):
+    host_memory.library()
+    for before_the_engine, with_its_state in ranks(tp * pp).run(_built_bytes, tp, pp, tied):
+        assert before_the_engine < 1.2 / (tp * pp) and with_its_state < 3 * 1.2 / (tp * pp)

@@ -2,13 +2,11 @@
 
 import contextlib
 import dataclasses
-import hashlib
-import os
-import subprocess
 from pathlib import Path
 
 import torch
-from torch.utils import cpp_extension
+
+from support import libraries
 
 SOURCE = Path(__file__).with_name("device.cpp")
 # What was alive each time the cache was emptied: a caching allocator could not have given it back.
@@ -16,18 +14,8 @@ live_when_emptied = []
 
 
 def library():
-    """Built once. Loading it changes torch for good, so only ranks do that."""
-    digest = hashlib.sha256(SOURCE.read_bytes() + torch.__version__.encode()).hexdigest()[:12]
-    path = Path(os.environ.get("TORCH_EXTENSIONS_DIR") or cpp_extension.get_default_build_root()) / f"sim_{digest}.so"
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_suffix(f".{os.getpid()}")
-        flags = ["-std=c++20", "-shared", "-fPIC", f"-D_GLIBCXX_USE_CXX11_ABI={torch._C._GLIBCXX_USE_CXX11_ABI:d}"]
-        flags += [f"-I{folder}" for folder in cpp_extension.include_paths()]
-        linked = [f"-L{folder}" for folder in cpp_extension.library_paths()] + ["-lc10", "-ltorch_cpu"]
-        subprocess.run(["g++", *flags, SOURCE, *linked, "-o", partial], check=True, timeout=600)
-        partial.rename(path)
-    return path
+    """Loading it changes torch for good, so only ranks do that."""
+    return libraries.built(SOURCE)
 
 
 @dataclasses.dataclass

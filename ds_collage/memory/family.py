@@ -1,0 +1,103 @@
+"""The processes of one trial on this machine, wherever its launcher has put them, and no others."""
+
+import contextlib
+import os
+import re
+import resource
+import subprocess
+import sys
+import time
+import uuid
+from pathlib import Path
+from typing import BinaryIO
+
+import psutil
+
+_TAG = "DS_COLLAGE_TRIAL"
+_GRACE_SECONDS = 5
+_RSS_UNIT = 1 if sys.platform == "darwin" else 1024
+
+
+def own_peak_bytes() -> int:
+    return _peak_bytes(psutil.Process())
+
+
+def _peak_bytes(process: psutil.Process) -> int:
+    """Linux remembers a spike between two looks."""
+    with contextlib.suppress(OSError):
+        if found := re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text()):
+            return 1024 * int(found[1])
+    return process.memory_info().rss
+
+
+def _has_ended(process: psutil.Process) -> bool:
+    try:
+        return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return True
+
+
+class Family:
+    def __init__(self, command: list[str], output: BinaryIO, environment: dict[str, str]) -> None:
+        self._tag, self._seen = uuid.uuid4().hex, set(psutil.pids())
+        self._root = subprocess.Popen(
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            env=environment | {_TAG: self._tag},
+            start_new_session=True,  # or a launcher that signals its group would end the probe too
+        )
+        self._members = {self._root.pid: psutil.Process(self._root.pid)}
+        self.peak_bytes = 0  # of the fullest process
+
+    def _is_ours(self, process: psutil.Process) -> bool:
+        """A rank may have lost its parent, left the session or dropped its environment, but hardly all three."""
+        parent = self._members.get(process.ppid())
+        if (parent and parent.is_running()) or os.getsid(process.pid) == self._root.pid:
+            return True
+        return process.environ().get(_TAG) == self._tag
+
+    def _look(self) -> None:
+        present = set(psutil.pids())
+        for pid in sorted(present - self._seen):
+            with contextlib.suppress(psutil.Error, OSError):
+                if self._is_ours(process := psutil.Process(pid)):
+                    self._members[pid] = process
+        self._seen = present
+        self._members = {pid: process for pid, process in self._members.items() if not _has_ended(process)}
+
+    def poll(self) -> int | None:
+        """The command's exit status, once it has one."""
+        self._look()
+        for process in self._members.values():
+            with contextlib.suppress(psutil.Error):
+                self.peak_bytes = max(self.peak_bytes, _peak_bytes(process))
+        if self._root.returncode is None and (ended := os.wait4(self._root.pid, os.WNOHANG))[0]:
+            self._root.returncode = os.waitstatus_to_exitcode(ended[1])
+            if ended[2].ru_maxrss > resource.getrusage(resource.RUSAGE_SELF).ru_maxrss:  # up to that, it is inherited
+                self.peak_bytes = max(self.peak_bytes, _RSS_UNIT * ended[2].ru_maxrss)
+        return self._root.returncode
+
+    def end(self, at_once: bool = False) -> None:
+        """A launcher first gets the chance to end its ranks on other nodes."""
+        stop = psutil.Process.kill if at_once else psutil.Process.terminate
+        self._look()
+        while self._members:
+            for process in self._members.values():
+                with contextlib.suppress(psutil.Error):
+                    stop(process)
+            stuck = _still_there(list(self._members.values()), _GRACE_SECONDS)
+            if stuck and stop is psutil.Process.kill:  # in a driver, or another user's
+                raise OSError(f"Could not end the trial's processes {', '.join(str(p.pid) for p in stuck)}.")
+            stop = psutil.Process.kill
+            self._look()
+        self._root.wait()
+
+
+def _still_there(processes: list[psutil.Process], seconds: float) -> list[psutil.Process]:
+    """psutil.wait_procs would wait for an orphan until someone reaps it."""
+    deadline = time.monotonic() + seconds
+    while (processes := [process for process in processes if not _has_ended(process)]) and time.monotonic() < deadline:
+        time.sleep(0.02)
+    return processes

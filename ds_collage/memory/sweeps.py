@@ -1,0 +1,97 @@
+"""A sweep's folder, which keeps each result so that the sweep can resume."""
+
+import json
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import psutil
+import torch
+
+from ds_collage.memory.endings import FITS
+from ds_collage.memory.search import search
+
+RESULTS = "results.json"
+Trial = dict[str, Any]
+
+
+def check_free_memory(budget: int, ranks: int) -> None:
+    free = psutil.virtual_memory().available
+    if budget * ranks > 0.9 * free:
+        raise ValueError(
+            f"--gpu-memory is {budget / 2**30:.1f} GiB{f' for each of {ranks} ranks' * (ranks > 1)}, and this machine "
+            f"has only {free / 2**30:.1f} GiB free. Choose a smaller budget."
+        )
+
+
+def device_here(budget: int | None, ranks: int) -> dict[str, Any]:
+    if torch.cuda.is_available():
+        total = torch.cuda.get_device_properties(torch.cuda.current_device()).total_memory
+        return {"device": "cuda", "capacity_bytes": min(budget or total, total)}
+    if not budget:
+        raise ValueError("Without a GPU, --gpu-memory must give each rank's budget, such as 4GB.")
+    check_free_memory(budget, ranks)
+    return {"device": "cpu", "capacity_bytes": budget}
+
+
+class Sweep:
+    def __init__(self, out: Path, settings: dict[str, Any], announce: Callable[[str], object]) -> None:
+        """`settings` are all that decides a trial's outcome, but for the mode and the value tried."""
+        self.out, self._announce = out, announce
+        self.results: dict[str, Any] = {"sweep": settings, "limits": {}, "trials": []}
+        if (out / RESULTS).exists():
+            self._resume(out / RESULTS)
+        elif out.exists() and (not out.is_dir() or any(out.iterdir())):
+            raise ValueError(f"--out {out} exists and holds no sweep. Choose another folder.")
+        out.mkdir(parents=True, exist_ok=True)
+        self.save()
+
+    def _resume(self, path: Path) -> None:
+        try:
+            earlier = json.loads(path.read_bytes())
+            same = all(earlier["sweep"][key] == value for key, value in self.results["sweep"].items())
+        except (ValueError, KeyError, TypeError):
+            same = False
+        if not same:
+            raise ValueError(f"{path} is not from a sweep with these settings. Repeat them, or choose another --out.")
+        self.results = earlier
+
+    def save(self) -> None:
+        partial = self.out / f".{RESULTS}.partial"
+        partial.write_text(json.dumps(self.results, indent=2))
+        partial.replace(self.out / RESULTS)
+
+    def _trial(self, mode: str, value: int, run: Callable[[int, Path], Trial]) -> Trial:
+        for trial in self.results["trials"]:
+            if (trial["mode"], trial["value"]) == (mode, value):
+                return trial
+        self._announce(f"{mode}, {self.results['sweep']['setting']} {value}: ")
+        started = time.monotonic()
+        trial = {"mode": mode, "value": value, **run(value, self.out / "trials" / f"{mode}-{value}")}
+        peak = f" at {trial['peak_bytes'] / 2**30:.2f} GiB" if trial["peak_bytes"] else ""
+        planned = f" (planned {trial['planned_bytes'] / 2**30:.2f})" if "planned_bytes" in trial else ""
+        self.results["trials"].append(trial)
+        self.save()
+        self._announce(f"{trial['outcome']}{peak}{planned}, {time.monotonic() - started:.0f} s\n")
+        return trial
+
+    def find_limit(self, mode: str, run: Callable[[int, Path], Trial], values: range, planned: int | None) -> None:
+        """Starts where the plan expects the limit."""
+        guess = None if planned is None else (planned - values.start) // values.step
+        last = len(values) - 1
+        found = search(lambda index: self._trial(mode, values[index], run)["outcome"] == FITS, guess, 0, last)
+        best = self._trial(mode, values[found], run) if found >= 0 else {}
+        self.results["limits"][mode] = {
+            "limit": best.get("value"),
+            "reached_max": found == last,
+            "planned_limit": planned,
+            **{key: best.get(key) for key in ("parameters", "peak_bytes", "planned_bytes")},
+        }
+        self.save()
+
+
+def multiples(step: int, least: int, most: int) -> range:
+    if not (values := range(-(-least // step) * step, most + 1, step)):
+        raise ValueError(f"No multiple of --step {step} lies between --min {least} and --max {most}.")
+    return values

@@ -1,0 +1,102 @@
+"""One forward and backward pass of a model on the meta device."""
+
+import functools
+import inspect
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+import transformers
+from torch import Tensor, nn
+
+from ds_collage.memory.tracing import fused
+from ds_collage.memory.tracing.recorder import Recorder
+from ds_collage.memory.tracing.timeline import BACKWARD, END, FORWARD, GRADIENT, LOSS, START, Event, Timeline
+from ds_collage.training import architectures
+
+_IMAGE_SIDE = 448  # for towers that take any size
+
+
+def _first_tensor(output: Any) -> Any:
+    while isinstance(output, tuple | list | dict) and output:
+        output = next(iter(output.values() if isinstance(output, dict) else output))
+    return output
+
+
+@contextmanager
+def _marking(model: Any, recorder: Recorder) -> Iterator[None]:
+    """A gradient is dropped once it is made. What ZeRO does with it is planned apart."""
+    head = model.get_output_embeddings()
+
+    def before_forward(name: str, module: nn.Module, _: Any) -> None:
+        recorder.mark(Event(FORWARD, name))
+        if module is head:
+            recorder.vocabulary = architectures.size(model.config, "vocab_size")
+
+    def after_forward(name: str, _: nn.Module, __: Any, output: Any) -> None:
+        if getattr(tensor := _first_tensor(output), "grad_fn", None):
+            tensor.register_hook(lambda _: recorder.mark(Event(BACKWARD, name)))
+
+    def after_gradient(name: str, param: Tensor) -> None:
+        recorder.is_gradient(param.grad)
+        recorder.mark(Event(GRADIENT, name))
+        recorder.vocabulary = param.grad = None
+
+    with ExitStack() as hooks:
+        for name, module in model.named_modules():
+            hooks.enter_context(module.register_forward_pre_hook(functools.partial(before_forward, name)))
+            hooks.enter_context(module.register_forward_hook(functools.partial(after_forward, name)))
+        for name, param in model.named_parameters():
+            if param.requires_grad:
+                hooks.enter_context(param.register_hook(recorder.is_gradient))
+                hooks.enter_context(param.register_post_accumulate_grad_hook(functools.partial(after_gradient, name)))
+        yield
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """transformers would advise on the speed of a run that does not take place."""
+    usual = transformers.logging.get_verbosity()
+    transformers.logging.set_verbosity_error()
+    try:
+        yield
+    finally:
+        transformers.logging.set_verbosity(usual)
+
+
+def _image_loss(model: Any, count: int) -> Tensor:
+    """Through the tower alone: the tokens that stand for an image are part of the sequence."""
+    tower = model.config.vision_config
+    owner = model.base_model if hasattr(model.base_model, "get_image_features") else model
+    takes, extra = inspect.signature(owner.get_image_features).parameters, {}
+    shape = count, *architectures.image_shape(tower)
+    if "image_grid_thw" in takes:
+        side = _IMAGE_SIDE // tower.patch_size
+        extra["image_grid_thw"] = torch.tensor([[1, side, side]] * count, device="meta")
+        shape = count * side**2, 3 * tower.temporal_patch_size * tower.patch_size**2
+    features = owner.get_image_features(torch.empty(shape, dtype=torch.bfloat16, device="meta"), **extra)
+    features = getattr(features, "pooler_output", features)
+    parts = features if isinstance(features, list | tuple) else [features]
+    return torch.stack([part.mean() for part in parts]).sum()
+
+
+def trace(model: Any, task: str, samples: int, length: int, images: int, most_operations: float) -> Timeline:
+    recorder, tables = Recorder(most_operations), (part for part in model.modules() if isinstance(part, nn.Embedding))
+    vocabulary = architectures.size(model.config, "vocab_size")
+    with _quietly(), torch.enable_grad(), _marking(model, recorder), fused.as_on_a_gpu(), recorder:
+        recorder.mark(Event(START))
+        batch = architectures.made_up_batch(model.config, task, samples, length, "meta")
+        of_images = _image_loss(model, samples * images) if images else None
+        loss = architectures.loss(model, batch)
+        loss = loss if of_images is None else of_images + loss
+        recorder.mark(Event(LOSS))
+        recorder.gradient_shapes = {
+            table.weight.shape for table in tables if len(table.weight) == vocabulary != samples * length
+        }
+        loss.backward()
+        del loss, of_images
+        recorder.mark(Event(END))
+    if recorder.values.guessed:
+        raise RuntimeError("the sizes of its tensors depend on its weights")
+    return recorder.timeline()

@@ -1,0 +1,73 @@
+"""What a micro-batch holds after each operation, and how that grows with its size."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+KINDS = ACTIVATIONS, LOGITS, GRADIENTS = range(3)
+START, FORWARD, LOSS, BACKWARD, GRADIENT, END = "start", "forward", "loss", "backward", "gradient", "end"
+
+
+class Event(NamedTuple):
+    """What DeepSpeed acts on: a module is entered, or a parameter has its gradient."""
+
+    what: str
+    name: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    events: tuple[Event, ...]
+    starts: np.ndarray  # each event's own point; those up to the next belong to it too
+    bytes: np.ndarray  # of each kind, at each point
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.starts, append=self.bytes.shape[1])
+
+    @cached_property
+    def loss_point(self) -> int:
+        return self.starts[self.events.index(Event(LOSS))]
+
+    @property
+    def kept(self) -> np.ndarray:
+        """Between forward and backward, by kind."""
+        return self.bytes[:, self.loss_point]
+
+    def agrees_with(self, other: "Timeline") -> bool:
+        ours, theirs = ([line.kept.sum(), line.bytes.sum(0).max()] for line in (self, other))
+        return np.allclose(ours, theirs, rtol=1e-6, atol=0)
+
+    def shortened(self, whole: np.ndarray) -> "Timeline":
+        """Of the events not marked `whole`, only their own point and their fullest."""
+        total, points = self.bytes.sum(0), []
+        for start, length, keep in zip(self.starts, self.lengths, whole, strict=True):
+            own = np.arange(start, start + length)
+            points.append(own if keep else own[[0, total[own].argmax()]])
+        starts = np.cumsum([0, *map(len, points[:-1])])
+        return Timeline(self.events, starts, self.bytes[:, np.concatenate(points)])
+
+
+def through(known: dict[int, Timeline]) -> Callable[[int], Timeline]:
+    """The polynomial through these sizes, point by point. A tensor's bytes are one, so that is exact."""
+    sizes, lines = list(known), list(known.values())
+    if any(line.events != lines[0].events for line in lines):  # as when short inputs reach only some experts
+        size, line = max(sizes), known[max(sizes)]
+        return lambda to: Timeline(line.events, line.starts, line.bytes * [[to / size], [to / size], [1]])
+    alike = np.all([line.lengths == lines[0].lengths for line in lines], axis=0)
+    lines = lines if alike.all() else [line.shortened(alike) for line in lines]
+    differences = [line.bytes for line in lines]  # Newton's
+    for order in range(1, len(sizes)):
+        for last in reversed(range(order, len(sizes))):
+            differences[last] = (differences[last] - differences[last - 1]) / (sizes[last] - sizes[last - order])
+
+    def at(to: int) -> Timeline:
+        result = differences[-1]
+        for size, difference in zip(sizes[-2::-1], differences[-2::-1], strict=True):
+            result = result * (to - size) + difference
+        return Timeline(lines[0].events, lines[0].starts, result)
+
+    return at

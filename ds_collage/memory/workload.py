@@ -1,0 +1,164 @@
+"""The model as the planner sees it: its weights, and what a micro-batch holds beside them."""
+
+import dataclasses
+import functools
+import re
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from deepspeed.runtime.zero.linear import zero3_linear_wrap
+from torch import nn
+
+from ds_collage._messages import one_line
+from ds_collage.memory import meta_models
+from ds_collage.memory.layout import Layout
+from ds_collage.memory.meta_models import Lora
+from ds_collage.memory.tracing import micro_batch, rough
+from ds_collage.memory.tracing.growth import Growth
+from ds_collage.memory.tracing.recorder import TooManyOperations
+from ds_collage.memory.tracing.timeline import Timeline
+from ds_collage.training import architectures
+from ds_collage.zero.hooks.patching import replaced
+
+_NO_DECAY = re.compile(r"bias|norm", re.IGNORECASE)  # as the Trainer has it
+_DELTA_CHUNK = 64  # which no config has
+
+
+class Weight(NamedTuple):
+    size: int
+    itemsize: int
+    trains: bool
+    decays: bool
+    matrix: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """What is trained, whatever the layout."""
+
+    config: Any
+    lora: Lora | None = None
+    attention: str | None = None
+    images: int = 0
+
+
+class _Shape(NamedTuple):
+    """What of a layout changes the model that a rank runs."""
+
+    layers: int
+    tp: int = 1
+    pipelined: bool = False
+    checkpointing: bool = False
+    # There adapters stay in fp32, and DeepSpeed's linear keeps its input even for a frozen weight.
+    lora_at_stage3: bool = False
+    positions: int = 0
+
+
+class Part:
+    """One rank's layers, with both ends of the model."""
+
+    def __init__(self, training: Training, shape: _Shape) -> None:
+        self._training, self._shape, self._task = training, shape, architectures.task_of(training.config)
+        self.doubts: list[str] = []
+        self._untraceable = False
+        config = architectures.resized(training.config, shape.layers, shape.positions)
+        model = self._model = meta_models.build(config, self._task, training.attention)
+        self.parameters = sum(param.numel() for param in model.parameters())
+        self.positions = meta_models.position_limit(model)
+        divisor = 1
+        if shape.tp > 1 and not meta_models.split(model, shape.tp, shape.pipelined):
+            divisor = shape.tp
+            self.doubts.append(f"{config.model_type} has no tensor-parallel plan, so its activations are left whole")
+        if training.lora:
+            meta_models.add_adapters(model, training.lora, in_fp32=shape.lora_at_stage3)
+        if shape.checkpointing:
+            architectures.checkpoint_activations(model, {"use_reentrant": False})
+            if training.lora:
+                model.enable_input_require_grads()
+        self._list_weights(divisor)
+        chunk = architectures.size(config, "chunk_size", "mamba_chunk_size") or _DELTA_CHUNK * self._has("DeltaNet")
+        self.growth = Growth(self._trace, chunk or 1, self.positions)
+
+    def _list_weights(self, divisor: int) -> None:
+        model = self._model
+        names = {param: name for name, param in model.named_parameters()}
+        self.owned = {
+            name: tuple(names[param] for param in module.parameters(recurse=False))
+            for name, module in model.named_modules()
+        }
+        self.weights = {}
+        for param, name in names.items():
+            matrix = param.dim() > 1
+            in_norm = isinstance(model.get_submodule(name.rpartition(".")[0]), nn.LayerNorm)
+            decays = not in_norm and not _NO_DECAY.search(name)
+            self.weights[name] = Weight(
+                param.numel() // divisor**matrix, param.itemsize, param.requires_grad, decays, matrix
+            )
+        self.buffer_bytes = sum(buffer.nbytes for buffer in model.buffers())
+        ends = (model.get_input_embeddings(), model.get_output_embeddings()) if self._shape.pipelined else (None, None)
+        self.embedding, self.head = ({names[param] for param in end.parameters()} if end else set() for end in ends)
+
+    @property
+    def can_checkpoint(self) -> bool:
+        return self._model.supports_gradient_checkpointing
+
+    def _has(self, pattern: str) -> bool:
+        return any(re.search(pattern, type(module).__name__) for module in self._model.modules())
+
+    @property
+    def has_scan(self) -> bool:
+        return self._has("Mamba|DeltaNet|Rwkv")
+
+    def _trace(self, samples: int, length: int, most_operations: float) -> Timeline:
+        model, images = self._model, self._training.images
+        linear = {"linear": zero3_linear_wrap} if self._shape.lora_at_stage3 else {}
+        if not self._untraceable:
+            try:
+                with replaced(nn.functional, **linear):
+                    return micro_batch.trace(model, self._task, samples, length, images, most_operations)
+            except TooManyOperations:
+                raise
+            except Exception as error:  # the model's own code can raise anything
+                self._untraceable = True
+                self.doubts.append(f"the model cannot be traced, so its activations are a guess ({one_line(error)})")
+        return rough.guess(model, samples * length, self._shape.checkpointing)
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """One rank of one pipeline stage."""
+
+    part: Part
+    index: int
+    last: bool
+
+    @functools.cached_property
+    def weights(self) -> dict[str, Weight]:
+        ends = {*(self.part.embedding if self.index == 0 else ()), *(self.part.head if self.last else ())}
+        absent = (self.part.embedding | self.part.head) - ends
+        return {name: weight for name, weight in self.part.weights.items() if name not in absent}
+
+
+class Workload:
+    def __init__(self, training: Training) -> None:
+        self.training, config = training, training.config
+        self._part = functools.cache(functools.partial(Part, training))
+        self._stage = functools.cache(Stage)
+        self.layers, self.hidden = architectures.layers(config), architectures.hidden_size(config)
+        whole = self._part(_Shape(self.layers))
+        self.parameters, self.positions, self.can_checkpoint = whole.parameters, whole.positions, whole.can_checkpoint
+        self.trainable = sum(weight.size for weight in whole.weights.values() if weight.trains)
+
+    def with_layers(self, layers: int) -> "Workload":
+        return Workload(dataclasses.replace(self.training, config=architectures.resized(self.training.config, layers)))
+
+    def stages(self, layout: Layout) -> list[Stage]:
+        """The first and the last. Those between hold less than the first."""
+        lora_at_stage3 = layout.zero == 3 and self.training.lora is not None
+        positions = layout.seq_len if self.positions and layout.seq_len > self.positions else 0
+        rest = layout.tp, layout.pp > 1, layout.activation_checkpointing, lora_at_stage3, positions
+        stages = []
+        for index in sorted({0, layout.pp - 1}):
+            layers = self.layers // layout.pp + (index < self.layers % layout.pp)
+            stages.append(self._stage(self._part(_Shape(layers, *rest)), index, index == layout.pp - 1))
+        return stages

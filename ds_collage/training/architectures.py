@@ -1,0 +1,163 @@
+"""Any architecture that transformers builds, whole: its task, its sizes, and a made-up batch to train it on."""
+
+import copy
+import functools
+import inspect
+from typing import Any
+
+import torch
+import transformers
+from torch import Tensor
+from transformers.models.auto import modeling_auto
+
+from ds_collage.training import splits
+
+# A config's own `architectures` chooses among these. Otherwise the first that has the model is the whole of it.
+_MAPPINGS = {
+    "SpeechSeq2Seq": "SPEECH_SEQ_2_SEQ",
+    "ImageTextToText": "IMAGE_TEXT_TO_TEXT",
+    "MultimodalLM": "MULTIMODAL_LM",
+    "Seq2SeqLM": "SEQ_TO_SEQ_CAUSAL_LM",
+    "MaskedLM": "MASKED_LM",
+    "CausalLM": "CAUSAL_LM",
+    "SequenceClassification": "SEQUENCE_CLASSIFICATION",
+    "TokenClassification": "TOKEN_CLASSIFICATION",
+    "ImageClassification": "IMAGE_CLASSIFICATION",
+    "AudioClassification": "AUDIO_CLASSIFICATION",
+}
+NO_HEAD = ""
+_DEPTHS = ("num_hidden_layers", "encoder_layers", "decoder_layers", "num_decoder_layers")
+_POSITIONS = ("max_position_embeddings", "max_target_positions")
+_AUDIO_SAMPLES_PER_TOKEN = 320  # wav2vec 2.0's
+
+
+def task_of(config: Any) -> str:
+    classes = {}
+    for task, name in _MAPPINGS.items():
+        own = getattr(config, "auto_map", {}).get(f"AutoModelFor{task}") if runs_own_code(config) else None
+        if found := own or getattr(modeling_auto, f"MODEL_FOR_{name}_MAPPING_NAMES", {}).get(config.model_type):
+            classes[task] = found if isinstance(found, tuple) else (found,)
+    named = (task for task, names in classes.items() if set(names) & set(config.architectures or ()))
+    usable = (task for task in classes if task != "MaskedLM" or not getattr(config, "is_decoder", False))
+    return next(named, next(usable, NO_HEAD))
+
+
+def runs_own_code(config: Any) -> bool:
+    return type(config).__module__.startswith("transformers_modules")
+
+
+def maker(task: str) -> Any:
+    return getattr(transformers, f"AutoModelFor{task}" if task else "AutoModel")
+
+
+def language_part(config: Any) -> Any:
+    """Unlike get_text_config, never a copy."""
+    try:
+        inner = config.get_text_config()
+    except ValueError:  # it has two
+        inner = config.get_text_config(decoder=True)
+    return config if type(inner) is type(config) else inner
+
+
+def size(config: Any, *names: str) -> int:
+    """The first of these that the language model has, or 0. Where it differs by layer, the largest."""
+    found = next(filter(None, (getattr(language_part(config), name, None) for name in names)), 0)
+    return max(found) if isinstance(found, list | tuple) else found
+
+
+def layers(config: Any) -> int:
+    return size(config, *_DEPTHS)
+
+
+def hidden_size(config: Any) -> int:
+    return size(config, "hidden_size", "hidden_sizes")
+
+
+def positions(config: Any) -> int:
+    return size(config, *_POSITIONS)
+
+
+def check_splits(config: Any, tp: int, pp: int) -> None:
+    heads, key_value_heads = (size(config, f"num_{kind}_heads") for kind in ("attention", "key_value"))
+    splits.check_model(tp, pp, heads, key_value_heads, layers(config) or 1)
+
+
+def resized(config: Any, depth: int, least_positions: int = 0) -> Any:
+    """With so many layers, in the encoder and the decoder alike, and room for so many positions."""
+    before, config = layers(config), copy.deepcopy(config)
+    inner = language_part(config)
+    if depth != before:
+        for key, value in list(vars(inner).items()):
+            if isinstance(value, list) and len(value) == before and "layer" in key and not key.endswith("_layers_ids"):
+                setattr(inner, key, [value[index % before] for index in range(depth)])
+        for key in _DEPTHS:
+            if getattr(inner, key, None):
+                setattr(inner, key, depth)
+    reserved = 2 * (least_positions > 0 and getattr(inner, "pad_token_id", None) == 1)  # RoBERTa counts from its pad
+    for key in _POSITIONS:
+        if 0 < (getattr(inner, key, None) or 0) < least_positions + reserved:
+            setattr(inner, key, least_positions + reserved)
+    return config
+
+
+def ready_to_train(config: Any) -> Any:
+    """In 16 bits, with every layer running, and with the tokens that a tokenizer would have named."""
+    config = copy.deepcopy(config)
+    for part in (config, *(value for value in vars(config).values() if hasattr(value, "to_dict"))):
+        vars(part).pop("quantization_config", None)
+        vars(part).update({key: 0.0 for key in vars(part) if key.endswith("layerdrop")})
+        part.use_cache = False
+        for key in ("pad_token_id", "decoder_start_token_id")[: 1 + config.is_encoder_decoder]:
+            if getattr(part, key, None) is None:
+                setattr(part, key, 0)
+    return config
+
+
+def checkpoint_activations(model: Any, *options: dict[str, Any]) -> None:
+    """transformers renamed it in 5."""
+    (getattr(model, "activation_checkpointing_enable", None) or model.gradient_checkpointing_enable)(*options)
+
+
+def image_shape(config: Any) -> tuple[int, ...]:
+    side = getattr(config, "image_size", None) or 224
+    return getattr(config, "num_channels", 3), *(side if isinstance(side, list | tuple) else (side, side))
+
+
+def _inputs(config: Any, task: str) -> tuple[str, bool]:
+    """The name of its main input, and whether it cannot run without an image."""
+    if runs_own_code(config):
+        return "input_ids", False
+    found = maker(task)._model_mapping[type(config)]
+    kind = found[0] if isinstance(found, tuple) else found
+    image = inspect.signature(kind.forward).parameters.get("pixel_values")
+    return kind.main_input_name, image is not None and image.default is image.empty
+
+
+def made_up_batch(config: Any, task: str, samples: int, length: int, device: str = "cpu") -> dict[str, Tensor]:
+    """Without padding. An encoder of text gets as many tokens as its decoder."""
+    name, needs_image = _inputs(config, task)
+    vocabulary = size(config, "vocab_size") or 4
+    # Clear of the special tokens, which stand at either end.
+    ordinary = torch.arange(samples * length, device=device) % max(1, min(90, vocabulary - 3)) + min(3, vocabulary - 1)
+    tokens = ordinary.view(samples, length)
+    if name == "input_features" and size(config, "max_source_positions"):
+        shape: tuple[int, ...] = size(config, "num_mel_bins"), 2 * size(config, "max_source_positions")
+    elif name == "pixel_values" and not hasattr(config, "text_config"):
+        shape = image_shape(getattr(config, "encoder", config))
+    elif name == "input_values":
+        shape = (length * _AUDIO_SAMPLES_PER_TOKEN,)
+    else:
+        name, shape = "input_ids", ()
+    noise = functools.partial(torch.randn, samples, dtype=torch.bfloat16, device=device)
+    batch = {name: noise(*shape) if shape else tokens}
+    if needs_image and name != "pixel_values":
+        batch["pixel_values"] = noise(*image_shape(getattr(config, "vision_config", config)))
+    if task.endswith("Classification"):
+        labels = torch.zeros_like(tokens if task == "TokenClassification" else tokens[:, 0])
+        return batch | {"labels": labels if config.num_labels > 1 else labels.to(torch.bfloat16)}
+    return batch | {"labels": tokens} if task else batch
+
+
+def loss(forward: Any, batch: dict[str, Tensor]) -> Tensor:
+    outputs = forward(**batch)
+    return outputs.loss if "labels" in batch else outputs[0].mean()
