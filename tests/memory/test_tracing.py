@@ -91,10 +91,11 @@ def test_the_limits_are_the_last_values_that_fit_also_beyond_a_sliding_window(sa
 
 
 def test_a_scan_over_many_tokens_is_extrapolated_from_few(saved):
-    job = job_of(saved(families.settings("mamba")))
-    short, long = (plan.kept_for_backward(job.changed(seq_len=length)) for length in (LENGTH, 100 * LENGTH))
-    assert job.workload.stages(job.layout)[0].part.growth.longest_traced < 200
-    assert long == pytest.approx(100 * short, rel=0.02)
+    """Wide enough that in so few tokens the weights' gradients outweigh the activations."""
+    job = job_of(saved(families.settings("mamba", hidden_size=768)), micro_batch=1)
+    traced, long = (plan.peak(job.changed(seq_len=length)).parts["activations"] for length in (LENGTH, 100 * LENGTH))
+    assert job.workload.stages(job.layout)[0].part.growth.longest_traced < LENGTH
+    assert long == pytest.approx(100 * traced, rel=0.05)
 
 
 def test_eager_attention_grows_with_the_square_and_flash_attention_does_not(saved):

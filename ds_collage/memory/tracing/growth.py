@@ -9,7 +9,7 @@ from ds_collage.memory.tracing.recorder import TooManyOperations
 from ds_collage.memory.tracing.timeline import Timeline, through
 
 _MOST_OPERATIONS = 4000  # in one module
-_USUAL_STRIDE, _STRIDE_OF_A_SCAN = 64, 4
+_USUAL_STRIDE, _STRIDE_OF_A_SCAN = 64, 8
 
 
 @dataclass

@@ -51,6 +51,14 @@ class Timeline:
         return Timeline(self.events, starts, self.bytes[:, np.concatenate(points)])
 
 
+def _straighten(sizes: list[int], lines: list[Timeline], loops: np.ndarray) -> None:
+    """A loop's fullest point is not the same at each size, and a curve through those would bend far astray."""
+    if len(lines) == 3:
+        middle, last = (line.bytes[:, loops + 1] - line.bytes[:, loops] for line in lines[1:])
+        rise = middle + (last - middle) * (sizes[0] - sizes[1]) / (sizes[2] - sizes[1])
+        lines[0].bytes[:, loops + 1] = lines[0].bytes[:, loops] + rise
+
+
 def through(known: dict[int, Timeline]) -> Callable[[int], Timeline]:
     """The polynomial through these sizes, point by point. A tensor's bytes are one, so that is exact."""
     sizes, lines = list(known), list(known.values())
@@ -58,7 +66,9 @@ def through(known: dict[int, Timeline]) -> Callable[[int], Timeline]:
         size, line = max(sizes), known[max(sizes)]
         return lambda to: Timeline(line.events, line.starts, line.bytes * [[to / size], [to / size], [1]])
     alike = np.all([line.lengths == lines[0].lengths for line in lines], axis=0)
-    lines = lines if alike.all() else [line.shortened(alike) for line in lines]
+    if not alike.all():
+        lines = [line.shortened(alike) for line in lines]
+        _straighten(sizes, lines, lines[0].starts[~alike])
     differences = [line.bytes for line in lines]  # Newton's
     for order in range(1, len(sizes)):
         for last in reversed(range(order, len(sizes))):
