@@ -3,6 +3,7 @@
 // The moments are stored as r = √v and u = m / r, each rounded up with the probability that makes it right on average.
 #pragma once
 
+#include "division.h"
 #include "element.h"
 
 namespace collage {
@@ -21,23 +22,26 @@ struct Width {
     COLLAGE_INLINE float top_ratio() const { return kRatioLimit * (wide ? 1 - 0x1p-5f : 1 - 0x1p-2f); }
 };
 
-// A number of one of those two formats is an fp32 with few bits, less that of the least. These hold it in that form.
+// A number of one of those two formats is an fp32 with few bits, less that of the least. The rest is its offset.
 COLLAGE_INLINE Float root_from(Bits offset) { return to_float(offset + to_bits(everywhere(kLeastRoot))); }
+COLLAGE_INLINE Bits offset_of(Float root) { return to_bits(root) - to_bits(everywhere(kLeastRoot)); }
 
 // a + max(a, least normal) is a normal number, whose binades are just the format's.
-COLLAGE_INLINE Float ratio_from(Bits offset) {
-    const Float lifted = to_float(offset + to_bits(everywhere(kLeastNormalRatio)));
-    return smaller(lifted - kLeastNormalRatio, 0.5f * lifted);
-}
+COLLAGE_INLINE Float lifted(Float ratio) { return ratio + larger(ratio, everywhere(kLeastNormalRatio)); }
+COLLAGE_INLINE Float lowered(Float lifted) { return smaller(lifted - kLeastNormalRatio, 0.5f * lifted); }
+
+// The bf16 of a power of two, in both halves of a lane.
+COLLAGE_INLINE Bits twice(float x) { return to_bits(everywhere(x)) | to_bits(everywhere(x)) >> 16; }
 
 // Only the bits from `shift` upwards, after adding a threshold that lies evenly below them.
-COLLAGE_INLINE Bits rounded_at_random(Bits offset, Bits threshold, int shift) {
-    return (offset + (threshold >> (32 - shift))) & (~0u << shift);
+COLLAGE_INLINE Float rounded_at_random(Float x, Bits threshold, int shift) {
+    return to_float((to_bits(x) + (threshold >> (32 - shift))) & (~0u << shift));
 }
 
 template <class S, class Measures>
 struct CompactUpdate : Descent<S, Measures> {
     using Descent<S, Measures>::storage;
+    static constexpr bool kStoringIsLong = true;
     Width width;
     AdamWScalars s;
     CompactScalars c;
@@ -45,68 +49,86 @@ struct CompactUpdate : Descent<S, Measures> {
     COLLAGE_INLINE explicit CompactUpdate(const Step& step)
         : Descent<S, Measures>(step), width{storage.second.value_bytes() == 2}, s(AdamW(step).s), c(step.compact) {}
 
-    // Each element's two codes lie in the upper halves of `first` and `second`.
-    COLLAGE_INLINE void advance(Bits first, Bits second, Float grad, Float& m, Float& v) const {
-        const Bits root = width.wide ? second >> 3 : (second | (first & 0x70000u) >> 3) << 5;
-        const Bits ratio = (first & (width.wide ? 0x7f0000u : 0x780000u)) << 3;
-        const Float r = root_from(root), u = to_float(to_bits(ratio_from(ratio)) | (first << 8 & kSign));
+    // `r` has u's sign.
+    COLLAGE_INLINE void advance(Float lifted_ratio, Float r, Float grad, Float& m, Float& v) const {
         const Float scaled = s.root_one_minus_beta2 * grad;
-        m = s.beta1 * (u * r) + s.one_minus_beta1 * grad;
+        m = s.beta1 * (lowered(lifted_ratio) * r) + s.one_minus_beta1 * grad;
         v = s.beta2 * (r * r) + scaled * scaled;
     }
 
-    COLLAGE_INLINE void advance_moments(Addresses at, Carried& carried) const {
-        const Bits first = read_bytes(at[kFirst]);
-        const Bits second = width.wide ? read<Bits>(at[kSecond]) : read_bytes(at[kSecond]);
-        const Block grad = storage.grad.load({at[kGrad]});
-        advance(first << 16, second << 16, grad.even, carried.first.even, carried.second.even);
-        advance(first, second & kUpperHalf, grad.odd, carried.first.odd, carried.second.odd);
+    // All but a wide r fit a bf16, so two elements are decoded at once.
+    COLLAGE_INLINE Block signed_roots(Addresses at, Bits first) const {
+        const Bits signs = first << 8 & 0x80008000u;
+        if (!width.wide)
+            return from_bf16((read_bytes(at[kSecond]) << 5 | (first & 0x70007u) << 2 | signs) + twice(kLeastRoot));
+        const Bits second = read<Bits>(at[kSecond]);
+        return {root_from((second & 0xffffu) << 13 | signs << 16), root_from((second >> 16) << 13 | (signs & kSign))};
     }
 
-    // Turns m into the direction to move in, and v into AdamW's own. Gives the codes in the lower halves.
-    COLLAGE_INLINE void round(Float& m, Float& v, Bits place, Bits& first, Bits& second) const {
-        const Float root = larger(square_root(v), everywhere(kLeastRoot)), top = everywhere(width.top_root());
-        const Bits root_offset = to_bits(smaller(root, top)) - to_bits(everywhere(kLeastRoot));
-        const Bits root_code = rounded_at_random(root_offset, place + c.root_phase, width.root_shift());
-        const Float r = root_from(root_code);
+    template <bool kOrdinary>
+    COLLAGE_INLINE void advance_moments(Addresses at, Carried& carried) const {
+        const Bits first = read_bytes(at[kFirst]);
+        const Block ratio = from_bf16(((first & (width.wide ? 0x7f007fu : 0x780078u)) << 3) + twice(kLeastNormalRatio));
+        const Block root = signed_roots(at, first), grad = storage.grad.load({at[kGrad]});
+        advance(ratio.even, root.even, grad.even, carried.first.even, carried.second.even);
+        advance(ratio.odd, root.odd, grad.odd, carried.first.odd, carried.second.odd);
+    }
+
+    // Turns m into the direction to move in, and v into AdamW's own. Gives r, and u lifted and with its sign.
+    template <bool kOrdinary>
+    COLLAGE_INLINE void round(Float& m, Float& v, Bits place, Float& r, Float& ratio) const {
+        const Float root = larger(root_of<kOrdinary>(v), everywhere(kLeastRoot)), top = everywhere(width.top_root());
+        r = rounded_at_random(kOrdinary ? root : smaller(root, top), place + c.root_phase, width.root_shift());
 
         // Beyond r's range u stays the true ratio, so both moments shrink alike.
-        const Float due = magnitude(m) / (root > top ? root : r);
+        const Float due = quotient<kOrdinary>(magnitude(m), kOrdinary ? r : root > top ? root : r);
         const Float size = smaller(due, everywhere(width.top_ratio()));
-        const Float normal = larger(size, everywhere(kLeastNormalRatio));
-        const Bits ratio_offset = to_bits(size + normal) - to_bits(everywhere(kLeastNormalRatio));
-        const Bits ratio_code = rounded_at_random(ratio_offset, place + c.ratio_phase, width.ratio_shift());
+        const Float rounded = rounded_at_random(lifted(size), place + c.ratio_phase, width.ratio_shift());
 
         // The weight moves at once by all that the lost part of m would have moved it. Where that could be too far,
         // it moves by a share: the limit over u's step. Cutting only the long moves short would leave a bias.
-        const Float over_step = to_float((uint32_t(254 + 23 - width.ratio_shift()) << 23) - (to_bits(normal) & kExponent));
+        const Bits binade = to_bits(larger(size, everywhere(kLeastNormalRatio))) & kExponent;
+        const Float over_step = to_float((uint32_t(254 + 23 - width.ratio_shift()) << 23) - binade);
         const Float gain = smaller(c.limit * over_step, everywhere(c.gain));
-        const Float amends = smaller(gain * (due - ratio_from(ratio_code)), everywhere(c.limit));
-        const Bits sign = m < 0 ? Bits{} + kSign : Bits{};
+        const Float amends = smaller(gain * (due - lowered(rounded)), everywhere(c.limit));
+        const Bits sign = kOrdinary ? to_bits(m) & kSign : m < 0 ? Bits{} + kSign : Bits{};
         const Float denominator = root + s.eps;
         if constexpr (Measures::kOn) v = m / denominator;
-        m = (m + to_float(to_bits(amends * r) ^ sign)) / denominator;
-
-        first = sign >> 24 | ratio_code >> 19 | (width.wide ? Bits{} : root_code >> 18 & 7u);
-        second = root_code >> (width.wide ? 13 : 21);
+        m = quotient<kOrdinary>(m + to_float(to_bits(amends * r) ^ sign), denominator);
+        ratio = to_float(to_bits(rounded) | sign);
     }
 
-    COLLAGE_INLINE void store_moments(Addresses at, Carried& carried, uint32_t counter) const {
+    // Ordinary here is an m from 2^-70, so that what is left of it after its amends can be divided, a v below 2^31,
+    // so that r is in range, and an ε that does not make a quotient subnormal.
+    COLLAGE_INLINE Doubts doubts_about_moments(const Carried& moments) const {
+        return doubts_about<-70>(upper_halves(moments.first)) | doubts_about<-97>(upper_halves(moments.second)) |
+               (s.eps < kRootLimit ? 0u : ~0u);
+    }
+
+    template <bool kOrdinary>
+    COLLAGE_INLINE Doubts store_moments(Addresses at, Carried& carried, uint32_t counter) const {
         const Bits place = thresholds(counter * kElementStride);
-        Bits first[2], second[2];
-        round(carried.first.even, carried.second.even, place, first[0], second[0]);
-        round(carried.first.odd, carried.second.odd, place + kElementStride, first[1], second[1]);
-        write_bytes(at[kFirst], first[0] | first[1] << 16);
-        if (width.wide) write(at[kSecond], second[0] | second[1] << 16);
-        else write_bytes(at[kSecond], second[0] | second[1] << 16);
+        const Doubts doubts = doubts_about_moments(carried);
+        Block r, ratio;
+        round<kOrdinary>(carried.first.even, carried.second.even, place, r.even, ratio.even);
+        round<kOrdinary>(carried.first.odd, carried.second.odd, place + kElementStride, r.odd, ratio.odd);
+        const Bits ratios = upper_halves(ratio) - twice(kLeastNormalRatio);
+        const Bits first = (ratios >> 8 & 0x800080u) | (ratios >> 3 & 0x7f007fu);
+        if (width.wide) {
+            write_bytes(at[kFirst], first);
+            write(at[kSecond], halves_of(offset_of(r.even) >> 13, offset_of(r.odd) << 3));
+        } else {
+            const Bits roots = upper_halves(r) - twice(kLeastRoot);
+            write_bytes(at[kFirst], first | (roots >> 2 & 0x70007u));
+            write_bytes(at[kSecond], roots >> 5 & 0xff00ffu);
+        }
+        return doubts;
     }
 
-    COLLAGE_INLINE void descend(Addresses at, Carried& carried) const {
-        this->descend_along(at, carried, {carried.second.even, carried.second.odd});
-    }
-
-    COLLAGE_INLINE void store_weight(Addresses at, const Carried& carried, uint32_t counter) {
-        Descent<S, Measures>::store_weight(at, carried, counter * kElementStride + c.weight_phase);
+    template <bool kOrdinary>
+    COLLAGE_INLINE Doubts move_weight(Addresses at, const Carried& carried, uint32_t counter) {
+        const uint32_t threshold = counter * kElementStride + c.weight_phase;
+        return this->template move_along<kOrdinary>(at, carried.first, carried.second, threshold);
     }
 };
 
@@ -119,7 +141,8 @@ struct Coded {
 using Code8 = Coded<Format::kCode8, 1>;
 using Code16 = Coded<Format::kCode16, 2>;
 
-using AnyCompact = Storage<OneOf<Bf16Remainder, Bf16Byte, Bf16Dithered>, OneOf<Code8>, OneOf<Code16, Code8>, OneOf<Bf16, Fp16, Fp32>>;
+using AnyCompact =
+    Storage<OneOf<Bf16Remainder, Bf16Byte, Bf16Dithered>, OneOf<Code8>, OneOf<Code16, Code8>, OneOf<Bf16, Fp16, Fp32>>;
 
 // Calls visit with a null pointer to the operation that runs this step.
 template <class Visitor>

@@ -7,9 +7,9 @@
 
 // Only what follows may use these instructions; the shared headers above may not.
 #ifdef __clang__
-#pragma clang attribute push(__attribute__((target("avx2"))), apply_to = function)
+#pragma clang attribute push(__attribute__((target("avx2,fma,f16c"))), apply_to = function)
 #else
-#pragma GCC target("avx2")
+#pragma GCC target("avx2,fma,f16c")
 #endif
 
 #define COLLAGE_LANES 8

@@ -20,7 +20,8 @@ inline int supported_cpu_kernels(const CpuKernels* (&found)[3]) {
     int count = 0;
 #if defined(__x86_64__)
     if (__builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw")) found[count++] = &kAvx512;
-    if (__builtin_cpu_supports("avx2")) found[count++] = &kAvx2;
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))  // those have F16C too
+        found[count++] = &kAvx2;
 #elif defined(__aarch64__)
     found[count++] = &kNeon;
 #endif

@@ -10,8 +10,11 @@ namespace {
 // On Ice Lake with AVX-512, 9% faster than no prefetch, and level with 2048.
 constexpr int kPrefetchBytes = 1024;
 constexpr int kPerLine = 32;  // 16-bit elements in a cache line
-constexpr int kPerTile = 4 * kPerLine;
-constexpr int kPerHandOn = 8 * kPerTile;
+constexpr int kPerTile = 8 * kPerLine;
+constexpr int kPerHandOn = 1024;
+// Doubts come in runs, such as the rows of an embedding that get no gradient. So after one, the next tiles are careful
+// from the start, and after several in a row, more of them.
+constexpr int kCarefulAfterDoubt = 1024, kCarefulAfterSeveral = 16384;
 
 struct Cursor {
     char* at[kSlots];
@@ -32,29 +35,76 @@ struct Cursor {
     }
 };
 
-// Phase by phase over a few cache lines.
+// What a tile held before the ordinary form overwrote it.
+struct Backup {
+    alignas(64) char arrays[kGrad][kPerTile * sizeof(float)];
+
+    template <class S>
+    COLLAGE_INLINE void keep(const S& storage, Addresses at, int block, int first_slot, int last_slot) {
+        COLLAGE_UNROLL
+        for (int slot = first_slot; slot <= last_slot; ++slot) {
+            const int bytes = storage.bytes(slot);
+            char* const to = arrays[slot] + block * kBlock * bytes;
+            if (bytes == 1) memcpy(to, at[slot], kBlock);
+            if (bytes >= 2) write(to, read<Bits>(at[slot]));
+            if (bytes == 4) write(to + sizeof(Bits), read<Bits>(at[slot] + sizeof(Bits)));
+        }
+    }
+
+    template <class S>
+    COLLAGE_INLINE void restore(const S& storage, Addresses at, int blocks) const {
+        for (int slot = 0; slot < kGrad; ++slot)
+            if (storage.bytes(slot)) memcpy(at[slot], arrays[slot], blocks * kBlock * storage.bytes(slot));
+    }
+};
+
+// Phase by phase over a few cache lines. If it is in doubt, it leaves all as it was and returns false.
+template <bool kOrdinary, class Operation>
+COLLAGE_INLINE bool update_tile(Operation& operation, const Span& span, int64_t tile, int blocks, uint32_t counter) {
+    constexpr bool kMayDoubt = kOrdinary && Operation::kMayDoubt;
+    const auto& storage = operation.storage;
+    Carried carried[kPerTile / kBlock];
+    Backup backup;
+    const auto measured = operation.measures;
+    Doubts doubts{};
+    const auto counter_of = [&](int block) { return counter + uint32_t(tile + block * kBlock); };
+    for (int i = 0; i < blocks; ++i) {
+        const Cursor cursor(storage, span, tile + i * kBlock);
+        if (i % (kPerLine / kBlock) == 0) cursor.prefetch(storage);
+        if constexpr (kMayDoubt) backup.keep(storage, cursor.at, i, kFirst, kSecondDelta);
+        operation.template advance_moments<kOrdinary>(cursor.at, carried[i]);
+    }
+    for (int i = 0; Operation::kStoringIsLong && i < blocks; ++i)
+        doubts |= operation.template store_moments<kOrdinary>(Cursor(storage, span, tile + i * kBlock).at, carried[i],
+                                                              counter_of(i));
+    for (int i = 0; i < blocks; ++i) {
+        const Cursor cursor(storage, span, tile + i * kBlock);
+        Carried held{{carried[i].first.even, carried[i].first.odd}, {carried[i].second.even, carried[i].second.odd}};
+        if constexpr (!Operation::kStoringIsLong)
+            doubts |= operation.template store_moments<kOrdinary>(cursor.at, held, counter_of(i));
+        if constexpr (kMayDoubt) backup.keep(storage, cursor.at, i, kWeight, kWeightDelta);
+        doubts |= operation.template move_weight<kOrdinary>(cursor.at, held, counter_of(i));
+    }
+    if (!kMayDoubt || !COLLAGE_RARELY(in_doubt(doubts))) return true;
+    backup.restore(storage, Cursor(storage, span, tile).at, blocks);
+    operation.measures = measured;
+    return false;
+}
+
 template <class Operation>
 __attribute__((noinline)) void update_whole_lines(const Span span, int64_t begin, int64_t end, const Step& step) {
     Operation operation(step);
-    const auto& storage = operation.storage;
     const uint32_t counter = span.counter + step.counter;
-    Carried carried[kPerTile / kBlock];
+    int64_t careful_until = begin;
+    bool doubted = false;
     for (int64_t tile = begin; tile < end; tile += kPerTile) {
         const int blocks = (end - tile < kPerTile ? end - tile : kPerTile) / kBlock;
-        for (int i = 0; i < blocks; ++i) {
-            const Cursor cursor(storage, span, tile + i * kBlock);
-            if (i % (kPerLine / kBlock) == 0) cursor.prefetch(storage);
-            operation.advance_moments(cursor.at, carried[i]);
+        if (tile >= careful_until) {
+            const int stretch = doubted ? kCarefulAfterSeveral : kCarefulAfterDoubt;
+            doubted = !update_tile<true>(operation, span, tile, blocks, counter);
+            if (doubted) careful_until = tile + stretch;
         }
-        for (int i = 0; i < blocks; ++i) {
-            const int64_t index = tile + i * kBlock;
-            operation.store_moments(Cursor(storage, span, index).at, carried[i], counter + uint32_t(index));
-        }
-        for (int i = 0; i < blocks; ++i) operation.descend(Cursor(storage, span, tile + i * kBlock).at, carried[i]);
-        for (int i = 0; i < blocks; ++i) {
-            const int64_t index = tile + i * kBlock;
-            operation.store_weight(Cursor(storage, span, index).at, carried[i], counter + uint32_t(index));
-        }
+        if (tile < careful_until) update_tile<false>(operation, span, tile, blocks, counter);
         if constexpr (Operation::Measured::kOn)
             if (span.counted && (tile + kPerTile >= end || (tile + kPerTile - begin) % kPerHandOn == 0))
                 operation.measures.hand_on(step.sums, 1);
@@ -118,7 +168,7 @@ struct SquareSums {
     COLLAGE_INLINE void add(char* grad) {
         COLLAGE_UNROLL
         for (int block = 0; block < kRunningSums / kBlock; ++block) {
-            const Block x = Grad::load({grad + block * kBlock * Grad::kValueBytes});
+            const Block x = Grad::template load<false>({grad + block * kBlock * Grad::kValueBytes});
             add_squares(even[block], x.even);
             add_squares(odd[block], x.odd);
         }

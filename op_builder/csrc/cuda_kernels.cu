@@ -1,6 +1,11 @@
 // Thin CUDA kernels around element.h. Plain C++ syntax throughout, so the tests can run this file on the host.
 #include "cuda_kernels.h"
 
+#ifdef __CUDACC__
+#include <cuda_bf16.h>
+#include <cuda_fp16.h>
+#endif
+
 #define COLLAGE_LANES 1
 #include "stream.h"
 
@@ -29,11 +34,17 @@ struct Batch {
 };
 static_assert(sizeof(Batch) + sizeof(Step) <= 4096);
 
-// A thread's eight elements start at `first`. At the edges of a span, only [from, to) of them exist.
+// A thread's eight elements start at `first`. At the edges of a span, some of them do not exist.
 struct Window {
     int span;
-    int64_t first;
-    int from, to;
+    int64_t first, left;
+
+    COLLAGE_INLINE bool whole() const { return first >= 0 && left >= kPerThread; }
+    COLLAGE_INLINE bool has(int index) const { return first >= -index && left > index; }
+
+    COLLAGE_INLINE uint32_t misalignment(const char* array, int bytes) const {
+        return bytes == 0 ? 0 : uint32_t(reinterpret_cast<uintptr_t>(array) + first * bytes) % (bytes == 1 ? 8 : 16);
+    }
 };
 
 COLLAGE_INLINE Window window_of(const Batch& batch, int64_t tile) {
@@ -44,46 +55,48 @@ COLLAGE_INLINE Window window_of(const Batch& batch, int64_t tile) {
         else high = middle;
     }
     const int64_t first = (tile - batch.first_tile[low]) * kTile + int(threadIdx.x) * kPerThread - batch.lead[low];
-    const int64_t left = batch.spans[low].size - first;
-    return {low, first, first < 0 ? int(-first) : 0, left < kPerThread ? int(left) : kPerThread};
+    return {low, first, batch.spans[low].size - first};
 }
 
 // One array's window, in registers. The block at element i starts at words[i] whatever the element's size, so every
 // index is a constant once the loops are unrolled.
 struct Registers {
-    uint32_t words[kPerThread];
-
-    static COLLAGE_INLINE bool whole_and_aligned(const char* array, int bytes, const Window& w) {
-        const uintptr_t address = reinterpret_cast<uintptr_t>(array) + w.first * bytes;
-        return w.to - w.from == kPerThread && address % (bytes == 1 ? 8 : 16) == 0;
-    }
+    uint32_t words[kPerThread] = {};
 
     COLLAGE_INLINE char* block(int index) { return reinterpret_cast<char*>(&words[index]); }
 
-    COLLAGE_INLINE void load(const char* array, int bytes, const Window& w) {
-        COLLAGE_UNROLL
-        for (int i = 0; i < kPerThread; ++i) words[i] = 0;
-        if (bytes == 0) return;
-        if (whole_and_aligned(array, bytes, w) && bytes == 1) {
-            const uint2 a = *reinterpret_cast<const uint2*>(array + w.first);
+    COLLAGE_INLINE void load_whole(const char* from, int bytes) {
+        if (bytes == 1) {
+            const uint2 a = *reinterpret_cast<const uint2*>(from);
             words[0] = a.x, words[2] = a.x >> 16, words[4] = a.y, words[6] = a.y >> 16;
-            return;
+        } else if (bytes == 2) {
+            const uint4 a = *reinterpret_cast<const uint4*>(from);
+            words[0] = a.x, words[2] = a.y, words[4] = a.z, words[6] = a.w;
+        } else if (bytes == 4) {
+            const uint4 a = reinterpret_cast<const uint4*>(from)[0], b = reinterpret_cast<const uint4*>(from)[1];
+            words[0] = a.x, words[1] = a.y, words[2] = a.z, words[3] = a.w;
+            words[4] = b.x, words[5] = b.y, words[6] = b.z, words[7] = b.w;
         }
-        if (whole_and_aligned(array, bytes, w)) {
-            const uint4* wide = reinterpret_cast<const uint4*>(array + w.first * bytes);
-            const uint4 a = wide[0];
-            if (bytes == 2) {
-                words[0] = a.x, words[2] = a.y, words[4] = a.z, words[6] = a.w;
-            } else {
-                const uint4 b = wide[1];
-                words[0] = a.x, words[1] = a.y, words[2] = a.z, words[3] = a.w;
-                words[4] = b.x, words[5] = b.y, words[6] = b.z, words[7] = b.w;
-            }
-            return;
+    }
+
+    COLLAGE_INLINE void store_whole(char* to, int bytes) const {
+        uint4* const wide = reinterpret_cast<uint4*>(to);
+        if (bytes == 1) {
+            *reinterpret_cast<uint2*>(to) = {halves_of(words[0], words[2] << 16), halves_of(words[4], words[6] << 16)};
+        } else if (bytes == 2) {
+            wide[0] = {words[0], words[2], words[4], words[6]};
+        } else if (bytes == 4) {
+            wide[0] = {words[0], words[1], words[2], words[3]};
+            wide[1] = {words[4], words[5], words[6], words[7]};
         }
+    }
+
+    COLLAGE_INLINE void load(const char* array, int bytes, const Window& w) {
+        if (bytes == 0) return;
+        if (w.whole() && w.misalignment(array, bytes) == 0) return load_whole(array + w.first * bytes, bytes);
         COLLAGE_UNROLL
         for (int i = 0; i < kPerThread; ++i) {
-            if (i < w.from || i >= w.to) continue;
+            if (!w.has(i)) continue;
             if (bytes == 4) words[i] = reinterpret_cast<const uint32_t*>(array)[w.first + i];
             else if (bytes == 1) words[i & ~1] |= uint32_t(uint8_t(array[w.first + i])) << (i % 2 * 8);
             else words[i & ~1] |= uint32_t(reinterpret_cast<const uint16_t*>(array)[w.first + i]) << (i % 2 * 16);
@@ -92,24 +105,10 @@ struct Registers {
 
     COLLAGE_INLINE void store(char* array, int bytes, const Window& w) const {
         if (bytes == 0) return;
-        if (whole_and_aligned(array, bytes, w) && bytes == 1) {
-            *reinterpret_cast<uint2*>(array + w.first) = {(words[0] & 0xffff) | words[2] << 16,
-                                                          (words[4] & 0xffff) | words[6] << 16};
-            return;
-        }
-        if (whole_and_aligned(array, bytes, w)) {
-            uint4* wide = reinterpret_cast<uint4*>(array + w.first * bytes);
-            if (bytes == 2) {
-                wide[0] = {words[0], words[2], words[4], words[6]};
-            } else {
-                wide[0] = {words[0], words[1], words[2], words[3]};
-                wide[1] = {words[4], words[5], words[6], words[7]};
-            }
-            return;
-        }
+        if (w.whole() && w.misalignment(array, bytes) == 0) return store_whole(array + w.first * bytes, bytes);
         COLLAGE_UNROLL
         for (int i = 0; i < kPerThread; ++i) {
-            if (i < w.from || i >= w.to) continue;
+            if (!w.has(i)) continue;
             if (bytes == 4) reinterpret_cast<uint32_t*>(array)[w.first + i] = words[i];
             else if (bytes == 1) array[w.first + i] = char(words[i & ~1] >> (i % 2 * 8));
             else reinterpret_cast<uint16_t*>(array)[w.first + i] = uint16_t(words[i & ~1] >> (i % 2 * 16));
@@ -117,25 +116,53 @@ struct Registers {
     }
 };
 
-template <class Operation>
-COLLAGE_INLINE void update_window(const Span& span, const Window& window, const Step& step) {
-    if (window.to <= window.from) return;
-    Operation operation(step);
-    Registers held[kSlots];
-    COLLAGE_UNROLL
-    for (int slot = 0; slot < kSlots; ++slot) held[slot].load(span.arrays[slot], operation.storage.bytes(slot), window);
+template <bool kOrdinary, class Operation>
+COLLAGE_INLINE Doubts update_registers(Operation& operation, Registers (&held)[kSlots], uint32_t counter) {
+    Doubts doubts{};
     COLLAGE_UNROLL
     for (int index = 0; index < kPerThread; index += kBlock) {
         char* at[kSlots];
         COLLAGE_UNROLL
         for (int slot = 0; slot < kSlots; ++slot) at[slot] = held[slot].block(index);
         Carried carried;
-        const uint32_t counter = span.counter + step.counter + uint32_t(window.first + index);
-        operation.advance_moments(at, carried);
-        operation.store_moments(at, carried, counter);
-        operation.descend(at, carried);
-        operation.store_weight(at, carried, counter);
+        operation.template advance_moments<kOrdinary>(at, carried);
+        doubts |= operation.template store_moments<kOrdinary>(at, carried, counter + index);
+        doubts |= operation.template move_weight<kOrdinary>(at, carried, counter + index);
     }
+    return doubts;
+}
+
+// The ordinary path: a whole, aligned window of ordinary values. For any other it writes nothing and returns false.
+template <class Operation>
+COLLAGE_INLINE bool update_ordinary(Operation& operation, const Span& span, const Window& window, uint32_t counter) {
+    const auto& storage = operation.storage;
+    uint32_t misalignment = 0;
+    COLLAGE_UNROLL
+    for (int slot = 0; slot < kSlots; ++slot)
+        misalignment |= window.misalignment(span.arrays[slot], storage.bytes(slot));
+    if (COLLAGE_RARELY(!window.whole() || misalignment != 0)) return false;
+    Registers held[kSlots];
+    COLLAGE_UNROLL
+    for (int slot = 0; slot < kSlots; ++slot)
+        held[slot].load_whole(span.arrays[slot] + window.first * storage.bytes(slot), storage.bytes(slot));
+    if (COLLAGE_RARELY(in_doubt(update_registers<true>(operation, held, counter)))) return false;
+    COLLAGE_UNROLL
+    for (int slot = 0; slot < kGrad; ++slot)
+        held[slot].store_whole(span.arrays[slot] + window.first * storage.bytes(slot), storage.bytes(slot));
+    return true;
+}
+
+template <class Operation>
+COLLAGE_INLINE void update_window(const Span& span, const Window& window, const Step& step) {
+    if (window.left <= 0) return;
+    Operation operation(step);
+    const uint32_t counter = span.counter + step.counter + uint32_t(window.first);
+    if constexpr (!Operation::Measured::kOn)
+        if (update_ordinary(operation, span, window, counter)) return;
+    Registers held[kSlots];
+    COLLAGE_UNROLL
+    for (int slot = 0; slot < kSlots; ++slot) held[slot].load(span.arrays[slot], operation.storage.bytes(slot), window);
+    update_registers<false>(operation, held, counter);
     COLLAGE_UNROLL
     for (int slot = 0; slot < kGrad; ++slot) held[slot].store(span.arrays[slot], operation.storage.bytes(slot), window);
     if constexpr (Operation::Measured::kOn)
@@ -158,12 +185,12 @@ __global__ void __launch_bounds__(kThreads) sum_of_squares_kernel(const COLLAGE_
     double sum = 0;
     for (int64_t tile = blockIdx.x; tile < batch.first_tile[batch.count]; tile += gridDim.x) {
         const Window window = window_of(batch, tile);
-        if (window.to <= window.from) continue;
+        if (window.left <= 0) continue;
         Registers held;
         held.load(batch.spans[window.span].arrays[kGrad], Grad::kValueBytes, window);
         COLLAGE_UNROLL
         for (int index = 0; index < kPerThread; index += kBlock) {
-            const Block x = Grad::load({held.block(index)});
+            const Block x = Grad::template load<false>({held.block(index)});
             sum += double(x.even) * double(x.even) + double(x.odd) * double(x.odd);
         }
     }
@@ -184,7 +211,8 @@ cudaError_t launch(Kernel kernel, const Span* spans, int64_t count, Tiling tilin
         Batch batch{};
         for (; next < count && batch.count < Batch::kCapacity; ++next, ++batch.count) {
             const Span& span = batch.spans[batch.count] = spans[next];
-            const int lead = reinterpret_cast<uintptr_t>(span.arrays[tiling.anchor]) % 16 / tiling.anchor_bytes % kPerThread;
+            const int lead =
+                reinterpret_cast<uintptr_t>(span.arrays[tiling.anchor]) % 16 / tiling.anchor_bytes % kPerThread;
             batch.lead[batch.count] = int8_t(lead);
             batch.first_tile[batch.count + 1] = batch.first_tile[batch.count] + (lead + span.size + kTile - 1) / kTile;
         }
@@ -214,11 +242,13 @@ cudaError_t launch_operation(const Span* spans, int64_t count, const Step& step,
 }  // namespace
 
 cudaError_t launch_update(const Span* spans, int64_t count, const Step& step, cudaStream_t stream) {
-    return with_update(step, [&]<class Chosen>(Chosen*) { return launch_operation<Chosen>(spans, count, step, stream); });
+    return with_update(step,
+                       [&]<class Chosen>(Chosen*) { return launch_operation<Chosen>(spans, count, step, stream); });
 }
 
 cudaError_t launch_stream(const Span* spans, int64_t count, const Step& step, cudaStream_t stream) {
-    return with_stream(step, [&]<class Chosen>(Chosen*) { return launch_operation<Chosen>(spans, count, step, stream); });
+    return with_stream(step,
+                       [&]<class Chosen>(Chosen*) { return launch_operation<Chosen>(spans, count, step, stream); });
 }
 
 cudaError_t launch_sum_of_squares(const Span* spans, int64_t count, Format format, double* partial_sums,

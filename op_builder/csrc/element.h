@@ -10,7 +10,9 @@ namespace {
 using Addresses = char* const (&)[kSlots];
 
 // Moments this small become zero, so rows without gradient never reach the slow subnormal range.
-COLLAGE_INLINE Float floored(Float moment) { return magnitude(moment) < kOrdinaryLow ? Float{} : moment; }
+constexpr float kLeastMoment = 0x1p-100f;
+
+COLLAGE_INLINE Float floored(Float moment) { return magnitude(moment) < kLeastMoment ? Float{} : moment; }
 
 // A rule advances the moments, and gives the direction of the update.
 struct AdamW {
@@ -22,11 +24,13 @@ struct AdamW {
         if (step.grad_scale) s.one_minus_beta1 *= *step.grad_scale, s.root_one_minus_beta2 *= *step.grad_scale;
     }
 
+    // A negative v raises no doubt itself, but its root makes the weight a NaN, which does.
+    template <bool kOrdinary>
     COLLAGE_INLINE void advance(Float& m, Float& v, Float grad, Float) const {
-        m = floored(s.beta1 * m + s.one_minus_beta1 * grad);
         const Float root = s.root_one_minus_beta2 * grad;
+        m = s.beta1 * m + s.one_minus_beta1 * grad;
         v = s.beta2 * v + root * root;
-        v = v < kOrdinaryLow ? Float{} : v;
+        if constexpr (!kOrdinary) m = floored(m), v = v < kLeastMoment ? Float{} : v;
     }
 
     COLLAGE_INLINE Float direction(Float m, Float v) const { return m / (square_root(v) + s.eps); }
@@ -39,9 +43,11 @@ struct Sgd {
     SgdScalars s;
     float scale;
 
-    COLLAGE_INLINE explicit Sgd(const Step& step) : s(step.scalars.sgd), scale(step.grad_scale ? *step.grad_scale : 1) {}
+    COLLAGE_INLINE explicit Sgd(const Step& step)
+        : s(step.scalars.sgd), scale(step.grad_scale ? *step.grad_scale : 1) {}
 
     // SGD stores no first moment, so that place hands on the decayed gradient.
+    template <bool kOrdinary>
     COLLAGE_INLINE void advance(Float& decayed, Float& buffer, Float grad, Float weight) const {
         decayed = scale * grad + s.l2 * weight;
         buffer = floored(s.momentum * buffer + s.one_minus_dampening * decayed);
@@ -84,7 +90,7 @@ struct Sums {
     }
 };
 
-// What one phase of an update hands to the next: the moments, then the direction, then the new weight and its descent.
+// What one phase of an update hands to the next: the moments, and then the direction to move in and AdamW's own.
 struct Carried {
     Block first, second;
 };
@@ -92,12 +98,13 @@ struct Carried {
 // Vector by vector: GCC copies a whole struct in narrower pieces, and a wide load then stalls on them.
 COLLAGE_INLINE void set(Block& to, Float even, Float odd) { to.even = even, to.odd = odd; }
 
-// An update has four phases. Each is a short chain of dependent operations, so a CPU overlaps many blocks of one.
-// The two ways to store agree on ordinary values, so it does not matter which elements share a block.
-// These are the last two, for the weight.
+// An update has three phases: advance the moments, store them, move the weight. Each is a short chain of dependent
+// operations, so a CPU overlaps many blocks of one. Their two forms agree on ordinary values, so it does not matter
+// which elements share a doubt. This is the last phase.
 template <class S, class Measures>
 struct Descent {
     using Measured = Measures;
+    static constexpr bool kMayDoubt = true;
     S storage;
     float step_size, decay;
     Measures measures;
@@ -105,69 +112,66 @@ struct Descent {
     COLLAGE_INLINE explicit Descent(const Step& step)
         : storage(step.formats), step_size(step.scalars.step_size), decay(step.scalars.decay) {}
 
-    // The metrics judge the move by `intended`, a direction too.
-    COLLAGE_INLINE void descend_along(Addresses at, Carried& carried, Block intended) const {
-        const Block& direction = carried.first;
-        const Block old = storage.weight.load({at[kWeight], at[kWeightDelta]});
-        // Decay joins the update first: applied to the weight alone, it would be rounded away.
-        const Block descent{step_size * direction.even + decay * old.even, step_size * direction.odd + decay * old.odd};
-        set(carried.first, old.even - descent.even, old.odd - descent.odd);
-        if constexpr (Measures::kOn)
-            set(carried.second, step_size * intended.even + decay * old.even, step_size * intended.odd + decay * old.odd);
-    }
+    // Decay joins the update first: applied to the weight alone, it would be rounded away.
+    COLLAGE_INLINE Float descent(Float direction, Float weight) const { return step_size * direction + decay * weight; }
 
-    COLLAGE_INLINE void store_weight(Addresses at, const Carried& carried, uint32_t counter) {
+    // The metrics judge the move by `intended`, a direction too.
+    template <bool kOrdinary>
+    COLLAGE_INLINE Doubts move_along(Addresses at, const Block& direction, const Block& intended, uint32_t counter) {
         const Place place{at[kWeight], at[kWeightDelta], counter};
-        const Block weight{carried.first.even, carried.first.odd};
-        const Block old = Measures::kOn ? storage.weight.load(place) : Block{};
+        const Block old = storage.weight.template load<kOrdinary>(place);
         const Block old_visible = Measures::kOn ? storage.weight.load_visible(place) : Block{};
-        const Float even = magnitude(weight.even), odd = magnitude(weight.odd);
-        const Float least = even < odd ? even : odd;
-        if (COLLAGE_LIKELY(all(below(everywhere(kOrdinaryLow), least) & below(even + odd, everywhere(kOrdinaryHigh)))))
-            storage.weight.template store<true>(weight, place);
-        else
-            storage.weight.template store<false>(weight, place);
+        const Block moved{old.even - descent(direction.even, old.even), old.odd - descent(direction.odd, old.odd)};
+        const Doubts doubts = storage.weight.template store<true>(moved, place);
+        if (!kOrdinary && COLLAGE_RARELY(in_doubt(doubts))) storage.weight.template store<false>(moved, place);
         if constexpr (Measures::kOn) {
-            const Block now = storage.weight.load(place), now_visible = storage.weight.load_visible(place);
-            const Block& descent = carried.second;
-            measures.add(-descent.even, old.even, now.even, old_visible.even, now_visible.even);
-            measures.add(-descent.odd, old.odd, now.odd, old_visible.odd, now_visible.odd);
+            const Block now = storage.weight.template load<kOrdinary>(place),
+                        visible = storage.weight.load_visible(place);
+            measures.add(-descent(intended.even, old.even), old.even, now.even, old_visible.even, visible.even);
+            measures.add(-descent(intended.odd, old.odd), old.odd, now.odd, old_visible.odd, visible.odd);
         }
+        return doubts;
     }
 };
 
 template <class S, class Rule, class Measures>
 struct Update : Descent<S, Measures> {
     using Descent<S, Measures>::storage;
+    static constexpr bool kStoringIsLong = false;
     Rule rule;
 
     COLLAGE_INLINE explicit Update(const Step& step) : Descent<S, Measures>(step), rule(step) {}
 
+    template <bool kOrdinary>
     COLLAGE_INLINE void advance_moments(Addresses at, Carried& carried) const {
         Block first = storage.first.load({at[kFirst]}), second = storage.second.load({at[kSecond], at[kSecondDelta]});
         const Block grad = storage.grad.load({at[kGrad]});
         const Block weight = Rule::kReadsWeight ? storage.weight.load({at[kWeight], at[kWeightDelta]}) : Block{};
-        rule.advance(first.even, second.even, grad.even, weight.even);
-        rule.advance(first.odd, second.odd, grad.odd, weight.odd);
+        rule.template advance<kOrdinary>(first.even, second.even, grad.even, weight.even);
+        rule.template advance<kOrdinary>(first.odd, second.odd, grad.odd, weight.odd);
         set(carried.first, first.even, first.odd), set(carried.second, second.even, second.odd);
     }
 
-    COLLAGE_INLINE void store_moments(Addresses at, Carried& carried, uint32_t) const {
-        const Place first_at{at[kFirst]}, second_at{at[kSecond], at[kSecondDelta]};
+    template <bool kOrdinary>
+    COLLAGE_INLINE Doubts store_moments(Addresses at, Carried& carried, uint32_t) const {
         const Block first{carried.first.even, carried.first.odd}, second{carried.second.even, carried.second.odd};
         set(carried.first, rule.direction(first.even, second.even), rule.direction(first.odd, second.odd));
+        // A floored moment needs no more care unless it is huge. That keeps rows without gradient quick.
         const Float size = Rule::size(first.even, second.even) + Rule::size(first.odd, second.odd);
-        if (COLLAGE_LIKELY(all(below(size, everywhere(kOrdinaryHigh))))) {
-            storage.first.template store<true>(first, first_at);
-            storage.second.template store<true>(second, second_at);
-        } else {
-            storage.first.template store<false>(first, first_at);
-            storage.second.template store<false>(second, second_at);
-        }
+        if (!kOrdinary && COLLAGE_RARELY(any(size < 0x1p110f ? Bits{} : ~Bits{})))
+            return store_both<false>(at, first, second);
+        return store_both<true>(at, first, second);
     }
 
-    COLLAGE_INLINE void descend(Addresses at, Carried& carried) const {
-        this->descend_along(at, carried, {carried.first.even, carried.first.odd});
+    template <bool kOrdinary>
+    COLLAGE_INLINE Doubts store_both(Addresses at, const Block& first, const Block& second) const {
+        return storage.first.template store<kOrdinary>(first, {at[kFirst]}) |
+               storage.second.template store<kOrdinary>(second, {at[kSecond], at[kSecondDelta]});
+    }
+
+    template <bool kOrdinary>
+    COLLAGE_INLINE Doubts move_weight(Addresses at, const Carried& carried, uint32_t counter) {
+        return this->template move_along<kOrdinary>(at, carried.first, carried.first, counter);
     }
 };
 

@@ -1,35 +1,30 @@
 // How values are stored. ds_collage/storage/formats.py mirrors this bit for bit.
+//
+// Nearly all values are ordinary: of a size from 2^-95 to 2^33. Neither they nor their δ are subnormal, no moment is
+// floored and nothing overflows. So every function here has a form, kOrdinary, that takes no care for other values,
+// and whose store gives back Doubts. With a doubt, the caller discards the result and runs the careful form.
 #pragma once
 
-#include "lanes.h"
+#include "conversions.h"
 #include "span.h"
 
 namespace collage {
 namespace {
 
-// Ordinary values lie between these two, or are a moment of zero. Neither they nor their δ are subnormal, and
-// nothing overflows, so they can be stored without care for special values.
-constexpr float kOrdinaryLow = 0x1p-100f, kOrdinaryHigh = 0x1p110f;
-constexpr uint32_t kUpperHalf = 0xffff0000u, kSign = 0x80000000u, kExponent = 0x7f800000u;
-constexpr uint32_t kQuietNan = 0x7fc00000u;
+// Only the top bit of each half's exponent counts, so that one subtraction tests 128 binades and `|` gathers tests.
+using Doubts = Bits;
+
+template <int kLeastExponent = -95>
+COLLAGE_INLINE Doubts doubts_about(Bits bf16_words) { return bf16_words - ((127u + kLeastExponent) << 7) * 0x10001u; }
+
+COLLAGE_INLINE bool in_doubt(Doubts doubts) { return any(doubts & 0x40004000u); }
 
 // Processors disagree on the sign and payload of the NaN that they produce.
 template <bool kOrdinary>
-COLLAGE_INLINE Float one_nan(Float x) {
+COLLAGE_INLINE Block one_nan(Block x) {
     if constexpr (kOrdinary) return x;
-    return x == x ? x : to_float(Bits{} + kQuietNan);
-}
-
-// The nearest bf16, ties to even. Veltkamp's split gives just that for ordinary values, in three operations not five.
-template <bool kOrdinary>
-COLLAGE_INLINE Float nearest_bf16(Float x) {
-    if constexpr (kOrdinary) {
-        const Float scaled = x * 65537.0f;
-        return scaled - (scaled - x);
-    } else {
-        const Bits bits = to_bits(one_nan<false>(x));
-        return to_float((bits + 0x7fffu + ((bits >> 16) & 1u)) & kUpperHalf);
-    }
+    const Float quiet = to_float(Bits{} + 0x7fc00000u);
+    return {x.even == x.even ? x.even : quiet, x.odd == x.odd ? x.odd : quiet};
 }
 
 // Where one block of a value lies.
@@ -46,81 +41,60 @@ struct Absent {
     static constexpr int kValueBytes = 0, kDeltaBytes = 0;
     using Visible = Absent;
 
+    template <bool kOrdinary>
     static COLLAGE_INLINE Block load(Place) { return {Float{}, Float{}}; }
 
     template <bool kOrdinary>
-    static COLLAGE_INLINE void store(Block, Place) {}
+    static COLLAGE_INLINE Doubts store(Block, Place) { return Doubts{}; }
 };
 
 struct Bf16 {
     static constexpr Format kFormat = Format::kBf16;
     static constexpr int kValueBytes = 2, kDeltaBytes = 0;
-    static constexpr bool kHasFp32Range = true;
     using Visible = Bf16;
-
-    static COLLAGE_INLINE Block widened(Bits words) { return {to_float(words << 16), to_float(words & kUpperHalf)}; }
-    static COLLAGE_INLINE Block load(Place at) { return widened(read<Bits>(at.value)); }
 
     // Half the gap to the next number of this format, as a bf16. `size` has no sign.
     static COLLAGE_INLINE Halves half_step(Halves size) { return (size & ~0x7f) - (8 << 7); }
 
-    // Returns what it stored.
     template <bool kOrdinary>
-    static COLLAGE_INLINE Block store(Block x, Place at) {
-        const Block nearest{nearest_bf16<kOrdinary>(x.even), nearest_bf16<kOrdinary>(x.odd)};
-        write(at.value, (to_bits(nearest.even) >> 16) | to_bits(nearest.odd));
-        return nearest;
+    static COLLAGE_INLINE Narrowed narrowed(Block x) {
+        return kOrdinary ? to_bf16_quickly(x) : to_bf16(one_nan<false>(x));
+    }
+
+    static COLLAGE_INLINE Doubts doubts(Block, Bits words) { return doubts_about(words); }
+
+    template <bool kOrdinary>
+    static COLLAGE_INLINE Block load(Place at) { return from_bf16(read<Bits>(at.value)); }
+
+    template <bool kOrdinary>
+    static COLLAGE_INLINE Doubts store(Block x, Place at) {
+        const Bits words = narrowed<kOrdinary>(x).words;
+        write(at.value, words);
+        return doubts(x, words);
     }
 };
 
-// In integer operations and exact sums, so that it needs no instruction that only some processors have.
+// Gradients, and the visible part of an Fp16Pair.
 struct Fp16 {
     static constexpr Format kFormat = Format::kFp16;
     static constexpr int kValueBytes = 2, kDeltaBytes = 0;
-    static constexpr bool kHasFp32Range = false;
     using Visible = Fp16;
-
-    static constexpr float kLeastNormal = 0x1p-14f, kOverflow = 0x1p16f;
-    static constexpr uint32_t kRebias = (127 - 15) << 23;
-
-    static COLLAGE_INLINE Float widened(Bits upper_half) {
-        const Bits shifted = (upper_half & 0x7fff0000u) >> 3;
-        const Float normal = to_float(shifted + kRebias);
-        const Float subnormal = to_float(shifted | to_bits(everywhere(kLeastNormal))) - kLeastNormal;
-        const Float finite = normal < kLeastNormal ? subnormal : normal;
-        const Float size = normal < kOverflow ? finite : to_float(shifted | kExponent);
-        return to_float(to_bits(size) | (upper_half & kSign));
-    }
 
     static COLLAGE_INLINE Halves half_step(Halves size) {
         const Halves normal = size < 0x400 ? Halves{} + 0x400 : size;
         return ((normal & 0x7c00) >> 3) + ((127 - 15 - 11) << 7);
     }
 
-    // Adding 2^13 times the value's binade leaves just fp16's significand, rounded to even, in the sum's last bits.
     template <bool kOrdinary>
-    static COLLAGE_INLINE Bits narrowed(Float x) {
-        const Float size = magnitude(x) < kOverflow ? magnitude(x) : everywhere(kOverflow);
-        const Bits binade = to_bits(size < kLeastNormal ? everywhere(kLeastNormal) : size) & kExponent;
-        const Bits shifter = binade + (13u << 23);
-        const Bits significand = to_bits(size + to_float(shifter)) - shifter;
-        const Bits exponent = (binade - to_bits(everywhere(kLeastNormal))) >> 13;
-        const Bits upper_half = (exponent + significand) << 16 | (to_bits(x) & kSign);
-        if constexpr (kOrdinary) return upper_half;
-        return x == x ? upper_half : Bits{} + 0x7e000000u;
-    }
+    static COLLAGE_INLINE Narrowed narrowed(Block x) { return to_fp16(one_nan<kOrdinary>(x)); }
 
-    static COLLAGE_INLINE Block load(Place at) {
-        const Bits words = read<Bits>(at.value);
-        return {widened(words << 16), widened(words)};
+    // Ordinary ends at 2^15 here.
+    static COLLAGE_INLINE Doubts doubts(Block x, Bits) {
+        return doubts_about(upper_halves(x)) | doubts_about<15 - 128>(upper_halves(x));
     }
 
     template <bool kOrdinary>
-    static COLLAGE_INLINE Block store(Block x, Place at) {
-        const Bits even = narrowed<kOrdinary>(x.even), odd = narrowed<kOrdinary>(x.odd);
-        write(at.value, even >> 16 | odd);
-        return {widened(even), widened(odd)};
-    }
+    static COLLAGE_INLINE Block load(Place at) { return from_fp16(read<Bits>(at.value)); }
 };
 
 struct Fp32 {
@@ -128,16 +102,18 @@ struct Fp32 {
     static constexpr int kValueBytes = 4, kDeltaBytes = 0;
     using Visible = Fp32;
 
+    template <bool kOrdinary>
     static COLLAGE_INLINE Block load(Place at) {
         return deinterleave(read<Float>(at.value), read<Float>(at.value + sizeof(Float)));
     }
 
     template <bool kOrdinary>
-    static COLLAGE_INLINE void store(Block x, Place at) {
+    static COLLAGE_INLINE Doubts store(Block x, Place at) {
         Float first, second;
-        interleave(x, first, second);
-        write(at.value, one_nan<kOrdinary>(first));
-        write(at.value + sizeof(Float), one_nan<kOrdinary>(second));
+        interleave(one_nan<kOrdinary>(x), first, second);
+        write(at.value, first);
+        write(at.value + sizeof(Float), second);
+        return doubts_about(upper_halves(x));
     }
 };
 
@@ -154,29 +130,38 @@ struct Pair {
         return (low & 0x7fff) > High::half_step((high & 0x7fff) + towards_zero) ? Halves{} : low;
     }
 
+    template <bool kOrdinary>
     static COLLAGE_INLINE Block load(Place at) {
-        const Block high = High::load(at);
-        const Block low = Bf16::widened(by_halves<unless_stale>(read<Bits>(at.value), read<Bits>(at.delta)));
+        const Block high = High::template load<kOrdinary>(at);
+        const Block low = from_bf16(by_halves<unless_stale>(read<Bits>(at.value), read<Bits>(at.delta)));
         return {high.even + low.even, high.odd + low.odd};
     }
 
+    // Infinity and NaN leave nothing over.
     template <bool kOrdinary>
-    static COLLAGE_INLINE void store(Block x, Place at) {
-        constexpr bool kFinite = kOrdinary && High::kHasFp32Range;
-        const Block high = High::template store<kOrdinary>(x, at);
-        Bf16::store<kOrdinary>({rest<kFinite>(x.even, high.even), rest<kFinite>(x.odd, high.odd)}, {at.delta});
+    static COLLAGE_INLINE Float rest(Float x, Float high) {
+        if constexpr (kOrdinary) return x - high;
+        return magnitude(high) < INFINITY ? x - high : Float{};
     }
 
-    // Infinity and NaN leave nothing over.
-    template <bool kFinite>
-    static COLLAGE_INLINE Float rest(Float x, Float high) {
-        if constexpr (kFinite) return x - high;
-        return magnitude(high) < INFINITY ? x - high : Float{};
+    template <bool kOrdinary>
+    static COLLAGE_INLINE Doubts store(Block x, Place at) {
+        const Narrowed high = High::template narrowed<kOrdinary>(x);
+        const Block low{rest<kOrdinary>(x.even, high.value.even), rest<kOrdinary>(x.odd, high.value.odd)};
+        write(at.value, high.words);
+        write(at.delta, (kOrdinary ? to_bf16_quickly(low) : to_bf16(low)).words);
+        return High::doubts(x, high.words);
     }
 };
 
 using Bf16Pair = Pair<Bf16, Format::kBf16Pair>;
 using Fp16Pair = Pair<Fp16, Format::kFp16Pair>;
+
+// Stores the upper halves of two fp32, to which the caller has added what rounds them.
+COLLAGE_INLINE Doubts store_upper_halves(Bits even, Bits odd, Place at) {
+    write(at.value, upper_halves(even, odd));
+    return doubts_about(upper_halves(even, odd));
+}
 
 // An fp32, as the nearest bf16 and the signed distance from it in fp32 steps. A tie goes away from zero: with ties to
 // even, an even bf16 would have 65,537 neighbours to tell apart.
@@ -185,23 +170,27 @@ struct Bf16Remainder {
     static constexpr int kValueBytes = 2, kDeltaBytes = 2;
     using Visible = Bf16;
 
-    // A weight that was set to zero from outside has no step below it, and must not wrap around to a NaN.
+    // A weight that was set to zero from outside has no step below it. Without care it wraps around to a NaN.
+    template <bool kOrdinary>
     static COLLAGE_INLINE Float joined(Float high, Bits upper_half) {
         const Bits sum = to_bits(high) + Bits(Signed(upper_half) >> 16);
+        if constexpr (kOrdinary) return to_float(sum);
         return Signed(sum ^ to_bits(high)) < 0 ? high : to_float(sum);
     }
 
+    template <bool kOrdinary>
     static COLLAGE_INLINE Block load(Place at) {
-        const Block high = Bf16::load(at);
+        const Block high = Bf16::load<kOrdinary>(at);
         const Bits low = read<Bits>(at.delta);
-        return {joined(high.even, low << 16), joined(high.odd, low)};
+        return {joined<kOrdinary>(high.even, low << 16), joined<kOrdinary>(high.odd, low)};
     }
 
     template <bool kOrdinary>
-    static COLLAGE_INLINE void store(Block x, Place at) {
-        const Bits even = to_bits(one_nan<kOrdinary>(x.even)), odd = to_bits(one_nan<kOrdinary>(x.odd));
-        write(at.value, (even + 0x8000u) >> 16 | ((odd + 0x8000u) & kUpperHalf));
-        write(at.delta, (even & 0xffffu) | odd << 16);
+    static COLLAGE_INLINE Doubts store(Block x, Place at) {
+        const Block clean = one_nan<kOrdinary>(x);
+        const Bits even = to_bits(clean.even), odd = to_bits(clean.odd);
+        write(at.delta, halves_of(even, odd << 16));
+        return store_upper_halves(even + 0x8000u, odd + 0x8000u, at);
     }
 };
 
@@ -218,11 +207,11 @@ struct Bf16Stochastic : Bf16 {
     }
 
     template <bool kOrdinary>
-    static COLLAGE_INLINE void store(Block x, Place at) {
+    static COLLAGE_INLINE Doubts store(Block x, Place at) {
+        const Block clean = one_nan<kOrdinary>(x);
         const Bits counter = at.counter + 2 * lane_numbers();
-        const Bits even = to_bits(one_nan<kOrdinary>(x.even)) + sixteen_random_bits(counter);
-        const Bits odd = to_bits(one_nan<kOrdinary>(x.odd)) + sixteen_random_bits(counter + 1);
-        write(at.value, even >> 16 | (odd & kUpperHalf));
+        return store_upper_halves(to_bits(clean.even) + sixteen_random_bits(counter),
+                                  to_bits(clean.odd) + sixteen_random_bits(counter + 1), at);
     }
 };
 
@@ -238,18 +227,22 @@ struct Bf16Byte {
     static constexpr int kValueBytes = 2, kDeltaBytes = 1;
     using Visible = Bf16;
 
+    template <bool kOrdinary>
     static COLLAGE_INLINE Block load(Place at) {
-        const Block high = Bf16::load(at);
-        const Bits low = read_bytes(at.delta);
-        return {Bf16Remainder::joined(high.even, low << 24), Bf16Remainder::joined(high.odd, low << 8 & kUpperHalf)};
+        const Block high = Bf16::load<kOrdinary>(at);
+        const Bits low = read_bytes(at.delta) << 8;
+        return {Bf16Remainder::joined<kOrdinary>(high.even, low << 16),
+                Bf16Remainder::joined<kOrdinary>(high.odd, low)};
     }
 
     template <bool kOrdinary>
-    static COLLAGE_INLINE void store(Block x, Place at) {
-        const Bits even = to_bits(one_nan<kOrdinary>(x.even)) + (thresholds(at.counter) >> 24);
-        const Bits odd = to_bits(one_nan<kOrdinary>(x.odd)) + (thresholds(at.counter + kElementStride) >> 24);
-        write(at.value, (even + 0x8000u) >> 16 | ((odd + 0x8000u) & kUpperHalf));
-        write_bytes(at.delta, (even >> 8 & 0xffu) | (odd << 8 & 0xff0000u));
+    static COLLAGE_INLINE Doubts store(Block x, Place at) {
+        const Block clean = one_nan<kOrdinary>(x);
+        const Bits place = thresholds(at.counter);
+        const Bits even = to_bits(clean.even) + (place >> 24),
+                   odd = to_bits(clean.odd) + ((place + kElementStride) >> 24);
+        write_bytes(at.delta, halves_of(even >> 8, odd << 8) & 0x00ff00ffu);
+        return store_upper_halves(even + 0x8000u, odd + 0x8000u, at);
     }
 };
 
@@ -258,10 +251,11 @@ struct Bf16Dithered : Bf16 {
     static constexpr Format kFormat = Format::kBf16Dithered;
 
     template <bool kOrdinary>
-    static COLLAGE_INLINE void store(Block x, Place at) {
-        const Bits even = to_bits(one_nan<kOrdinary>(x.even)) + (thresholds(at.counter) >> 16);
-        const Bits odd = to_bits(one_nan<kOrdinary>(x.odd)) + (thresholds(at.counter + kElementStride) >> 16);
-        write(at.value, even >> 16 | (odd & kUpperHalf));
+    static COLLAGE_INLINE Doubts store(Block x, Place at) {
+        const Block clean = one_nan<kOrdinary>(x);
+        const Bits place = thresholds(at.counter);
+        return store_upper_halves(to_bits(clean.even) + (place >> 16),
+                                  to_bits(clean.odd) + ((place + kElementStride) >> 16), at);
     }
 };
 

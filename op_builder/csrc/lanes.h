@@ -14,7 +14,7 @@
 #define COLLAGE_UNROLL _Pragma("GCC unroll 16")
 #endif
 
-#define COLLAGE_LIKELY(condition) __builtin_expect(condition, 1)
+#define COLLAGE_RARELY(condition) __builtin_expect(condition, 0)
 
 // Internal linkage, or the linker could give the portable path a function compiled for AVX-512.
 namespace collage {
@@ -48,34 +48,65 @@ COLLAGE_INLINE void write(void* to, T value) {
 
 COLLAGE_INLINE Bits to_bits(Float x) { return read<Bits>(&x); }
 COLLAGE_INLINE Float to_float(Bits x) { return read<Float>(&x); }
-COLLAGE_INLINE Float magnitude(Float x) { return to_float(to_bits(x) & 0x7fffffffu); }
 
-// `below` compares lane by lane, and is false for a NaN. `all` asks whether it was true in every lane.
-#if COLLAGE_LANES == 16
-COLLAGE_INLINE Float square_root(Float x) { return _mm512_sqrt_ps(x); }
-COLLAGE_INLINE __mmask16 below(Float x, Float limit) { return _mm512_cmp_ps_mask(x, limit, _CMP_LT_OQ); }
-COLLAGE_INLINE bool all(__mmask16 lanes) { return _kortestc_mask16_u8(lanes, lanes); }
-#elif COLLAGE_LANES == 8
-COLLAGE_INLINE Float square_root(Float x) { return _mm256_sqrt_ps(x); }
-COLLAGE_INLINE Bits below(Float x, Float limit) { return Bits(x < limit); }
-COLLAGE_INLINE bool all(Bits lanes) { return _mm256_movemask_ps(to_float(lanes)) == 0xff; }
-#elif COLLAGE_LANES == 4
-COLLAGE_INLINE Float square_root(Float x) { return vsqrtq_f32(x); }
-COLLAGE_INLINE Bits below(Float x, Float limit) { return Bits(x < limit); }
-COLLAGE_INLINE bool all(Bits lanes) { return vminvq_u32(lanes) != 0; }
+#if COLLAGE_LANES == 1
+COLLAGE_INLINE Float magnitude(Float x) { return fabsf(x); }
 #else
-COLLAGE_INLINE Float square_root(Float x) { return sqrtf(x); }
-COLLAGE_INLINE bool below(Float x, Float limit) { return x < limit; }
-COLLAGE_INLINE bool all(bool lane) { return lane; }
+COLLAGE_INLINE Float magnitude(Float x) { return to_float(to_bits(x) & 0x7fffffffu); }
 #endif
 
-COLLAGE_INLINE Float everywhere(float x) { return Float{} + x; }
-
-// Both give the second if either is NaN.
+// `smaller` and `larger` give the limit if x is NaN; a limit never is. `multiply_subtract` is only for a product that
+// is exact, so that fusing changes no bit. `halves_of` joins the lower half of each lane of one to the upper of
+// another.
+#if COLLAGE_LANES == 16
+COLLAGE_INLINE Float square_root(Float x) { return _mm512_sqrt_ps(x); }
+COLLAGE_INLINE Float smaller(Float x, Float limit) { return _mm512_min_ps(x, limit); }
+COLLAGE_INLINE Float larger(Float x, Float limit) { return _mm512_max_ps(x, limit); }
+COLLAGE_INLINE Float multiply_subtract(Float a, Float b, Float c) { return _mm512_fmsub_ps(a, b, c); }
+COLLAGE_INLINE Bits halves_of(Bits lower, Bits upper) { return (lower & 0xffffu) | (upper & 0xffff0000u); }
+COLLAGE_INLINE bool any(Bits x) { return _mm512_test_epi32_mask(__m512i(x), __m512i(x)) != 0; }
+#elif COLLAGE_LANES == 8
+COLLAGE_INLINE Float square_root(Float x) { return _mm256_sqrt_ps(x); }
+COLLAGE_INLINE Float smaller(Float x, Float limit) { return _mm256_min_ps(x, limit); }
+COLLAGE_INLINE Float larger(Float x, Float limit) { return _mm256_max_ps(x, limit); }
+COLLAGE_INLINE Float multiply_subtract(Float a, Float b, Float c) { return _mm256_fmsub_ps(a, b, c); }
+COLLAGE_INLINE Bits halves_of(Bits lower, Bits upper) {
+    return Bits(_mm256_blend_epi16(__m256i(lower), __m256i(upper), 0xaa));
+}
+COLLAGE_INLINE bool any(Bits x) { return !_mm256_testz_si256(__m256i(x), __m256i(x)); }
+#elif COLLAGE_LANES == 4
+COLLAGE_INLINE Float square_root(Float x) { return vsqrtq_f32(x); }
 COLLAGE_INLINE Float smaller(Float x, Float limit) { return x < limit ? x : limit; }
 COLLAGE_INLINE Float larger(Float x, Float limit) { return x > limit ? x : limit; }
+COLLAGE_INLINE Float multiply_subtract(Float a, Float b, Float c) { return a * b - c; }
+COLLAGE_INLINE Bits halves_of(Bits lower, Bits upper) { return (lower & 0xffffu) | (upper & 0xffff0000u); }
+COLLAGE_INLINE bool any(Bits x) { return vmaxvq_u32(x) != 0; }
+#else
+COLLAGE_INLINE Float square_root(Float x) { return sqrtf(x); }
+#ifdef __CUDA_ARCH__
+COLLAGE_INLINE Float smaller(Float x, Float limit) { return fminf(x, limit); }
+COLLAGE_INLINE Float larger(Float x, Float limit) { return fmaxf(x, limit); }
+COLLAGE_INLINE Bits halves_of(Bits lower, Bits upper) { return __byte_perm(lower, upper, 0x7610); }
+#else
+COLLAGE_INLINE Float smaller(Float x, Float limit) { return x < limit ? x : limit; }
+COLLAGE_INLINE Float larger(Float x, Float limit) { return x > limit ? x : limit; }
+COLLAGE_INLINE Bits halves_of(Bits lower, Bits upper) { return (lower & 0xffffu) | (upper & 0xffff0000u); }
+#endif
+COLLAGE_INLINE Float multiply_subtract(Float a, Float b, Float c) { return a * b - c; }
+COLLAGE_INLINE bool any(Bits x) { return x != 0; }
+#endif
 
-// A block of bytes, with one in each half of a lane.
+COLLAGE_INLINE Float everywhere(float x) { return x - Float{}; }
+
+COLLAGE_INLINE Bits upper_halves(Bits even, Bits odd) {
+#ifdef __CUDA_ARCH__
+    return __byte_perm(even, odd, 0x7632);
+#else
+    return halves_of(even >> 16, odd);
+#endif
+}
+
+// A block of bytes, with one in each half of a lane. On CUDA it lies in the lower half of a register.
 #if COLLAGE_LANES == 16
 COLLAGE_INLINE Bits read_bytes(const char* from) { return Bits(_mm512_cvtepu8_epi16(read<__m256i>(from))); }
 COLLAGE_INLINE void write_bytes(char* to, Bits x) { write(to, _mm512_cvtepi16_epi8(__m512i(x))); }
@@ -87,6 +118,9 @@ COLLAGE_INLINE void write_bytes(char* to, Bits x) {
 #elif COLLAGE_LANES == 4
 COLLAGE_INLINE Bits read_bytes(const char* from) { return Bits(vmovl_u8(read<uint8x8_t>(from))); }
 COLLAGE_INLINE void write_bytes(char* to, Bits x) { write(to, vmovn_u16(uint16x8_t(x))); }
+#elif defined(__CUDA_ARCH__)
+COLLAGE_INLINE Bits read_bytes(const char* from) { return __byte_perm(read<Bits>(from), 0, 0x4140); }
+COLLAGE_INLINE void write_bytes(char* to, Bits x) { write(to, __byte_perm(x, 0, 0x4420)); }
 #else
 COLLAGE_INLINE Bits read_bytes(const char* from) {
     const Bits both = read<uint16_t>(from);
@@ -112,6 +146,8 @@ constexpr int kBlock = 2 * kLanes;
 struct Block {
     Float even, odd;
 };
+
+COLLAGE_INLINE Bits upper_halves(Block x) { return upper_halves(to_bits(x.even), to_bits(x.odd)); }
 
 #if COLLAGE_LANES == 1
 COLLAGE_INLINE Bits lane_numbers() { return 0; }

@@ -19,21 +19,24 @@ struct OneOf {
     COLLAGE_INLINE int value_bytes() const { return ((is<Choices>() ? Choices::kValueBytes : 0) + ...); }
     COLLAGE_INLINE int delta_bytes() const { return ((is<Choices>() ? Choices::kDeltaBytes : 0) + ...); }
 
+    template <bool kOrdinary = false>
     COLLAGE_INLINE Block load(Place at) const {
         Block x{};
-        (void)((is<Choices>() && (x = Choices::load(at), true)) || ...);
+        (void)((is<Choices>() && (x = Choices::template load<kOrdinary>(at), true)) || ...);
         return x;
     }
 
     COLLAGE_INLINE Block load_visible(Place at) const {
         Block x{};
-        (void)((is<Choices>() && (x = Choices::Visible::load(at), true)) || ...);
+        (void)((is<Choices>() && (x = Choices::Visible::template load<false>(at), true)) || ...);
         return x;
     }
 
     template <bool kOrdinary>
-    COLLAGE_INLINE void store(Block x, Place at) const {
-        (void)((is<Choices>() && (Choices::template store<kOrdinary>(x, at), true)) || ...);
+    COLLAGE_INLINE Doubts store(Block x, Place at) const {
+        Doubts doubts{};
+        (void)((is<Choices>() && (doubts = Choices::template store<kOrdinary>(x, at), true)) || ...);
+        return doubts;
     }
 };
 
@@ -64,8 +67,8 @@ template <class... Fixed>
 using FixedStorage = Storage<OneOf<Fixed>...>;
 
 // Serves every combination. A kernel for each would take minutes to compile.
-using AnyStorage = Storage<OneOf<Bf16Pair, Bf16Remainder, Fp16Pair, Bf16, Bf16Stochastic, Fp32>, OneOf<Absent, Bf16, Fp32>,
-                           OneOf<Bf16Pair, Bf16, Absent, Fp32>, OneOf<Bf16, Fp16, Fp32>>;
+using AnyStorage = Storage<OneOf<Bf16Pair, Bf16Remainder, Fp16Pair, Bf16, Bf16Stochastic, Fp32>,
+                           OneOf<Absent, Bf16, Fp32>, OneOf<Bf16Pair, Bf16, Absent, Fp32>, OneOf<Bf16, Fp16, Fp32>>;
 
 // Calls visit with a null pointer to the first of the types that has the formats, or else to the last.
 template <class Candidate, class... Rest, class Visitor>

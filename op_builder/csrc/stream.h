@@ -9,7 +9,9 @@ namespace {
 template <class S>
 struct Stream {
     using Measured = NoSums;
+    static constexpr bool kMayDoubt = false, kStoringIsLong = false;
     S storage;
+    NoSums measures;
 
     COLLAGE_INLINE explicit Stream(const Step& step) : storage(step.formats) {}
 
@@ -20,16 +22,19 @@ struct Stream {
             if (storage.bytes(slot)) write(at[slot], read<Bits>(at[slot]) ^ last_bit);
     }
 
+    template <bool kOrdinary>
     COLLAGE_INLINE void advance_moments(Addresses at, Carried& last_bit) const {
         last_bit.first.even = to_float(read<Bits>(at[kGrad]) & 1u);
         flip(at, kFirst, kSecondDelta, to_bits(last_bit.first.even));
     }
 
-    COLLAGE_INLINE void store_moments(Addresses, Carried&, uint32_t) const {}
-    COLLAGE_INLINE void descend(Addresses, Carried&) const {}
+    template <bool kOrdinary>
+    COLLAGE_INLINE Doubts store_moments(Addresses, Carried&, uint32_t) const { return Doubts{}; }
 
-    COLLAGE_INLINE void store_weight(Addresses at, const Carried& last_bit, uint32_t) const {
+    template <bool kOrdinary>
+    COLLAGE_INLINE Doubts move_weight(Addresses at, const Carried& last_bit, uint32_t) const {
         flip(at, kWeight, kWeightDelta, to_bits(last_bit.first.even));
+        return Doubts{};
     }
 };
 

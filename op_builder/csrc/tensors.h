@@ -50,7 +50,9 @@ inline Format grad_format(const at::Tensor& grad) {
 }
 
 inline Format stored_format(const Tensors& values, const Tensors& deltas = {}) {
-    const auto dtype = [](const Tensors& list) { return list.empty() ? at::ScalarType::Undefined : list[0].scalar_type(); };
+    const auto dtype = [](const Tensors& list) {
+        return list.empty() ? at::ScalarType::Undefined : list[0].scalar_type();
+    };
     const auto is = [&](at::ScalarType value, at::ScalarType delta = at::ScalarType::Undefined) {
         return dtype(values) == value && dtype(deltas) == delta;
     };
@@ -66,20 +68,24 @@ inline Format stored_format(const Tensors& values, const Tensors& deltas = {}) {
     TORCH_CHECK(false, "collage: no format stores a value in ", dtype(values), " with a δ in ", dtype(deltas));
 }
 
-inline Formats formats_of(const std::array<Tensors, kGrad>& stored, const at::Tensor& grad, bool stochastic, bool compact) {
+inline Formats formats_of(const std::array<Tensors, kGrad>& stored, const at::Tensor& grad, bool stochastic,
+                          bool compact) {
     using F = Format;
     Formats f{stored_format(stored[kWeight], stored[kWeightDelta]), stored_format(stored[kFirst]),
               stored_format(stored[kSecond], stored[kSecondDelta]), grad_format(grad)};
     const auto among = [](Format format, auto... choices) { return ((format == choices) || ...); };
     if (compact) {
-        TORCH_CHECK(among(f.weight, F::kBf16, F::kBf16Byte, F::kBf16Remainder) && f.first == F::kCode8 && among(f.second, F::kCode8, F::kCode16),
+        TORCH_CHECK(among(f.weight, F::kBf16, F::kBf16Byte, F::kBf16Remainder) && f.first == F::kCode8 &&
+                        among(f.second, F::kCode8, F::kCode16),
                     "collage: these are not the tensors of a compact mode");
         if (f.weight == F::kBf16) f.weight = F::kBf16Dithered;
         return f;
     }
-    TORCH_CHECK(among(f.weight, F::kBf16, F::kFp32, F::kBf16Pair, F::kFp16Pair, F::kBf16Remainder), "collage: a weight has the wrong dtype");
-    TORCH_CHECK(among(f.first, F::kAbsent, F::kBf16, F::kFp32) && among(f.second, F::kAbsent, F::kBf16, F::kFp32, F::kBf16Pair),
-                "collage: a moment must be BFloat16 or Float, and its δ BFloat16");
+    TORCH_CHECK(among(f.weight, F::kBf16, F::kFp32, F::kBf16Pair, F::kFp16Pair, F::kBf16Remainder),
+                "collage: a weight has the wrong dtype");
+    TORCH_CHECK(
+        among(f.first, F::kAbsent, F::kBf16, F::kFp32) && among(f.second, F::kAbsent, F::kBf16, F::kFp32, F::kBf16Pair),
+        "collage: a moment must be BFloat16 or Float, and its δ BFloat16");
     TORCH_CHECK(!stochastic || f.weight == F::kBf16, "collage: only plain BFloat16 is rounded stochastically");
     if (stochastic) f.weight = F::kBf16Stochastic;
     return f;

@@ -2,6 +2,7 @@
 // Prints a digest of them, so that builds for different processors can be compared.
 #include <sys/mman.h>
 
+#include <algorithm>
 #include <cmath>
 #include <cstdio>
 #include <cstdlib>
@@ -27,11 +28,28 @@ void require(bool condition, const char* what, const char* kernel) {
 
 int bytes_of(const Step& step, int slot) {
     const Formats f = step.formats;
-    const Format format = slot <= kWeightDelta ? f.weight : slot == kFirst ? f.first : slot == kGrad ? f.grad : f.second;
+    const Format format = slot <= kWeightDelta ? f.weight
+                          : slot == kFirst     ? f.first
+                          : slot == kGrad      ? f.grad
+                                               : f.second;
     if (slot == kWeightDelta ? format == Format::kBf16Byte : slot != kSecondDelta && format == Format::kCode8) return 1;
     if (slot == kWeightDelta || slot == kSecondDelta)
         return format == Format::kBf16Pair || format == Format::kFp16Pair || format == Format::kBf16Remainder ? 2 : 0;
     return format == Format::kAbsent ? 0 : format == Format::kFp32 ? 4 : 2;
+}
+
+// Among sprinkled values a CPU's tile is nearly always in doubt, and a GPU's window has one odd element or none. So
+// the careful form of the one checks the ordinary form of the other, and that no doubt is missed.
+enum class Values { kTame, kSprinkled, kWild };
+
+// Any bits, a zero, or a size at which the ordinary forms, the floor or a format end.
+uint16_t odd_value(std::mt19937& random) {
+    constexpr int exponents[] = {0,   1,   26,  27,  29,  30,  31,  32,  56,  57,  78, 79,
+                                 141, 142, 143, 157, 158, 159, 160, 238, 239, 254, 255};
+    constexpr int significands[] = {0, 1, 0x40, 0x7f};
+    if (random() % 2) return random() % 2 ? random() : random() & 0x8000;
+    const int sign = random() & 0x8000, exponent = exponents[random() % std::size(exponents)];
+    return sign | exponent << 7 | significands[random() % 4];
 }
 
 // Each array ends where its allocation does, so the sanitizer sees an overrun. What lies before it is compared.
@@ -39,14 +57,15 @@ struct Arrays {
     std::vector<std::vector<uint8_t>> memory;
     std::vector<Span> spans;
 
-    Arrays(const Step& step, bool wild) {
+    Arrays(const Step& step, Values values) {
+        const bool wild = values == Values::kWild;
         std::mt19937 random(1);
-        std::vector<int64_t> sizes = {2047, 2048, 2049, 10007};
+        std::vector<int64_t> sizes = {2047, 2048, 2049, values == Values::kSprinkled ? 30011 : 10007};
         for (int size = 1; size <= 100; ++size) sizes.push_back(size);
         for (int64_t size : sizes) {
             Span span{{}, size, uint32_t(random()), size % 5 != 0};
             const int shared_offset = random() % 8;
-            const bool offsets_differ = random() % 2;
+            const bool offsets_differ = random() % 2 && size < 10000;
             for (int slot = 0; slot < kSlots; ++slot) {
                 const int bytes = bytes_of(step, slot), offset = offsets_differ ? random() % 8 : shared_offset;
                 auto& array = memory.emplace_back((offset + size) * bytes);
@@ -55,13 +74,20 @@ struct Arrays {
                     array[i] = wild || i % 2 == 0 ? random() : (random() & (positive ? 0x07 : 0x87)) | 0x38;
                 if (bytes) span.arrays[slot] = reinterpret_cast<char*>(array.data() + offset * bytes);
             }
+            for (int64_t index = 0; values == Values::kSprinkled && index < size; index += 1 + random() % 24)
+                for (int slot = 0; slot < kSlots; ++slot) {
+                    const int bytes = bytes_of(step, slot), written = std::min(bytes, 2);
+                    const uint16_t value = odd_value(random);
+                    if (bytes && random() % 4)
+                        std::memcpy(span.arrays[slot] + (index + 1) * bytes - written, &value, written);
+                }
             spans.push_back(span);
         }
     }
 };
 
-void compare(Step step, bool wild, bool measured) {
-    Arrays on_grid(step, wild);
+void compare(Step step, Values values, bool measured) {
+    Arrays on_grid(step, values);
     std::vector<double> thread_sums(measured ? kSums * kCudaMeasuringThreads : 0);
     step.sums = measured ? thread_sums.data() : nullptr;
     launches = 0;
@@ -73,7 +99,7 @@ void compare(Step step, bool wild, bool measured) {
     for (size_t i = 0; i < thread_sums.size(); ++i) grid_sums[i / kCudaMeasuringThreads] += thread_sums[i];
 
     for (const CpuKernels* cpu : cpus) {
-        Arrays on_cpu(step, wild);
+        Arrays on_cpu(step, values);
         require(on_grid.memory != on_cpu.memory, "the kernel changes something", "cuda");
         double sums[kSums] = {};
         step.sums = measured ? sums : nullptr;
@@ -85,8 +111,8 @@ void compare(Step step, bool wild, bool measured) {
     }
 }
 
-void compare_norms(const Step& step, bool wild, const CpuKernels& cpu) {
-    Arrays on_grid(step, wild), on_cpu(step, wild);
+void compare_norms(const Step& step, Values values, const CpuKernels& cpu) {
+    Arrays on_grid(step, values), on_cpu(step, values);
     std::vector<double> sums(kCudaPartialSums);
     launch_sum_of_squares(on_grid.spans.data(), on_grid.spans.size(), step.formats.grad, sums.data(), nullptr);
     double grid_total = 0, cpu_total = 0;
@@ -94,7 +120,8 @@ void compare_norms(const Step& step, bool wild, const CpuKernels& cpu) {
     for (const Span& span : on_cpu.spans)
         cpu_total += cpu.sum_of_squares(span.arrays[kGrad], span.size, step.formats.grad);
     const bool both_overflow = !std::isfinite(grid_total) && !std::isfinite(cpu_total);
-    require(wild ? both_overflow : std::abs(grid_total / cpu_total - 1) < 1e-12, "equal norms", cpu.name);
+    require(values == Values::kWild ? both_overflow : std::abs(grid_total / cpu_total - 1) < 1e-12, "equal norms",
+            cpu.name);
 }
 
 // More tiles than a measuring grid has blocks.
@@ -110,7 +137,8 @@ void measuring_a_long_span(Step step) {
     step.sums = sums.data();
     require(launch_update(&span, 1, step, nullptr) == cudaSuccess, "launch", "cuda");
     double updates = 0;
-    for (int thread = 0; thread < kCudaMeasuringThreads; ++thread) updates += sums[kUpdates * kCudaMeasuringThreads + thread];
+    for (int thread = 0; thread < kCudaMeasuringThreads; ++thread)
+        updates += sums[kUpdates * kCudaMeasuringThreads + thread];
     require(updates == size, "every element is counted once", "cuda");
 }
 
@@ -144,6 +172,7 @@ int main() {
     cpus.assign(found, found + supported_cpu_kernels(found));
 
     using enum Format;
+    using enum Values;
     const Formats plus{kBf16Pair, kBf16, kBf16Pair, kBf16}, fp16{kFp16Pair, kBf16, kBf16Pair, kFp16};
     const Formats fp32{kFp32, kFp32, kFp32, kFp32};
     const std::vector<Formats> all{plus,
@@ -158,11 +187,12 @@ int main() {
                                    {kBf16, kFp32, kFp32, kBf16},
                                    {kBf16Stochastic, kBf16, kBf16, kBf16}};
     for (Formats formats : all)
-        for (bool wild : {false, true}) {
-            compare({Algorithm::kAdamW, formats, adamw, 77, &scale}, wild, false);
-            if (!wild) compare({Algorithm::kAdamW, formats, adamw, 77, &scale}, wild, true);
+        for (Values values : {kTame, kSprinkled, kWild}) {
+            const bool wild = values != kTame;
+            compare({Algorithm::kAdamW, formats, adamw, 77, &scale}, values, false);
+            if (!wild) compare({Algorithm::kAdamW, formats, adamw, 77, &scale}, values, true);
             const Formats with_sgd{formats.weight, kAbsent, wild ? formats.second : kAbsent, formats.grad};
-            compare({Algorithm::kSgd, with_sgd, sgd, 77, &scale}, wild, !wild);
+            compare({Algorithm::kSgd, with_sgd, sgd, 77, &scale}, values, !wild);
         }
     const std::vector<Formats> compact{{kBf16Remainder, kCode8, kCode16, kBf16},
                                        {kBf16Byte, kCode8, kCode16, kBf16},
@@ -171,11 +201,12 @@ int main() {
                                        {kBf16Byte, kCode8, kCode8, kFp32}};
     for (Formats formats : compact) {
         const Step step{Algorithm::kAdamW, formats, adamw, 0, &scale, nullptr, {9, 7, 0x12345678, 0x9abcdef0, 77}};
-        compare(step, true, false), compare(step, false, false), compare(step, false, true);
+        for (Values values : {kTame, kSprinkled, kWild}) compare(step, values, false);
+        compare(step, kTame, true);
     }
     for (const CpuKernels* cpu : cpus) {
         for (Formats formats : {plus, fp16, fp32})
-            for (bool wild : {false, true}) compare_norms({Algorithm::kAdamW, formats}, wild, *cpu);
+            for (Values values : {kTame, kWild}) compare_norms({Algorithm::kAdamW, formats}, values, *cpu);
         std::printf("%s ", cpu->name);
     }
     measuring_a_long_span({Algorithm::kAdamW, plus, adamw});

@@ -1,11 +1,16 @@
 // Stands in for CUDA's header, so that cuda_kernels.cu compiles for the host and a launch runs thread by thread.
 #pragma once
 
+#include <cmath>
 #include <cstdint>
 
 #define __global__
 #define __grid_constant__
 #define __launch_bounds__(threads)
+#define COLLAGE_SIMULATED_DEVICE
+
+inline float rough_reciprocal(float x) { return 1 / x; }
+inline float rough_reciprocal_root(float x) { return 1 / std::sqrt(double(x)); }
 
 // The alignment lets the sanitizer catch a 128-bit access that a GPU would fault on.
 struct alignas(16) uint4 {

@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+import torch
 
 from ds_collage.op_builder.cache import CSRC, EXACT_CXX_ARGS
 from ds_collage.op_builder.cuda import EXACT_NVCC_ARGS
@@ -23,12 +24,14 @@ def run(*command):
 
 
 def build(compiler, program, *flags):
-    sources = [CSRC / f"cpu_{name}.cpp" for name in ("avx512", "avx2", "neon", "portable")]
-    sources += [NATIVE / "compare_kernels.cpp", CSRC / "cuda_kernels.cu"]
+    sources = [CSRC / "cuda_kernels.cu", *(CSRC / f"cpu_{name}.cpp" for name in ("avx512", "avx2", "neon", "portable"))]
+    sources.append(NATIVE / "compare_kernels.cpp")
 
     def compiled(source):
         target = program.with_name(f"{source.stem}.o")
-        run(compiler, *EXACT_CXX_ARGS, *flags, "-I", NATIVE, "-I", CSRC, "-c", "-x", "c++", source, "-o", target)
+        idle = source.stem == "cpu_avx512" and torch.backends.cpu.get_cpu_capability() != "AVX512"
+        own = ["-O1"] if idle else flags  # the sanitizers are slow to compile
+        run(compiler, *EXACT_CXX_ARGS, *own, "-I", NATIVE, "-I", CSRC, "-c", "-x", "c++", source, "-o", target)
         return target
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
@@ -67,4 +70,8 @@ def test_cuda_compiles_without_spills_and_with_wide_exact_instructions(architect
     assert set(frames) == {("0", "0", "0")}
     ptx = (tmp_path / "cuda_kernels.ptx").read_text()
     assert re.search(r"ld\.global\.v4\.[ub]32", ptx) and re.search(r"st\.global\.v4\.[ub]32", ptx)
-    assert not re.search(r"fma\.|\.approx|\.ftz", ptx)
+    # Only the ordinary root and quotient may fuse or approximate: a root has two fused steps, and a quotient four.
+    for kernel in ptx.split(".entry ")[1:]:
+        roots, quotients = kernel.count("rsqrt.approx.ftz"), kernel.count("rcp.approx.ftz")
+        assert kernel.count(".approx") == kernel.count(".ftz") == roots + quotients
+        assert kernel.count("fma.") == 2 * roots + 4 * quotients

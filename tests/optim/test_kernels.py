@@ -83,6 +83,33 @@ def test_all_kernels_agree_however_the_shard_is_cut_and_whether_or_not_they_meas
                 assert sums.tolist() == pytest.approx(expected.tolist(), rel=1e-5)
 
 
+@pytest.mark.parametrize(("mode", "dtype"), STORAGES, ids=str)
+def test_one_odd_element_among_ordinary_ones_gets_the_careful_path(device, mode, dtype):
+    """Each row is a tensor of its own, so no other row's doubt can cover for a missing one."""
+    torch.manual_seed(0)
+    rows, width = 600, 32
+    weight = values(rows * width, dtype, False, "cpu")
+    dtypes = state_dtypes(mode, dtype, ADAMW.moments)
+    arrays = {"weight": weight, "grad": torch.randn_like(weight), **zero_state(mode, weight)}
+    for array in arrays.values():
+        first = array.view(rows, width)[:, 0]
+        sizes = torch.randint(-140, 128, (rows,)).exp2() * torch.randint(-1, 2, (rows,))
+        odd = sizes.to(array.dtype) if array.is_floating_point() else values(rows, array.dtype, True, "cpu")
+        first.copy_(odd.where(torch.rand(rows) < 0.7, first))
+
+    def result(kernel, device):
+        held = {key: array.to(device, copy=True) for key, array in arrays.items()}
+        split = {key: list(array.split(width)) for key, array in held.items()}
+        states = [{key: split[key][row] for key in dtypes} for row in range(rows)]
+        kernel.update(Batch(ADAMW, {**GROUP, "mode": mode}, 3, None, split["weight"], states, split["grad"]))
+        return held
+
+    reference = result(kernels.available("cpu")["torch"], "cpu")
+    for kernel in kernels.available(device.type).values():
+        if kernel.name != "torch":
+            assert_same_bits(result(kernel, device), reference, kernel.name)
+
+
 def test_fp16_is_rounded_as_torch_rounds_it(device):
     """Every fp16 number, each midpoint between two, and their fp32 neighbours. A rate of 1 stores the gradient."""
     numbers = torch.arange(0x7C00, dtype=torch.int16).view(torch.float16).float()
@@ -100,6 +127,7 @@ def test_fp16_is_rounded_as_torch_rounds_it(device):
 def test_the_short_way_to_round_is_right_for_every_significand(device):
     """With β1 = 0, exp_avg is the fp32 gradient rounded to bf16. Other binades differ only in their exponent."""
     grad = (torch.arange(2**23, dtype=torch.int32, device=device) + 0x3F800000).view(torch.float32)
+    grad = torch.cat([grad, -grad])
     weight = torch.ones_like(grad, dtype=torch.bfloat16)
     state = zero_state("light", weight)
     kernels.select(device).update(Batch(ADAMW, {**GROUP, "betas": (0, 0)}, 1, None, [weight], [state], [grad]))
