@@ -16,8 +16,8 @@ def add_commands(commands: Any) -> None:
     add(
         "--parameters", type=values.positive, default=64_000_000, metavar="N", help="for the kernel (default: 64000000)"
     )
-    add("--model", default="gpt-46m", help="for the step (default: gpt-46m)")
-    add("--ranks", type=values.positive, nargs="+", metavar="N", help="for the step (default: 1 and 2)")
+    add("--model", default="gpt-46m", help="for the step and training (default: gpt-46m)")
+    add("--ranks", type=values.positive, nargs="+", metavar="N", help="for the step and training (default: 1 and 2)")
     add("--rounds", type=values.positive, default=9, metavar="N", help="default: 9")
     add("--no-peers", action="store_true", help="leave out the peers, some of which take minutes to compile")
     add("--json", action="store_true", help="print JSON, and the tables on stderr")
@@ -30,16 +30,12 @@ def _tables(results: Any) -> str:
     for title, timings in results.milliseconds.items():
         rows = [[f"  {name}", *(f"{time:.1f}" for time in times.values())] for name, times in timings.items()]
         sections.append(values.table([[title, "median ms", "least", "most"], *rows]))
-    rows = [
-        [
-            r.measure,
-            f"{r.value:.3f}",
-            f">= {r.at_least}" if r.at_least else f"<= {r.at_most}",
-            "met" if r.met else "MISSED",
-        ]
-        for r in results.ratios
-    ]
-    return "\n\n".join([*sections, values.table([["Ratios within a round", "median", "target", ""], *rows])])
+    for title, speeds in results.tokens_per_second.items():
+        rows = [[f"  {name}", f"{speed:,.1f}"] for name, speed in speeds.items()]
+        sections.append(values.table([[title, "tokens/s"], *rows]))
+    if rows := [[ratio.measure, f"{ratio.value:.3f}"] for ratio in results.ratios]:
+        sections.append(values.table([["Ratios within a round", "median"], *rows]))
+    return "\n\n".join(sections)
 
 
 def _run(args: argparse.Namespace) -> None:

@@ -15,12 +15,15 @@ def test_bench_prints_only_json_on_stdout_and_tables_on_stderr(tmp_path):
     tables = processes.run("sh", "-c", f'"$0" -m ds_collage bench {flags} > out.json', sys.executable, cwd=tmp_path)
     results = json.loads((tmp_path / "out.json").read_text())
     assert results["machine"]["kernel"] != "torch"
-    assert len(results["milliseconds"]) == 6
+    assert len(results["milliseconds"]) == 7
+    (speeds,) = results["tokens_per_second"].values()
+    assert list(speeds) == ["exact", "compact7"]
+    assert all(re.search(rf"{name} +{speed:,.1f}", tables) for name, speed in speeds.items())
     assert all(title in tables for title in results["milliseconds"])
     for ratio in results["ratios"]:
-        assert re.search(rf"{re.escape(ratio['measure'])} +{ratio['value']:.3f} ", tables)
+        assert re.search(rf"{re.escape(ratio['measure'])} +{ratio['value']:.3f}\b", tables)
     kernel = next(iter(results["milliseconds"].values()))
-    (ratio,) = (ratio["value"] for ratio in results["ratios"] if re.search("exact.*plus", ratio["measure"]))
+    (ratio,) = (ratio["value"] for ratio in results["ratios"] if ratio["measure"] == "exact: speed against plus")
     assert (
         kernel["plus"]["least"] / kernel["exact"]["most"] <= ratio <= kernel["plus"]["most"] / kernel["exact"]["least"]
     )

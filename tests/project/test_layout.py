@@ -15,6 +15,7 @@ PACKAGE = ROOT / "ds_collage"
 COINCIDENCES = {
     *("_asdict", "_bytes", "_capacity", "_entries", "_exit", "_merge", "_names", "_offsets", "_pending", "_replace"),
     *("_segments", "_sizes", "_version", "_base", "_buffers", "_config", "_getframe", "_module"),
+    *("_attn_implementation", "_in_backward", "_layout", "_path"),
 }
 
 

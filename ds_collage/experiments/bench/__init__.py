@@ -1,3 +1,3 @@
 """The measurements of `ds-collage bench`."""
 
-PARTS = ("kernel", "others", "small", "scaling", "step")
+PARTS = ("kernel", "cache", "others", "small", "scaling", "step", "training")

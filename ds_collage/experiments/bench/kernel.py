@@ -20,7 +20,9 @@ from ds_collage.storage.table import COMPACT_MODES
 _ADAMW: dict[str, Any] = {"lr": 1e-4, "betas": (0.9, 0.999), "eps": 1e-8, "weight_decay": 0.1}
 MASTER, OPTIMI, TORCH_BF16 = "fp32-master step", "optimi Kahan AdamW", "torch fused AdamW on bf16"
 BNB = "bitsandbytes 8-bit AdamW"
-IDLE = "plus, idle rows"
+IDLE, FP16 = "plus, idle rows", "plus, fp16 weights"
+CACHED_SIZE, CACHED_REPEATS = 16_000, 625
+_WITH_DELTA = ("light", "plus", "exact")
 _BASELINES = ("bf16", "fp32-moments", "stochastic", "kahan")
 
 
@@ -30,10 +32,11 @@ def _parameter(size: int, device: torch.device, dtype: torch.dtype = torch.bfloa
     return param
 
 
-def _batch(mode: str, param: Any) -> Batch:
+def _batch(mode: str, param: Any, repeats: int = 1) -> Batch:
     optimizer = CollageAdamW([param], **_ADAMW, mode=mode)
     optimizer.step()
-    return Batch(ADAMW, optimizer.param_groups[0], 2, None, [param], [optimizer.state[param]], [param.grad])
+    weights, states, grads = ([each] * repeats for each in (param, optimizer.state[param], param.grad))
+    return Batch(ADAMW, optimizer.param_groups[0], 2, None, weights, states, grads)
 
 
 def _idle_batch(param: Any) -> Batch:
@@ -93,7 +96,7 @@ def one_large_tensor(size: int, device: torch.device, rounds: int, peers: bool) 
     best = compiled(device)
     assert best.stream
     contenders: dict[str, Callable[[], object]] = {}
-    for mode in ("light", "plus", "exact"):
+    for mode in _WITH_DELTA:
         batch = _batch(mode, _parameter(size, device))
         contenders[mode] = functools.partial(best.update, batch)
         contenders[f"{mode}, read and write only"] = functools.partial(best.stream, batch)
@@ -107,11 +110,26 @@ def one_large_tensor(size: int, device: torch.device, rounds: int, peers: bool) 
     return interleaved(contenders | (_peers(size, device) if peers else {}), rounds)
 
 
+def in_cache(rounds: int) -> Timings:
+    """One thread goes over one small tensor many times, which shows the instructions' cost and not the memory's."""
+    device, contenders = torch.device("cpu"), {}
+    kinds = {mode: (mode, torch.bfloat16) for mode in (*_WITH_DELTA, *COMPACT_MODES)} | {FP16: ("plus", torch.float16)}
+    for name, (mode, dtype) in kinds.items():
+        batch = _batch(mode, _parameter(CACHED_SIZE, device, dtype), CACHED_REPEATS)
+        contenders[name] = functools.partial(compiled(device).update, batch)
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        return interleaved(contenders, rounds)
+    finally:
+        torch.set_num_threads(threads)
+
+
 def other_kernels(size: int, device: torch.device, rounds: int) -> Timings:
     optimizers = {
         "plus": CollageAdamW([_parameter(size, device)], **_ADAMW),
         "plus, a step with metrics": CollageAdamW([_parameter(size, device)], **_ADAMW, metrics_interval=1),
-        "plus, fp16 weights": CollageAdamW([_parameter(size, device, torch.float16)], **_ADAMW),
+        FP16: CollageAdamW([_parameter(size, device, torch.float16)], **_ADAMW),
         "CollageSGD plus, with momentum": CollageSGD([_parameter(size, device)], momentum=0.9),
         **{mode: CollageAdamW([_parameter(size, device)], **_ADAMW, mode=mode) for mode in _BASELINES},
     }

@@ -1,5 +1,6 @@
-"""The whole of engine.step(), beside stock DeepSpeed. It runs as a job of its own, under the launcher."""
+"""engine.step() and whole iterations, beside stock DeepSpeed. It runs as a job of its own, under the launcher."""
 
+import functools
 import json
 import subprocess
 import sys
@@ -8,20 +9,24 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from deepspeed.runtime.zero import stage_1_and_2
 
 from ds_collage.experiments.bench.timing import interleaved
 from ds_collage.memory.peak import extra_peak_bytes
 from ds_collage.training import launching
+from ds_collage.zero.engine import Engine
 from ds_collage.zero.jobs import process_group
+from ds_collage.zero.stages.publishing import gather_partitions
 
 STOCK, FLAGS = "stock AdamW", "DeepSpeed's bf16 flags"
+TOKENS = 64  # on each rank, in an iteration of training
 
 
-def measure(model: str, ranks: int, rounds: int, peers: bool) -> dict[str, Any]:
-    """By stage: each contender's timings, and the extra peak memory of ours as a share of its model state."""
+def measure(parts: list[str], model: str, ranks: int, rounds: int, peers: bool) -> dict[str, Any]:
+    """By stage: the timings of the parts, and the extra peak memory of our step as a share of its model state."""
     with tempfile.TemporaryDirectory() as folder:
         result = Path(folder) / "result.json"
-        task = json.dumps([model, rounds, peers, str(result)])
+        task = json.dumps([parts, model, rounds, peers, str(result)])
         if subprocess.run(launching.launcher_command(ranks, [__name__, task]), stdout=sys.stderr.fileno()).returncode:
             raise ValueError(f"The job on {ranks} ranks failed; its output is above.")
         return json.loads(result.read_text())
@@ -42,31 +47,52 @@ def _config(name: str, stage: int) -> dict[str, Any]:
     }
 
 
-def _one_stage(model_name: str, stage: int, rounds: int, peers: bool) -> dict[str, Any]:
+def _backward(engine: Engine, length: int) -> None:
+    tokens = torch.randint(engine.module.config.vocab_size, (1, length), device=engine.device)
+    engine.backward(engine(input_ids=tokens, labels=tokens).loss)
+
+
+def _iteration(engine: Engine) -> None:
+    _backward(engine, TOKENS)
+    engine.step()
+
+
+def _steps(engines: dict[str, Engine], rounds: int, state_bytes: float) -> dict[str, Any]:
+    def prepare(name: str) -> None:
+        _backward(engines[name], 8)
+        torch.distributed.barrier()
+
+    timings = interleaved({name: engine.step for name, engine in engines.items()}, rounds, prepare)
+    prepare("plus")
+    extra = extra_peak_bytes(engines["plus"].step)
+    return {"step": timings, "extra_peak_share": None if extra is None else extra / state_bytes}
+
+
+def _one_stage(parts: list[str], model_name: str, stage: int, rounds: int, peers: bool) -> dict[str, Any]:
     from ds_collage.training import job, models
     from ds_collage.training.options import Options
 
-    model, names = models.find(model_name), ["plus", "light", *([STOCK, FLAGS] if peers else [])]
-    engines = {name: job.Job(model, _config(name, stage), Options(Path(), seq_len=8)).engine for name in names}
-
-    def backward(name: str) -> None:
-        tokens = torch.randint(model.config.vocab_size, (1, 8), device=engines[name].device)
-        engines[name].backward(engines[name](input_ids=tokens, labels=tokens).loss)
-        torch.distributed.barrier()
-
-    timings = interleaved({name: engine.step for name, engine in engines.items()}, rounds, backward)
-    backward("plus")
-    extra = extra_peak_bytes(engines["plus"].step)
-    ranks = torch.distributed.get_world_size()
-    state = model.parameter_count() * (12 / ranks if stage == 3 else 2 + 10 / ranks)
+    model, names = models.find(model_name), ["plus", "light", "exact", "compact7", *([STOCK, FLAGS] if peers else [])]
+    engines = {name: job.Job(model, _config(name, stage), Options(Path(), seq_len=TOKENS)).engine for name in names}
+    ranks, measured = torch.distributed.get_world_size(), {}
+    if "step" in parts:
+        measured = _steps(engines, rounds, model.parameter_count() * (12 / ranks if stage == 3 else 2 + 10 / ranks))
+    if "training" in parts and stage == 2:
+        trained = {
+            name: functools.partial(_iteration, engines[name])
+            for name in ("exact", "compact7", STOCK)
+            if name in engines
+        }
+        measured["training"] = interleaved(trained, rounds, lambda _: torch.distributed.barrier())
     assert engines["plus"].basic_optimizer.kernel != "torch" and not any(e.skipped_steps for e in engines.values())
-    return {"timings": timings, "extra_peak_share": None if extra is None else extra / state}
+    return measured
 
 
 def _main() -> None:
-    model, rounds, peers, result = json.loads(sys.argv[-1])
+    parts, model, rounds, peers, result = json.loads(sys.argv[-1])
     process_group.join_ranks()
-    stages = {stage: _one_stage(model, stage, rounds, peers) for stage in (2, 3)}
+    stage_1_and_2.all_gather_dp_groups = gather_partitions  # like for like: on gloo, ours is the faster collective
+    stages = {stage: _one_stage(parts, model, stage, rounds, peers) for stage in ((2, 3) if "step" in parts else (2,))}
     if torch.distributed.get_rank() == 0:
         Path(result).write_text(json.dumps(stages))
     torch.distributed.destroy_process_group()

@@ -1,5 +1,6 @@
-"""Runs the benchmarks, and sets their ratios against the targets."""
+"""Runs the benchmarks, and takes the ratios between their contenders."""
 
+import itertools
 import platform
 import statistics
 from collections.abc import Iterator
@@ -12,10 +13,13 @@ from deepspeed.accelerator import get_accelerator
 
 from ds_collage.experiments.bench import kernel, step
 from ds_collage.experiments.bench.timing import Timings, ratio
+from ds_collage.storage.table import COMPACT_MODES
 
 
 @dataclass
 class Ratio:
+    """Only the JSON has the bounds, for scripts that watch `met`."""
+
     measure: str
     value: float
     at_least: float | None = None
@@ -31,6 +35,7 @@ class Results:
     machine: dict[str, Any]
     milliseconds: dict[str, dict[str, dict[str, float]]] = field(default_factory=dict)
     ratios: list[Ratio] = field(default_factory=list)
+    tokens_per_second: dict[str, dict[str, float]] = field(default_factory=dict)
 
     def add(self, title: str, timings: Timings) -> None:
         self.milliseconds[title] = {
@@ -54,15 +59,23 @@ def _kernel_ratios(timings: Timings) -> Iterator[Ratio]:
                 yield Ratio(f"{mode}: speed against {name}", ratio(timings[peer], timings[mode]), least)
         if f"{mode}, avx2" in timings:
             yield Ratio(f"{mode}: speed of avx2 against avx512", ratio(timings[mode], timings[f"{mode}, avx2"]), 0.7)
+    for peer in (kernel.MASTER, "exact, read and write only"):
+        if peer in timings:
+            yield Ratio(f"exact: speed against {peer.removeprefix('exact, ')}", ratio(timings[peer], timings["exact"]))
+    for mode, peer in itertools.product(COMPACT_MODES, ("exact", kernel.BNB)):
+        if peer in timings:
+            yield Ratio(f"{mode}: speed against {peer}", ratio(timings[peer], timings[mode]))
     yield Ratio("exact: speed against plus", ratio(timings["plus"], timings["exact"]), 0.9)
     yield Ratio("plus: time of idle rows against busy ones", ratio(timings[kernel.IDLE], timings["plus"]), at_most=1.1)
 
 
 def _step_ratios(title: str, ranks: int, measured: dict[str, Any]) -> Iterator[Ratio]:
-    timings = measured["timings"]
+    timings = measured["step"]
     for peer, least in ({step.STOCK: 4, step.FLAGS: 2} if ranks == 1 else {step.STOCK: 1.5}).items():
         if peer in timings:
             yield Ratio(f"{title}: speed against {peer}", ratio(timings[peer], timings["plus"]), least)
+    for mode in ("exact", "compact7") if step.STOCK in timings else ():
+        yield Ratio(f"{title}: speed of {mode} against {step.STOCK}", ratio(timings[step.STOCK], timings[mode]))
     if measured["extra_peak_share"] is not None:
         yield Ratio(f"{title}: extra peak memory over model state", measured["extra_peak_share"], at_most=0.01)
 
@@ -77,7 +90,12 @@ def run(parts: list[str], size: int, model: str, rank_counts: list[int], rounds:
         results.add(f"One tensor of {size:,} parameters", timings)
         results.ratios += _kernel_ratios(timings)
     if "others" in parts:
-        results.add(f"Other kernels, on {size:,} parameters", kernel.other_kernels(size, device, rounds))
+        timings = kernel.other_kernels(size, device, rounds)
+        results.add(f"Other kernels, on {size:,} parameters", timings)
+        results.ratios.append(Ratio("plus: time of fp16 against bf16", ratio(timings[kernel.FP16], timings["plus"])))
+    if "cache" in parts and device.type == "cpu":
+        title = f"In cache, on one thread: {kernel.CACHED_REPEATS} times {kernel.CACHED_SIZE:,} parameters"
+        results.add(title, kernel.in_cache(3 * rounds))
     if "small" in parts:
         timings = kernel.small_tensors(device, 3 * rounds)
         results.add("1,000 tensors of 256 to 4,096 parameters", timings)
@@ -90,9 +108,15 @@ def run(parts: list[str], size: int, model: str, rank_counts: list[int], rounds:
             Ratio("time of ten times the parameters", ratio(timings["10×"], timings["1×"]), at_most=11)
         )
     get_accelerator().empty_cache()
-    for ranks in rank_counts if "step" in parts else []:
-        for stage, measured in step.measure(model, ranks, rounds, peers).items():
+    for ranks in rank_counts if {"step", "training"} & set(parts) else []:
+        for stage, measured in step.measure(parts, model, ranks, rounds, peers).items():
             title = f"stage {stage}, {ranks} rank{'s' * (ranks > 1)}"
-            results.add(f"engine.step() of {model}, {title}", measured["timings"])
-            results.ratios += _step_ratios(title, ranks, measured)
+            if "step" in measured:
+                results.add(f"engine.step() of {model}, {title}", measured["step"])
+                results.ratios += _step_ratios(title, ranks, measured)
+            if "training" in measured:
+                results.tokens_per_second[f"Training {model}, {title}"] = {
+                    name: 1e3 * ranks * step.TOKENS / statistics.median(times)
+                    for name, times in measured["training"].items()
+                }
     return results

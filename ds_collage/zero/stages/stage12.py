@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from deepspeed import comm
 from deepspeed.accelerator import get_accelerator
-from deepspeed.runtime.utils import all_gather_dp_groups
 from deepspeed.runtime.zero.offload_config import OffloadStateTypeEnum
 from deepspeed.runtime.zero.stage_1_and_2 import INITIAL_MICRO_STEP_ID
 from torch import Tensor
@@ -18,6 +17,7 @@ from ds_collage.zero.engine import Engine
 from ds_collage.zero.outside.roster import Roster
 from ds_collage.zero.releases.stage12 import Stage12
 from ds_collage.zero.shards import Fragment, Shard
+from ds_collage.zero.stages.publishing import gather_partitions
 from ds_collage.zero.wrapper import Wrapper
 
 
@@ -159,11 +159,8 @@ class CollageZeroOptimizer(Wrapper, Stage12):
 
     def publish(self) -> None:
         partitions, groups = self.parallel_partitioned_bit16_groups, self.real_dp_process_group
-        if get_accelerator().device_name() == "cpu":
-            _broadcast_partitions(partitions, groups)
-        else:
-            alignment, bucket = self.nccl_start_alignment_factor, self.allgather_bucket_size
-            all_gather_dp_groups(self.bit16_groups_flat, partitions, groups, alignment, bucket)
+        alignment, bucket = self.nccl_start_alignment_factor, self.allgather_bucket_size
+        gather_partitions(self.bit16_groups_flat, partitions, groups, alignment, bucket)
 
     def offload_states(self, include: Any = None, **options: Any) -> None:
         """δ is optimizer state and moves with it. There is no master copy to move."""
@@ -175,15 +172,3 @@ class CollageZeroOptimizer(Wrapper, Stage12):
         with self.moving_weights(OffloadStateTypeEnum.lp_params in self.offloaded_states, early=False):
             super().reload_states(non_blocking)
         self._take_over_accessors()
-
-
-def _broadcast_partitions(partitions_of_groups: list[list[Tensor]], process_groups: list[Any]) -> None:
-    """An all-gather in place. gloo's own goes through a temporary as large as the model, which NCCL's does not."""
-    transfers = [
-        comm.broadcast(partition, comm.get_global_rank(group, rank), group=group, async_op=True)
-        for partitions, group in zip(partitions_of_groups, process_groups, strict=True)
-        for rank, partition in enumerate(partitions)
-        if len(partitions) > 1
-    ]
-    for transfer in transfers:
-        transfer.wait()
