@@ -1,10 +1,15 @@
 """Builds a model whose matrices take no memory until they are split, so that a rank only ever holds its own part."""
 
+from contextlib import AbstractContextManager
+from typing import Any
+
 import torch
 from accelerate import init_empty_weights
+from deepspeed import comm
 from torch import nn
 
 from ds_collage.training.models import Model
+from ds_collage.zero.hooks.patching import replaced
 
 
 def _stand_in(name: str, param: torch.Tensor) -> torch.Tensor:
@@ -25,6 +30,16 @@ def build(model: Model, dtype: torch.dtype) -> nn.Module:
         setattr(module.get_submodule(owner), key, nn.Parameter(_stand_in(name, param), param.requires_grad))
     module.tie_weights()
     return module
+
+
+def sparing_stand_ins() -> AbstractContextManager[object]:
+    """gloo would write a whole matrix into a stand-in's few bytes. Ranks with the same seed need no broadcast."""
+    stock = comm.broadcast
+
+    def broadcast(tensor: torch.Tensor, *args: Any, **kwargs: Any) -> Any:
+        return stock(tensor, *args, **kwargs) if tensor.is_contiguous() else None
+
+    return replaced(comm, broadcast=broadcast)
 
 
 def fill(module: nn.Module) -> None:

@@ -1,5 +1,6 @@
 """An engine around a transformers model, with one way to step and to evaluate whatever the parallel layout."""
 
+import contextlib
 import functools
 import math
 import warnings
@@ -84,16 +85,20 @@ class Job:
         else:
             module = model.build().float() if widen else model.build(dtype)
         del partitioner
+        sparing = hollow.sparing_stand_ins if is_hollow else contextlib.nullcontext
         names: dict[Tensor, str] = {}
         if self._pipelined:
-            module, names = pipeline.as_pipeline(module, options.pp, tp, options.activation_checkpointing, is_hollow)
+            with sparing():
+                module, names = pipeline.as_pipeline(
+                    module, options.pp, tp, options.activation_checkpointing, is_hollow
+                )
             config = {key: value for key, value in config.items() if key != "tensor_parallel"}
             whole_activations = {"pipe_partitioned": False, "grad_partitioned": False, "use_reentrant": False}
             config["pipeline"] = {**rules.block(config, "pipeline"), **whole_activations}
         elif options.activation_checkpointing:
             architectures.checkpoint_activations(module)
         groups, optimizer = _groups(module, group_size), _client_optimizer(config, options)
-        with logs.without_scheduler_warning():
+        with logs.without_scheduler_warning(), sparing():
             built = deepspeed.initialize(model=module, optimizer=optimizer, model_parameters=groups, config=config)
         self.engine = built[0]
         self.engine.param_names.update(names)  # so a checkpoint has the same names with and without a pipeline

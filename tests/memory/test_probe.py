@@ -41,6 +41,7 @@ def trials_alive(out):
 
 
 @on_cpu
+@pytest.mark.slow
 def test_an_interrupted_sweep_resumes_and_finds_the_limit_near_the_plan(command, tmp_path):
     """Each layer of this model takes 150 MB with plus, so 4 fit and 8 do not."""
     model, out = tmp_path / "wide.json", tmp_path / "the sweep"
@@ -118,13 +119,17 @@ def _built_bytes(tp, pp, tied):
     found.config.tie_word_embeddings = tied
     model = models.Model(architectures.resized(found.config, 8), None, whole=True)
     options = Options(Path(), mode="bf16", tp=tp if tp > 1 else None, pp=pp, zero=1, seq_len=16, accumulation=2)
-    peaks, initialize = [], deepspeed.initialize
+    peaks, initialize, broadcast = [], deepspeed.initialize, torch.distributed.broadcast
 
     def note_peak(*args, **kwargs):
         peaks.append(meter.peak())
         return initialize(*args, **kwargs)
 
-    with replaced(deepspeed, initialize=note_peak):
+    def whole_only(tensor, *args, **kwargs):
+        assert tensor.is_contiguous(), "gloo would write beyond its memory"
+        return broadcast(tensor, *args, **kwargs)
+
+    with replaced(deepspeed, initialize=note_peak), replaced(torch.distributed, broadcast=whole_only):
         running = job.Job(model, settings.ds_config(options, model.config), options, only_own_part=True)
     peaks.append(meter.peak())
     with running:
@@ -134,8 +139,11 @@ def _built_bytes(tp, pp, tied):
 
 
 @on_cpu
-@pytest.mark.parametrize(("tp", "pp", "tied"), [(2, 1, False), (2, 1, True), (1, 2, True), (2, 2, False)])
-def test_each_rank_of_a_trial_builds_only_its_own_part(ranks, tp, pp, tied):
+@pytest.mark.parametrize(
+    ("size", "tp", "pp", "tied"), [(2, 2, 1, False), (2, 1, 2, True), (4, 2, 1, True), (4, 2, 2, False)]
+)
+def test_each_rank_of_a_trial_builds_only_its_own_part(ranks, size, tp, pp, tied):
     host_memory.library()
-    for before_the_engine, with_its_state in ranks(tp * pp).run(_built_bytes, tp, pp, tied):
+    for before_the_engine, with_its_state in ranks(size).run(_built_bytes, tp, pp, tied):
+        print(f"tensor {tp} × pipeline {pp}: {before_the_engine:.3f} of the weights, {with_its_state:.3f} with state")
         assert before_the_engine < 1.2 / (tp * pp) and with_its_state < 3 * 1.2 / (tp * pp)
