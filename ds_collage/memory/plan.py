@@ -42,6 +42,7 @@ PARTS = ("weights", "gradients", "moments", "delta_or_master", "activations", "l
 # workspaces of cuBLAS and NCCL. On a CPU it is the measured size of a rank that trains gpt-tiny.
 RUNTIME_BYTES = {"cuda": 1 << 30, "cpu": 470_000_000}
 _MOST_CORRECTIONS = 4
+_MOST_SEARCHED_LAYERS = 128  # tracing more takes long, and memory is close to linear in them
 
 
 @dataclass(frozen=True)
@@ -185,6 +186,8 @@ def limit(job: Job, capacity: int, setting: str) -> int:
         bytes_with = functools.cache(lambda layers: peak(job.changed(layers=layers)).bytes)
         least, more = 2 * layout.pp, 4 * layout.pp
         guess = least + (capacity - bytes_with(least)) * (more - least) // max(1, bytes_with(more) - bytes_with(least))
+        if guess > _MOST_SEARCHED_LAYERS:
+            return min(guess, MAX_LAYERS)
         found = search(lambda layers: bytes_with(layers) <= capacity, guess, layout.pp, MAX_LAYERS)
         return found if found >= layout.pp else 0
     stages = job.workload.stages(layout)

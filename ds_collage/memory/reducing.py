@@ -68,7 +68,12 @@ class Reduction:
         own = self._trained / ranks if stage == 3 or each == 4 else _touched(self.groups, ranks)
         self.partition = 0 if layout.offload else each * (own if stage else self._trained)
         # Under offload, stage 2 frees a gradient that has not been in the bucket only in the last micro-batch.
-        self._most_unfreed = 2 * own * (layout.offload and stage == 2 and layout.accumulation > 1)
+        apart = sum(
+            size for group in self.groups for size in group if size > settings.bucket or not settings.contiguous
+        )
+        self._most_unfreed = (
+            2 * own * apart / self._trained * (layout.offload and stage == 2 and layout.accumulation > 1)
+        )
         overlap = stage < 3 and bool(settings.overlap)
         self._in_backward = stage > 1 or (stage == 1 and overlap and layout.pp == 1)
         bucket_bytes = each if stage == 1 else self.itemsize
