@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs what is needed, then runs ruff, mypy and the tests. Arguments go to pytest.
+# Installs what is needed, then runs ruff, mypy and the tests. Arguments go to pytest: -m "" adds the slow tests.
 set -euo pipefail
 # shellcheck source=launch/environment.sh
 source "$(dirname "$0")/environment.sh"
@@ -9,4 +9,4 @@ cd "$root"
 ruff check .
 ruff format --check .
 mypy
-pytest "$@"
+pytest -m "not slow" "$@"

@@ -195,6 +195,7 @@ def _step_that_survived(folder, tag):
 
 
 @pytest.mark.parametrize("tag", ["second", "first"])
+@pytest.mark.slow
 def test_a_kill_before_any_file_operation_of_a_save_loses_nothing(ranks, tmp_path, tag):
     survivor, steps, finished = ranks(2), [], False
     while not finished:

@@ -24,6 +24,7 @@ print("ran", optimizer.kernel, round(optimizer.full_precision(param)[0].item(), 
 """
 
 
+@pytest.mark.slow
 def test_after_a_killed_build_two_processes_on_an_empty_cache_build_once(tmp_path):
     """torch and the cache both lie under paths with a space."""
     compiler, log, cache = tmp_path / "counting-g++", tmp_path / "log", tmp_path / "the cache"

@@ -46,6 +46,7 @@ def host_output(tmp_path_factory):
     return run("env", "ASAN_OPTIONS=detect_leaks=0", program).split()
 
 
+@pytest.mark.slow
 def test_the_cuda_source_equals_every_cpu_kernel_under_the_sanitizers(host_output):
     assert "portable" in host_output
 
@@ -54,6 +55,7 @@ def test_the_cuda_source_equals_every_cpu_kernel_under_the_sanitizers(host_outpu
     not (shutil.which("aarch64-linux-gnu-g++") and shutil.which("qemu-aarch64")),
     reason="needs g++-aarch64-linux-gnu and qemu-user",
 )
+@pytest.mark.slow
 def test_neon_gives_the_same_bits_as_this_processor(host_output, tmp_path):
     program = build("aarch64-linux-gnu-g++", tmp_path / "compare", "-static")
     assert run("qemu-aarch64", program).split() == ["neon", "portable", host_output[-1]]

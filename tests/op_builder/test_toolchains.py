@@ -29,6 +29,7 @@ print("same bits", [name for name in sys.modules if name.startswith("ds_collage.
 
 
 @pytest.mark.skipif(not shutil.which("clang++"), reason="needs clang++")
+@pytest.mark.slow
 def test_the_documented_install_prebuilds_with_clang_in_a_fresh_environment_and_gives_the_same_bits(tmp_path):
     """The environment has its own pip and old setuptools, and borrows this one's torch."""
     ignored = shutil.ignore_patterns(".*", "*.egg-info", "__pycache__", "build", "dist", "tests")
@@ -55,6 +56,7 @@ def cuda_12(monkeypatch):
     monkeypatch.delenv("TORCH_CUDA_ARCH_LIST", raising=False)
 
 
+@pytest.mark.slow
 def test_cuda_12_compiles_for_deepspeeds_oldest_and_newest_default_with_the_compiler_in_cxx(
     cuda_12, monkeypatch, tmp_path
 ):

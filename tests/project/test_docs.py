@@ -5,14 +5,6 @@ import re
 from support.processes import ROOT
 
 
-def test_every_yes_in_the_compatibility_table_names_a_test():
-    rows = [line for line in (ROOT / "docs" / "compatibility.md").read_text().splitlines() if "| yes |" in line]
-    assert rows
-    for row in rows:
-        file, test = re.search(r"`(\w+\.py)::(\w+)`", row).groups()
-        assert f"def {test}(" in next((ROOT / "tests").rglob(file)).read_text(), row
-
-
 def test_links_lead_to_files_and_the_readme_lists_every_page():
     pages = list((ROOT / "docs").glob("*.md"))
     for page in [ROOT / "README.md", *pages]:

@@ -81,6 +81,7 @@ def two_nodes():
         subprocess.run(["ip", "netns", "delete", name], capture_output=True)
 
 
+@pytest.mark.slow
 def test_a_killed_node_ends_the_job_and_it_resumes_to_the_same_loss(english, folder, one_node, two_nodes):
     (folder / "hosts").write_text("".join(f"{address} slots=1\n" for address, _ in two_nodes))
 

@@ -113,6 +113,7 @@ def test_the_hook_serves_the_key_spares_stock_jobs_and_leaves_with_the_package(p
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="starts two ranks")
+@pytest.mark.slow
 def test_a_rank_without_the_hook_stops_the_job(python):
     config, port = {**toy.config(2, "stock"), "collage": {}}, free_port()
     jobs = [_start_job(python[0], config, rank, 2, port, DS_COLLAGE_AUTOLOAD=1 - rank) for rank in range(2)]

@@ -158,6 +158,7 @@ def _natively_pinned(stage):
 
 @pytest.mark.skipif(not hasattr(op_builder, "PinMemoryBuilder"), reason="this DeepSpeed has no native pinning")
 @pytest.mark.parametrize("stage", [1, 2, 3])
+@pytest.mark.slow
 def test_offload_into_deepspeeds_own_pinned_memory(ranks, stage):
     op_builder.PinMemoryBuilder().load()  # compiles outside any time-out
     ranks(1).run(_natively_pinned, stage)

@@ -75,6 +75,7 @@ def _nvme(folder, params_too, settings):
 @pytest.mark.parametrize(
     ("params_too", "settings"), [(False, {"mode": "exact"}), (True, {}), (False, toy.KINDS["fp16"] | toy.KINDS["sgd"])]
 )
+@pytest.mark.slow
 def test_nvme_offload_changes_no_bit_and_resumes(ranks, cache, tmp_path, params_too, settings):
     ranks(2).run(io_op.load, io_op.write_sources(cache.mkdir(f"aio-{deepspeed.__version__}")), timeout=600)
     ranks(2).run(_nvme, tmp_path, params_too, settings)
