@@ -10,6 +10,7 @@ cd "$root"
 DS_COLLAGE_EXCHANGE=$(mktemp -d)
 trap 'rm -rf "$DS_COLLAGE_EXCHANGE"' EXIT
 export DS_COLLAGE_EXCHANGE
+cache=${TORCH_EXTENSIONS_DIR:-${XDG_CACHE_HOME:-$HOME/.cache}/torch_extensions}
 tests=tests/zero/test_releases.py
 pinned=$(sed -n 's/^deepspeed==//p' constraints.txt)
 read -ra releases < <(sed -n '/^TESTED_VERSIONS/s/[^0-9. ]//gp' ds_collage/zero/releases/requirements.py)
@@ -21,11 +22,13 @@ install_release() {
     echo "$folder"
 }
 
-# Releases overwrite each other's compiled ops, so each has its own cache.
+# Releases overwrite each other's compiled ops, so each has its own cache. Our kernel is the same for all.
 test_release() {
     local folder
     folder=$(install_release "$1")
     echo "DeepSpeed $1"
+    mkdir -p "$folder/ops"
+    cp -ru "$cache"/collage_cpu_* "$folder/ops"
     PYTHONPATH=$folder TORCH_EXTENSIONS_DIR=$folder/ops pytest -q "$tests" "${@:2}"
 }
 

@@ -88,7 +88,10 @@ class CachedOpBuilder(OpBuilder):
         return f"ds_collage._{self.name}"
 
     def include_paths(self) -> list[str]:
-        return [str(CSRC)]
+        # conda-forge's torch leaves pybind11's headers to that package.
+        if (Path(torch.__file__).parent / "include" / "pybind11").exists() or not importlib.util.find_spec("pybind11"):
+            return [str(CSRC)]
+        return [str(CSRC), importlib.import_module("pybind11").get_include()]
 
     def target(self) -> list[object]:
         """What else must match before two nodes may share a cached binary."""

@@ -4,6 +4,7 @@ import gc
 import warnings
 
 import torch
+from torch._subclasses.fake_tensor import is_fake
 
 
 def live_tensor_bytes() -> int:
@@ -16,7 +17,7 @@ def live_tensor_bytes() -> int:
             if not issubclass(type(found), torch.Tensor):
                 continue
             for tensor in (found, found.grad):
-                if tensor is not None and tensor.layout == torch.strided and not tensor.is_meta:
+                if tensor is not None and tensor.layout == torch.strided and not (tensor.is_meta or is_fake(tensor)):
                     storage = tensor.untyped_storage()
                     storages[tensor.device, storage.data_ptr()] = storage.nbytes()
     return sum(storages.values())

@@ -11,8 +11,10 @@ import torch
 from deepspeed import comm
 from deepspeed.runtime.zero.stage_1_and_2 import DeepSpeedZeroOptimizer
 from deepspeed.utils.zero_to_fp32 import convert_zero_checkpoint_to_fp32_state_dict
+from torch._subclasses.fake_tensor import FakeTensorMode
 from transformers import AutoModelForCausalLM
 
+from ds_collage.optim import kernels
 from ds_collage.training.live_bytes import live_tensor_bytes
 from ds_collage.zero.releases import requirements
 from support import experts, processes, toy
@@ -48,6 +50,17 @@ def _error(layout):
 @pytest.mark.parametrize("layout", ["0", *LAYOUTS])
 def test_it_follows_fp64_adamw(ranks, layout):
     assert max(ranks(2).run(_error, layout)) < 2e-3
+
+
+def test_the_kernel_compiles_against_this_torch():
+    assert kernels.select(torch.device("cpu")).name != "torch"
+
+
+def test_the_fake_tensors_that_a_release_compiles_with_hold_no_bytes():
+    before = live_tensor_bytes()
+    with FakeTensorMode():
+        held = [torch.empty(2**30)]
+    assert live_tensor_bytes() - before < held[0].numel()
 
 
 class _Sometimes(toy.Toy):
