@@ -13,7 +13,7 @@ fi
 "${PYTHON:-python3}" -m venv "$venv"
 export PATH=$venv/bin:$PATH
 pip install --quiet "${TORCH:-torch==2.14.1}"
-pip install --quiet --upgrade "$(grep '^deepspeed==' "$root/constraints.txt")" setuptools xxhash
+pip install --quiet --upgrade "$(grep '^deepspeed==' "$root/constraints.txt")" setuptools xxhash charset-normalizer
 
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT

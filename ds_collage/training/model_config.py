@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import re
 import tempfile
 import warnings
@@ -30,6 +31,7 @@ _SYNONYMS = (
 _POSITIVE = {*sum(_SYNONYMS, ()), "encoder_layers", "decoder_layers", "max_position_embeddings"}
 _SIZE = re.compile(r"^(num|n|d)_|(^|_)(size|dim|depth|layers|heads|experts|embeddings|positions|rank|window)$")
 _DEPTH = re.compile(r"(^|_)(layers|n_layer|depth)$")
+_NUMBER = re.compile(r"_(pct|factor|theta|eps|epsilon|emb_base)$")
 _TEXT = re.compile(r"(version|name|path|type|token)$")
 _NESTED = re.compile(r"_config$|^rope_|^(en|de)coder$")
 
@@ -60,6 +62,13 @@ def _check_size(key: str, value: Any, needed: bool) -> None:
         raise ValueError(f"{key} is {value}, and must be a whole number from 1 to {most:,}.")
 
 
+def _check_number(key: str, value: Any) -> None:
+    """transformers would fail on these only while it builds the model, and name no key."""
+    no_number = isinstance(value, str) or (isinstance(value, float) and not math.isfinite(value))
+    if (no_number and _NUMBER.search(key)) or (value is None and key == "rotary_pct"):
+        raise ValueError(f"{key} is {value!r}, and must be a finite number.")
+
+
 def _cleaned(settings: dict[str, Any], needed: bool = True) -> dict[str, Any]:
     """Checks sizes before transformers sees them: it would make a list of a billion layers."""
     result = {}
@@ -69,6 +78,7 @@ def _cleaned(settings: dict[str, Any], needed: bool = True) -> dict[str, Any]:
         elif key not in ("dtype", "torch_dtype") or value != "auto":
             result[key] = _retyped(key, value)
             _check_size(key, result[key], needed)
+            _check_number(key, result[key])
     return result
 
 

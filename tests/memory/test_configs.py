@@ -60,6 +60,7 @@ def _without(key):
         (LLAMA | {"num_hidden_layers": 10**9}, "from 1 to 1,024"),
         (LLAMA | {"num_attention_heads": 0}, "num_attention_heads is 0"),
         (LLAMA | {"hidden_size": 2**26, "intermediate_size": 2**26}, "the limit is 10,000,000,000,000"),
+        *((LLAMA | {"rotary_pct": share}, "rotary_pct is") for share in (None, "n/a", float("nan"), float("inf"))),
         (LLAMA | {"hidden_act": "tickle"}, "tickle"),
         ({"model_type": "llava", "text_config": {"num_hidden_layers": 10**9}}, "from 1 to 1,024"),
         (LLAMA | {"model_type": "lama"}, "Did you mean 'llama'"),
