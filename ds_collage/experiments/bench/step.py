@@ -13,13 +13,13 @@ from deepspeed.runtime.zero import stage_1_and_2
 
 from ds_collage.experiments.bench.timing import interleaved
 from ds_collage.memory.peak import extra_peak_bytes
-from ds_collage.training import launching
+from ds_collage.training import cpu_products, launching
 from ds_collage.zero.engine import Engine
 from ds_collage.zero.jobs import process_group
 from ds_collage.zero.stages.publishing import gather_partitions
 
 STOCK, FLAGS = "stock AdamW", "DeepSpeed's bf16 flags"
-TOKENS = 64  # on each rank, in an iteration of training
+TOKENS = 256  # on each rank, in an iteration of training
 
 
 def measure(parts: list[str], model: str, ranks: int, rounds: int, peers: bool) -> dict[str, Any]:
@@ -92,7 +92,9 @@ def _main() -> None:
     parts, model, rounds, peers, result = json.loads(sys.argv[-1])
     process_group.join_ranks()
     stage_1_and_2.all_gather_dp_groups = gather_partitions  # like for like: on gloo, ours is the faster collective
-    stages = {stage: _one_stage(parts, model, stage, rounds, peers) for stage in ((2, 3) if "step" in parts else (2,))}
+    wanted = (2, 3) if "step" in parts else (2,)
+    with cpu_products.widened(torch.bfloat16):
+        stages = {stage: _one_stage(parts, model, stage, rounds, peers) for stage in wanted}
     if torch.distributed.get_rank() == 0:
         Path(result).write_text(json.dumps(stages))
     torch.distributed.destroy_process_group()
