@@ -31,10 +31,10 @@ def _path(kind, start, grads, schedule, **options):
     return torch.stack(path)
 
 
-def assert_follows(name, limits, start, grads, schedule=lambda _: 1, **options):
+def assert_follows(name, limits, start, grads, schedule=lambda _: 1, modes=COMPACT_MODES, **options):
     options = {"lr": 3e-4, "weight_decay": 0.1, **options}
     exact = _path(torch.optim.AdamW, start.double(), grads, schedule, **options, fused=True)
-    for mode, limit in zip(COMPACT_MODES, limits, strict=True):
+    for mode, limit in zip(modes, limits, strict=True):
         ours = _path(CollageAdamW, start, grads, schedule, **options, mode=mode)
         error = (ours[-1] - exact[-1]).norm() / (exact[-1] - exact[0]).norm()
         weights_step = ours[1:].abs() * (2**-7 if mode == "compact6" else 2**-15)
@@ -46,6 +46,11 @@ def assert_follows(name, limits, start, grads, schedule=lambda _: 1, **options):
 @pytest.mark.parametrize(("lr", "limits"), [(3e-4, (0.005, 0.005, 0.045, 0.11)), (1e-5, (0.005, 0.02, 0.055, 0.7))])
 def test_the_total_movement_on_real_gradients(recorded, lr, limits):
     assert_follows(f"lr {lr}", limits, *recorded, lr=lr)
+
+
+@pytest.mark.parametrize(("lr", "limits"), [(3e-4, (0.005, 0.005, 0.2)), (1e-5, (0.005, 0.4, 0.4))])
+def test_the_total_movement_of_the_larger_modes_beside_them(recorded, lr, limits):
+    assert_follows(f"lr {lr}", limits, *recorded, modes=("exact", "plus", "light"), lr=lr)
 
 
 def _scaled(grads, steps, factor):
