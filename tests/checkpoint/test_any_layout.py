@@ -36,6 +36,7 @@ def _load_each(saved, stage, zero=None):
         toy.train(engine, 1)
 
 
+@pytest.mark.slow
 def test_every_size_and_stage_loads_every_other_bit_for_bit(ranks, tmp_path):
     layouts, saved = list(itertools.product((1, 2, 3), range(4))), {}
     for seed, (size, stage) in enumerate(layouts):

@@ -58,6 +58,7 @@ def _killed_in_a_step(fatal, *arguments):
     return command_on_ranks("compare", *arguments)
 
 
+@pytest.mark.slow
 def test_a_killed_comparison_resumes_to_the_same_results_and_a_second_phase_follows(ranks, english, tmp_path):
     flags = ["--text", english, *SHORT, "--mode", "stochastic", "--seed", 0, 1, "--json", "--out"]
     unbroken = json.loads(ranks(2).run(command_on_ranks, "compare", *flags, tmp_path / "unbroken")[0][1])

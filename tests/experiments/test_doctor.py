@@ -13,6 +13,7 @@ from ds_collage.optim import kernels
 from support import processes
 
 
+@pytest.mark.slow
 def test_it_passes_and_its_json_is_all_that_it_prints(tmp_path):
     lines = processes.run("sh", "-c", '"$0" -m ds_collage doctor --json > report.json', sys.executable, cwd=tmp_path)
     report = json.loads((tmp_path / "report.json").read_text())

@@ -99,6 +99,7 @@ def test_the_machine_is_never_put_at_risk(command, tmp_path, flags, message):
 
 
 @on_cpu
+@pytest.mark.slow
 def test_from_a_login_node_the_trial_says_what_its_device_is(command, saved, tmp_path, monkeypatch):
     """And an encoder-decoder is trained whole, with both its halves varied."""
     monkeypatch.setattr(psutil, "virtual_memory", lambda: pytest.fail("this machine's memory says nothing"))

@@ -66,6 +66,7 @@ def test_without_a_build_the_torch_path_runs_after_one_warning(tmp_path, setting
     assert all(word in output for word in words)
 
 
+@pytest.mark.slow
 def test_a_failed_build_is_tried_once_a_job_and_before_the_first_step(tmp_path):
     compiler, log = tmp_path / "failing-g++", tmp_path / "log"
     compiler.write_text(f'#!/bin/sh\necho "$@" >> "{log}"\n[ "$1" = -MMD ] && exit 1\nexec g++ "$@"\n')

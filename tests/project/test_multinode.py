@@ -44,6 +44,7 @@ def losses(folder):
     return json.loads((folder / "the report.json").read_text())["losses"]
 
 
+@pytest.mark.slow
 def test_over_ssh_with_awkward_paths_the_loss_equals_one_nodes(english, folder, one_node, tmp_path):
     """This `ssh` does what the real one does with its command: it hands it to a shell, in another folder."""
     (tmp_path / "ssh").write_text('#!/bin/sh\nwhile [ "$1" != -- ]; do shift; done\ncd / && exec bash -c "$3"\n')

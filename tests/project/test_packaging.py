@@ -94,6 +94,7 @@ def _trained(output):
     return next(line for line in output.splitlines() if line.startswith("trained"))
 
 
+@pytest.mark.slow
 def test_the_hook_serves_the_key_spares_stock_jobs_and_leaves_with_the_package(python):
     python, site = python
     stock, with_key = toy.config(2, "stock"), {**toy.config(2, "stock"), "collage": {}}

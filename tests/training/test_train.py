@@ -183,6 +183,7 @@ def test_bad_options_are_named(ranks, english, options, message):
     assert message in ranks(1).run(_refusal, english, **options)[0]
 
 
+@pytest.mark.slow
 def test_the_command_starts_its_own_ranks_and_reports(english, tmp_path):
     flags = ["--text", english, "--steps", "4", "--seq-len", "32", "--report", tmp_path / "report.json"]
     size = torch.cuda.device_count() or 2
