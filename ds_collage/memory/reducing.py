@@ -68,9 +68,7 @@ class Reduction:
         own = self._trained / ranks if stage == 3 or each == 4 else _touched(self.groups, ranks)
         self.partition = 0 if layout.offload else each * (own if stage else self._trained)
         # Under offload, stage 2 frees a gradient that has not been in the bucket only in the last micro-batch.
-        apart = sum(
-            size for group in self.groups for size in group if size > settings.bucket or not settings.contiguous
-        )
+        apart = sum(size for group in self.groups for size in group if self._stays_apart(size))
         self._most_unfreed = (
             2 * own * apart / self._trained * (layout.offload and stage == 2 and layout.accumulation > 1)
         )
@@ -80,6 +78,10 @@ class Reduction:
         bucket = min(settings.bucket, self._trained) if self.itemsize == 4 else settings.bucket
         self._buckets = bucket_bytes * bucket * (1 + overlap) * settings.contiguous if stage else 0
         self.lasting_buffers = self._buckets if stage == 3 else 2 * largest * layout.offload
+
+    def _stays_apart(self, size: int) -> bool:
+        """Whether a gradient keeps its own memory, and is not copied into the bucket."""
+        return size > self._settings.bucket or not self._settings.contiguous
 
     def _copies(self, sizes: list[int]) -> float:
         """That reducing these gradients together makes."""
@@ -118,8 +120,7 @@ class Reduction:
             if size and self._in_backward:
                 waiting.append(size)
                 waiting_size += size
-                stays_apart = size > bucket or not self._settings.contiguous
-                oversized += self.itemsize * size * stays_apart * (stage > 1)
+                oversized += self.itemsize * size * self._stays_apart(size) * (stage > 1)
             if stage < 2 and not accumulating and not self._in_backward:
                 whole += each * size
             at[:, index] = earlier + allocated + before, buffers + copies
