@@ -66,7 +66,7 @@ def ordinary_path(listing: str) -> int:
             continue
         seen.add((index, stored))
         instruction = instructions[index]
-        stored = stored or bool(re.match(r"STG\S*\.128", instruction))
+        stored = stored or bool(re.search(r"\bSTG\S*\.128", instruction))
         if "EXIT" in instruction and stored:
             return length
         if target := re.search(r"\bBRA\b.*?(\.L_x_\d+)", instruction):

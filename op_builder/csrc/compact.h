@@ -30,8 +30,8 @@ COLLAGE_INLINE Bits offset_of(Float root) { return to_bits(root) - to_bits(every
 COLLAGE_INLINE Float lifted(Float ratio) { return ratio + larger(ratio, everywhere(kLeastNormalRatio)); }
 COLLAGE_INLINE Float lowered(Float lifted) { return smaller(lifted - kLeastNormalRatio, 0.5f * lifted); }
 
-// The bf16 of a power of two, in both halves of a lane.
-COLLAGE_INLINE Bits twice(float x) { return to_bits(everywhere(x)) | to_bits(everywhere(x)) >> 16; }
+// The upper half of x, in both halves of a lane.
+COLLAGE_INLINE Bits twice(float x) { return upper_halves({everywhere(x), everywhere(x)}); }
 
 // Only the bits from `shift` upwards, after adding a threshold that lies evenly below them.
 COLLAGE_INLINE Float rounded_at_random(Float x, Bits threshold, int shift) {
@@ -41,20 +41,23 @@ COLLAGE_INLINE Float rounded_at_random(Float x, Bits threshold, int shift) {
 template <class S, class Measures>
 struct CompactUpdate : Descent<S, Measures> {
     using Descent<S, Measures>::storage;
-    static constexpr bool kStoringIsLong = true;
+    static constexpr int kPhases = 4;
     Width width;
     AdamWScalars s;
     CompactScalars c;
 
+    struct Element {
+        Float m, v;
+        Float root, r, due;  // √v, that rounded, and the size of u before its own rounding
+        Float amended;       // m, with amends for that rounding
+    };
+
+    struct Carried {
+        Element even, odd;
+    };
+
     COLLAGE_INLINE explicit CompactUpdate(const Step& step)
         : Descent<S, Measures>(step), width{storage.second.value_bytes() == 2}, s(AdamW(step).s), c(step.compact) {}
-
-    // `r` has u's sign.
-    COLLAGE_INLINE void advance(Float lifted_ratio, Float r, Float grad, Float& m, Float& v) const {
-        const Float scaled = s.root_one_minus_beta2 * grad;
-        m = s.beta1 * (lowered(lifted_ratio) * r) + s.one_minus_beta1 * grad;
-        v = s.beta2 * (r * r) + scaled * scaled;
-    }
 
     // All but a wide r fit a bf16, so two elements are decoded at once.
     COLLAGE_INLINE Block signed_roots(Addresses at, Bits first) const {
@@ -65,70 +68,87 @@ struct CompactUpdate : Descent<S, Measures> {
         return {root_from((second & 0xffffu) << 13 | signs << 16), root_from((second >> 16) << 13 | (signs & kSign))};
     }
 
+    // `r` has u's sign.
+    COLLAGE_INLINE void advance(Element& x, Float lifted_ratio, Float r, Float grad) const {
+        const Float scaled = s.root_one_minus_beta2 * grad;
+        x.m = s.beta1 * (lowered(lifted_ratio) * r) + s.one_minus_beta1 * grad;
+        x.v = s.beta2 * (r * r) + scaled * scaled;
+    }
+
     template <bool kOrdinary>
-    COLLAGE_INLINE void advance_moments(Addresses at, Carried& carried) const {
+    COLLAGE_INLINE Doubts run(Phase<0>, Addresses at, Carried& x, uint32_t) const {
         const Bits first = read_bytes(at[kFirst]);
         const Block ratio = from_bf16(((first & (width.wide ? 0x7f007fu : 0x780078u)) << 3) + twice(kLeastNormalRatio));
         const Block root = signed_roots(at, first), grad = storage.grad.load({at[kGrad]});
-        advance(ratio.even, root.even, grad.even, carried.first.even, carried.second.even);
-        advance(ratio.odd, root.odd, grad.odd, carried.first.odd, carried.second.odd);
+        advance(x.even, ratio.even, root.even, grad.even), advance(x.odd, ratio.odd, root.odd, grad.odd);
+        return Doubts{};
     }
 
-    // Turns m into the direction to move in, and v into AdamW's own. Gives r, and u lifted and with its sign.
     template <bool kOrdinary>
-    COLLAGE_INLINE void round(Float& m, Float& v, Bits place, Float& r, Float& ratio) const {
-        const Float root = larger(root_of<kOrdinary>(v), everywhere(kLeastRoot)), top = everywhere(width.top_root());
-        r = rounded_at_random(kOrdinary ? root : smaller(root, top), place + c.root_phase, width.root_shift());
-
+    COLLAGE_INLINE void round_root(Element& x, Bits threshold) const {
+        const Float root = kOrdinary ? ordinary_root(x.v) : larger(square_root(x.v), everywhere(kLeastRoot));
+        const Float top = everywhere(width.top_root());
+        const Float r = rounded_at_random(kOrdinary ? root : smaller(root, top), threshold, width.root_shift());
+        x.root = root, x.r = r;
         // Beyond r's range u stays the true ratio, so both moments shrink alike.
-        const Float due = quotient<kOrdinary>(magnitude(m), kOrdinary ? r : root > top ? root : r);
-        const Float size = smaller(due, everywhere(width.top_ratio()));
-        const Float rounded = rounded_at_random(lifted(size), place + c.ratio_phase, width.ratio_shift());
+        x.due = quotient<kOrdinary>(magnitude(x.m), kOrdinary ? r : root > top ? root : r);
+    }
+
+    // Ordinary here is an m from 2^-70, so that what is left of it after its amends can be divided, and a v from 2^-96
+    // to 2^31, so that r is in range.
+    template <bool kOrdinary>
+    COLLAGE_INLINE Doubts run(Phase<1>, Addresses, Carried& x, uint32_t counter) const {
+        const Bits threshold = thresholds(counter * kElementStride + c.root_phase);
+        round_root<kOrdinary>(x.even, threshold), round_root<kOrdinary>(x.odd, threshold + kElementStride);
+        const Bits m = upper_halves({x.even.m, x.odd.m}), v = upper_halves({x.even.v, x.odd.v});
+        return doubts_about<-70>(m) | doubts_about<-96>(v) | doubts_about<31 - 128>(v);
+    }
+
+    // Gives u, lifted and with its sign.
+    template <bool kOrdinary>
+    COLLAGE_INLINE Float round_ratio(Element& x, Bits threshold) const {
+        const Float size = smaller(x.due, everywhere(width.top_ratio()));
+        const Float rounded = rounded_at_random(lifted(size), threshold, width.ratio_shift());
 
         // The weight moves at once by all that the lost part of m would have moved it. Where that could be too far,
         // it moves by a share: the limit over u's step. Cutting only the long moves short would leave a bias.
         const Bits binade = to_bits(larger(size, everywhere(kLeastNormalRatio))) & kExponent;
         const Float over_step = to_float((uint32_t(254 + 23 - width.ratio_shift()) << 23) - binade);
         const Float gain = smaller(c.limit * over_step, everywhere(c.gain));
-        const Float amends = smaller(gain * (due - lowered(rounded)), everywhere(c.limit));
-        const Bits sign = kOrdinary ? to_bits(m) & kSign : m < 0 ? Bits{} + kSign : Bits{};
-        const Float denominator = root + s.eps;
-        if constexpr (Measures::kOn) v = m / denominator;
-        m = quotient<kOrdinary>(m + to_float(to_bits(amends * r) ^ sign), denominator);
-        ratio = to_float(to_bits(rounded) | sign);
-    }
-
-    // Ordinary here is an m from 2^-70, so that what is left of it after its amends can be divided, a v below 2^31,
-    // so that r is in range, and an ε that does not make a quotient subnormal.
-    COLLAGE_INLINE Doubts doubts_about_moments(const Carried& moments) const {
-        return doubts_about<-70>(upper_halves(moments.first)) | doubts_about<-97>(upper_halves(moments.second)) |
-               (s.eps < kRootLimit ? 0u : ~0u);
+        const Float amends = smaller(gain * (x.due - lowered(rounded)), everywhere(c.limit));
+        const Bits sign = kOrdinary ? to_bits(x.m) & kSign : x.m < 0 ? Bits{} + kSign : Bits{};
+        x.amended = x.m + to_float(to_bits(amends * x.r) ^ sign);
+        return to_float(to_bits(rounded) | sign);
     }
 
     template <bool kOrdinary>
-    COLLAGE_INLINE Doubts store_moments(Addresses at, Carried& carried, uint32_t counter) const {
-        const Bits place = thresholds(counter * kElementStride);
-        const Doubts doubts = doubts_about_moments(carried);
-        Block r, ratio;
-        round<kOrdinary>(carried.first.even, carried.second.even, place, r.even, ratio.even);
-        round<kOrdinary>(carried.first.odd, carried.second.odd, place + kElementStride, r.odd, ratio.odd);
-        const Bits ratios = upper_halves(ratio) - twice(kLeastNormalRatio);
-        const Bits first = (ratios >> 8 & 0x800080u) | (ratios >> 3 & 0x7f007fu);
+    COLLAGE_INLINE Doubts run(Phase<2>, Addresses at, Carried& x, uint32_t counter) const {
+        const Bits threshold = thresholds(counter * kElementStride + c.ratio_phase);
+        const Block u{round_ratio<kOrdinary>(x.even, threshold),
+                      round_ratio<kOrdinary>(x.odd, threshold + kElementStride)};
+        const Bits ratios = upper_halves(u) - twice(kLeastNormalRatio);
+        const Bits first = (ratios >> 8 & 0x800080u) | ratios >> 3;
         if (width.wide) {
             write_bytes(at[kFirst], first);
-            write(at[kSecond], halves_of(offset_of(r.even) >> 13, offset_of(r.odd) << 3));
+            write(at[kSecond], halves_of(offset_of(x.even.r) >> 13, offset_of(x.odd.r) << 3));
         } else {
-            const Bits roots = upper_halves(r) - twice(kLeastRoot);
+            const Bits roots = upper_halves({x.even.r, x.odd.r}) - twice(kLeastRoot);
             write_bytes(at[kFirst], first | (roots >> 2 & 0x70007u));
-            write_bytes(at[kSecond], roots >> 5 & 0xff00ffu);
+            write_bytes(at[kSecond], roots >> 5);
         }
-        return doubts;
+        return Doubts{};
     }
 
     template <bool kOrdinary>
-    COLLAGE_INLINE Doubts move_weight(Addresses at, const Carried& carried, uint32_t counter) {
+    COLLAGE_INLINE Doubts run(Phase<3>, Addresses at, const Carried& x, uint32_t counter) {
+        const Block divisor{x.even.root + s.eps, x.odd.root + s.eps};
+        const Block direction{quotient<kOrdinary>(x.even.amended, divisor.even),
+                              quotient<kOrdinary>(x.odd.amended, divisor.odd)};
+        const Block intended = Measures::kOn ? Block{x.even.m / divisor.even, x.odd.m / divisor.odd} : direction;
         const uint32_t threshold = counter * kElementStride + c.weight_phase;
-        return this->template move_along<kOrdinary>(at, carried.first, carried.second, threshold);
+        // So large an ε could make a quotient subnormal.
+        const Doubts about_eps = doubts_about<16 - 128>(twice(s.eps));
+        return about_eps | this->template move_along<kOrdinary>(at, direction, intended, threshold);
     }
 };
 

@@ -10,7 +10,7 @@ namespace {
 // On Ice Lake with AVX-512, 9% faster than no prefetch, and level with 2048.
 constexpr int kPrefetchBytes = 1024;
 constexpr int kPerLine = 32;  // 16-bit elements in a cache line
-constexpr int kPerTile = 8 * kPerLine;
+constexpr int kPerTile = 4 * kPerLine;
 constexpr int kPerHandOn = 1024;
 // Doubts come in runs, such as the rows of an embedding that get no gradient. So after one, the next tiles are careful
 // from the start, and after several in a row, more of them.
@@ -58,55 +58,62 @@ struct Backup {
     }
 };
 
-// Phase by phase over a few cache lines. If it is in doubt, it leaves all as it was and returns false.
-template <bool kOrdinary, class Operation>
-COLLAGE_INLINE bool update_tile(Operation& operation, const Span& span, int64_t tile, int blocks, uint32_t counter) {
-    constexpr bool kMayDoubt = kOrdinary && Operation::kMayDoubt;
+// A few cache lines of each array.
+struct Tile {
+    const Span& span;
+    int64_t first;
+    int blocks;
+    uint32_t counter;  // of the span's first element
+};
+
+// This phase over the whole tile, and then the later ones.
+template <bool kOrdinary, int kPhase = 0, class Operation>
+COLLAGE_INLINE Doubts run_phases(Operation& operation, const Tile& tile, typename Operation::Carried* carried,
+                                 Backup& backup) {
+    constexpr bool kKeeps = kOrdinary && Operation::kMayDoubt, kLast = kPhase == Operation::kPhases - 1;
     const auto& storage = operation.storage;
-    Carried carried[kPerTile / kBlock];
+    Doubts doubts{};
+    for (int i = 0; i < tile.blocks; ++i) {
+        const int64_t index = tile.first + i * kBlock;
+        const Cursor cursor(storage, tile.span, index);
+        if (kPhase == 0 && i % (kPerLine / kBlock) == 0) cursor.prefetch(storage);
+        if (kKeeps && kPhase == 0) backup.keep(storage, cursor.at, i, kFirst, kSecondDelta);
+        if (kKeeps && kLast) backup.keep(storage, cursor.at, i, kWeight, kWeightDelta);
+        doubts |= operation.template run<kOrdinary>(Phase<kPhase>{}, cursor.at, carried[i], tile.counter + index);
+    }
+    if constexpr (!kLast) doubts |= run_phases<kOrdinary, kPhase + 1>(operation, tile, carried, backup);
+    return doubts;
+}
+
+// If it is in doubt, it leaves all as it was and returns false.
+template <bool kOrdinary, class Operation>
+COLLAGE_INLINE bool update_tile(Operation& operation, const Tile& tile) {
+    typename Operation::Carried carried[kPerTile / kBlock];
     Backup backup;
     const auto measured = operation.measures;
-    Doubts doubts{};
-    const auto counter_of = [&](int block) { return counter + uint32_t(tile + block * kBlock); };
-    for (int i = 0; i < blocks; ++i) {
-        const Cursor cursor(storage, span, tile + i * kBlock);
-        if (i % (kPerLine / kBlock) == 0) cursor.prefetch(storage);
-        if constexpr (kMayDoubt) backup.keep(storage, cursor.at, i, kFirst, kSecondDelta);
-        operation.template advance_moments<kOrdinary>(cursor.at, carried[i]);
-    }
-    for (int i = 0; Operation::kStoringIsLong && i < blocks; ++i)
-        doubts |= operation.template store_moments<kOrdinary>(Cursor(storage, span, tile + i * kBlock).at, carried[i],
-                                                              counter_of(i));
-    for (int i = 0; i < blocks; ++i) {
-        const Cursor cursor(storage, span, tile + i * kBlock);
-        Carried held{{carried[i].first.even, carried[i].first.odd}, {carried[i].second.even, carried[i].second.odd}};
-        if constexpr (!Operation::kStoringIsLong)
-            doubts |= operation.template store_moments<kOrdinary>(cursor.at, held, counter_of(i));
-        if constexpr (kMayDoubt) backup.keep(storage, cursor.at, i, kWeight, kWeightDelta);
-        doubts |= operation.template move_weight<kOrdinary>(cursor.at, held, counter_of(i));
-    }
-    if (!kMayDoubt || !COLLAGE_RARELY(in_doubt(doubts))) return true;
-    backup.restore(storage, Cursor(storage, span, tile).at, blocks);
+    const Doubts doubts = run_phases<kOrdinary>(operation, tile, carried, backup);
+    if (!kOrdinary || !Operation::kMayDoubt || !COLLAGE_RARELY(in_doubt(doubts))) return true;
+    backup.restore(operation.storage, Cursor(operation.storage, tile.span, tile.first).at, tile.blocks);
     operation.measures = measured;
     return false;
 }
 
 template <class Operation>
-__attribute__((noinline)) void update_whole_lines(const Span span, int64_t begin, int64_t end, const Step& step) {
+__attribute__((noinline)) void update_whole_lines(const Span span, int64_t begin, int64_t end, int64_t careful_until,
+                                                  const Step& step) {
     Operation operation(step);
     const uint32_t counter = span.counter + step.counter;
-    int64_t careful_until = begin;
     bool doubted = false;
-    for (int64_t tile = begin; tile < end; tile += kPerTile) {
-        const int blocks = (end - tile < kPerTile ? end - tile : kPerTile) / kBlock;
-        if (tile >= careful_until) {
+    for (int64_t first = begin; first < end; first += kPerTile) {
+        const Tile tile{span, first, int(end - first < kPerTile ? end - first : kPerTile) / kBlock, counter};
+        if (first >= careful_until) {
             const int stretch = doubted ? kCarefulAfterSeveral : kCarefulAfterDoubt;
-            doubted = !update_tile<true>(operation, span, tile, blocks, counter);
-            if (doubted) careful_until = tile + stretch;
+            doubted = !update_tile<true>(operation, tile);
+            if (doubted) careful_until = first + stretch;
         }
-        if (tile < careful_until) update_tile<false>(operation, span, tile, blocks, counter);
+        if (first < careful_until) update_tile<false>(operation, tile);
         if constexpr (Operation::Measured::kOn)
-            if (span.counted && (tile + kPerTile >= end || (tile + kPerTile - begin) % kPerHandOn == 0))
+            if (span.counted && (first + kPerTile >= end || (first + kPerTile - begin) % kPerHandOn == 0))
                 operation.measures.hand_on(step.sums, 1);
     }
 }
@@ -114,10 +121,10 @@ __attribute__((noinline)) void update_whole_lines(const Span span, int64_t begin
 template <class Operation>
 void update_loop(const Span& span, int64_t begin, int64_t end, const Step& step) {
     const int64_t tail = (end - begin) % kPerLine;
-    if (end - tail > begin) update_whole_lines<Operation>(span, begin, end - tail, step);
+    if (end - tail > begin) update_whole_lines<Operation>(span, begin, end - tail, begin, step);
     if (tail == 0) return;
 
-    // The tail goes through the same code on a copy, so it cannot round differently. Its zeros add to no sum.
+    // The tail goes through the careful form on a copy, padded with zeros. They add to no sum.
     const auto storage = Operation(step).storage;
     const Cursor real(storage, span, end - tail);
     char memory[kSlots][kPerLine * sizeof(float)] = {};
@@ -126,7 +133,7 @@ void update_loop(const Span& span, int64_t begin, int64_t end, const Step& step)
         padded.arrays[slot] = memory[slot];
         if (storage.bytes(slot)) memcpy(memory[slot], real.at[slot], tail * storage.bytes(slot));
     }
-    update_whole_lines<Operation>(padded, 0, kPerLine, step);
+    update_whole_lines<Operation>(padded, 0, kPerLine, kPerLine, step);
     for (int slot = 0; slot < kGrad; ++slot)
         if (storage.bytes(slot)) memcpy(real.at[slot], memory[slot], tail * storage.bytes(slot));
 }

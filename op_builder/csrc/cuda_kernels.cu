@@ -1,6 +1,9 @@
 // Thin CUDA kernels around element.h. Plain C++ syntax throughout, so the tests can run this file on the host.
 #include "cuda_kernels.h"
 
+#include <algorithm>
+#include <vector>
+
 #ifdef __CUDACC__
 #include <cuda_bf16.h>
 #include <cuda_fp16.h>
@@ -23,12 +26,13 @@ constexpr int kThreads = 256;
 constexpr int kPerThread = 8;  // one 128-bit access to each 16-bit array
 constexpr int kTile = kThreads * kPerThread;
 constexpr int kMaxGrid = 0x7fffffff;
+constexpr int kMaxSpan = 1 << 30;  // a longer one is cut, so that a thread counts in 32 bits
 
 // Many tensors per launch, described within the 4 KiB that every GPU allows for kernel arguments.
 struct Batch {
     static constexpr int kCapacity = 48;
     Span spans[kCapacity];
-    int64_t first_tile[kCapacity + 1];
+    int first_tile[kCapacity + 1];
     int8_t lead[kCapacity];  // elements between the previous 16-byte boundary and the span's start
     int count;
 };
@@ -36,26 +40,27 @@ static_assert(sizeof(Batch) + sizeof(Step) <= 4096);
 
 // A thread's eight elements start at `first`. At the edges of a span, some of them do not exist.
 struct Window {
-    int span;
-    int64_t first, left;
+    int span, first, left;
 
     COLLAGE_INLINE bool whole() const { return first >= 0 && left >= kPerThread; }
     COLLAGE_INLINE bool has(int index) const { return first >= -index && left > index; }
 
-    COLLAGE_INLINE uint32_t misalignment(const char* array, int bytes) const {
-        return bytes == 0 ? 0 : uint32_t(reinterpret_cast<uintptr_t>(array) + first * bytes) % (bytes == 1 ? 8 : 16);
+    COLLAGE_INLINE char* start(char* array, int bytes) const { return array + int64_t(first) * bytes; }
+
+    COLLAGE_INLINE uint32_t misalignment(char* array, int bytes) const {
+        return bytes == 0 ? 0 : uint32_t(reinterpret_cast<uintptr_t>(start(array, bytes))) % (bytes == 1 ? 8 : 16);
     }
 };
 
-COLLAGE_INLINE Window window_of(const Batch& batch, int64_t tile) {
+COLLAGE_INLINE Window window_of(const Batch& batch, int tile) {
     int low = 0, high = batch.count;
     while (high - low > 1) {
         const int middle = (low + high) / 2;
         if (batch.first_tile[middle] <= tile) low = middle;
         else high = middle;
     }
-    const int64_t first = (tile - batch.first_tile[low]) * kTile + int(threadIdx.x) * kPerThread - batch.lead[low];
-    return {low, first, batch.spans[low].size - first};
+    const int first = (tile - batch.first_tile[low]) * kTile + int(threadIdx.x) * kPerThread - batch.lead[low];
+    return {low, first, int(batch.spans[low].size) - first};
 }
 
 // One array's window, in registers. The block at element i starts at words[i] whatever the element's size, so every
@@ -68,7 +73,8 @@ struct Registers {
     COLLAGE_INLINE void load_whole(const char* from, int bytes) {
         if (bytes == 1) {
             const uint2 a = *reinterpret_cast<const uint2*>(from);
-            words[0] = a.x, words[2] = a.x >> 16, words[4] = a.y, words[6] = a.y >> 16;
+            words[0] = __byte_perm(a.x, 0, 0x4140), words[2] = __byte_perm(a.x, 0, 0x4342);
+            words[4] = __byte_perm(a.y, 0, 0x4140), words[6] = __byte_perm(a.y, 0, 0x4342);
         } else if (bytes == 2) {
             const uint4 a = *reinterpret_cast<const uint4*>(from);
             words[0] = a.x, words[2] = a.y, words[4] = a.z, words[6] = a.w;
@@ -82,7 +88,8 @@ struct Registers {
     COLLAGE_INLINE void store_whole(char* to, int bytes) const {
         uint4* const wide = reinterpret_cast<uint4*>(to);
         if (bytes == 1) {
-            *reinterpret_cast<uint2*>(to) = {halves_of(words[0], words[2] << 16), halves_of(words[4], words[6] << 16)};
+            *reinterpret_cast<uint2*>(to) = {__byte_perm(words[0], words[2], 0x6420),
+                                             __byte_perm(words[4], words[6], 0x6420)};
         } else if (bytes == 2) {
             wide[0] = {words[0], words[2], words[4], words[6]};
         } else if (bytes == 4) {
@@ -91,30 +98,40 @@ struct Registers {
         }
     }
 
-    COLLAGE_INLINE void load(const char* array, int bytes, const Window& w) {
+    COLLAGE_INLINE void load(char* array, int bytes, const Window& w) {
         if (bytes == 0) return;
-        if (w.whole() && w.misalignment(array, bytes) == 0) return load_whole(array + w.first * bytes, bytes);
+        if (w.whole() && w.misalignment(array, bytes) == 0) return load_whole(w.start(array, bytes), bytes);
         COLLAGE_UNROLL
         for (int i = 0; i < kPerThread; ++i) {
             if (!w.has(i)) continue;
             if (bytes == 4) words[i] = reinterpret_cast<const uint32_t*>(array)[w.first + i];
-            else if (bytes == 1) words[i & ~1] |= uint32_t(uint8_t(array[w.first + i])) << (i % 2 * 8);
+            else if (bytes == 1) words[i & ~1] |= uint32_t(uint8_t(array[w.first + i])) << (i % 2 * 16);
             else words[i & ~1] |= uint32_t(reinterpret_cast<const uint16_t*>(array)[w.first + i]) << (i % 2 * 16);
         }
     }
 
     COLLAGE_INLINE void store(char* array, int bytes, const Window& w) const {
         if (bytes == 0) return;
-        if (w.whole() && w.misalignment(array, bytes) == 0) return store_whole(array + w.first * bytes, bytes);
+        if (w.whole() && w.misalignment(array, bytes) == 0) return store_whole(w.start(array, bytes), bytes);
         COLLAGE_UNROLL
         for (int i = 0; i < kPerThread; ++i) {
             if (!w.has(i)) continue;
             if (bytes == 4) reinterpret_cast<uint32_t*>(array)[w.first + i] = words[i];
-            else if (bytes == 1) array[w.first + i] = char(words[i & ~1] >> (i % 2 * 8));
+            else if (bytes == 1) array[w.first + i] = char(words[i & ~1] >> (i % 2 * 16));
             else reinterpret_cast<uint16_t*>(array)[w.first + i] = uint16_t(words[i & ~1] >> (i % 2 * 16));
         }
     }
 };
+
+// This phase of one block, and then the later ones.
+template <bool kOrdinary, int kPhase = 0, class Operation>
+COLLAGE_INLINE Doubts run_phases(Operation& operation, Addresses at, typename Operation::Carried& carried,
+                                 uint32_t counter) {
+    Doubts doubts = operation.template run<kOrdinary>(Phase<kPhase>{}, at, carried, counter);
+    if constexpr (kPhase + 1 < Operation::kPhases)
+        doubts |= run_phases<kOrdinary, kPhase + 1>(operation, at, carried, counter);
+    return doubts;
+}
 
 template <bool kOrdinary, class Operation>
 COLLAGE_INLINE Doubts update_registers(Operation& operation, Registers (&held)[kSlots], uint32_t counter) {
@@ -124,10 +141,8 @@ COLLAGE_INLINE Doubts update_registers(Operation& operation, Registers (&held)[k
         char* at[kSlots];
         COLLAGE_UNROLL
         for (int slot = 0; slot < kSlots; ++slot) at[slot] = held[slot].block(index);
-        Carried carried;
-        operation.template advance_moments<kOrdinary>(at, carried);
-        doubts |= operation.template store_moments<kOrdinary>(at, carried, counter + index);
-        doubts |= operation.template move_weight<kOrdinary>(at, carried, counter + index);
+        typename Operation::Carried carried;
+        doubts |= run_phases<kOrdinary>(operation, at, carried, counter + index);
     }
     return doubts;
 }
@@ -144,11 +159,11 @@ COLLAGE_INLINE bool update_ordinary(Operation& operation, const Span& span, cons
     Registers held[kSlots];
     COLLAGE_UNROLL
     for (int slot = 0; slot < kSlots; ++slot)
-        held[slot].load_whole(span.arrays[slot] + window.first * storage.bytes(slot), storage.bytes(slot));
+        held[slot].load_whole(window.start(span.arrays[slot], storage.bytes(slot)), storage.bytes(slot));
     if (COLLAGE_RARELY(in_doubt(update_registers<true>(operation, held, counter)))) return false;
     COLLAGE_UNROLL
     for (int slot = 0; slot < kGrad; ++slot)
-        held[slot].store_whole(span.arrays[slot] + window.first * storage.bytes(slot), storage.bytes(slot));
+        held[slot].store_whole(window.start(span.arrays[slot], storage.bytes(slot)), storage.bytes(slot));
     return true;
 }
 
@@ -173,7 +188,7 @@ COLLAGE_INLINE void update_window(const Span& span, const Window& window, const 
 // A block has one tile, unless it measures: then the grid is as small as the sums.
 template <class Operation>
 __global__ void __launch_bounds__(kThreads) update_kernel(const COLLAGE_IN_PLACE Batch batch, const Step step) {
-    int64_t tile = blockIdx.x;
+    int tile = blockIdx.x;
     do {
         const Window window = window_of(batch, tile);
         update_window<Operation>(batch.spans[window.span], window, step);
@@ -183,7 +198,7 @@ __global__ void __launch_bounds__(kThreads) update_kernel(const COLLAGE_IN_PLACE
 template <class Grad>
 __global__ void __launch_bounds__(kThreads) sum_of_squares_kernel(const COLLAGE_IN_PLACE Batch batch, double* sums) {
     double sum = 0;
-    for (int64_t tile = blockIdx.x; tile < batch.first_tile[batch.count]; tile += gridDim.x) {
+    for (int tile = blockIdx.x; tile < batch.first_tile[batch.count]; tile += gridDim.x) {
         const Window window = window_of(batch, tile);
         if (window.left <= 0) continue;
         Registers held;
@@ -197,29 +212,38 @@ __global__ void __launch_bounds__(kThreads) sum_of_squares_kernel(const COLLAGE_
     sums[blockIdx.x * kThreads + threadIdx.x] += sum;
 }
 
-// Windows are placed so that the array in `anchor` is aligned. Arrays at the same offset then are too.
 struct Tiling {
-    Slot anchor;
-    int anchor_bytes;
+    Formats formats;
+    Slot anchor;  // windows are placed so that this array is aligned; arrays at the same offset then are too
     int max_grid;
 };
+
+std::vector<Span> cut_to_32_bits(const Span* spans, int64_t count, Formats formats) {
+    std::vector<Span> parts;
+    for (const Span* span = spans; span < spans + count; ++span)
+        for (int64_t first = 0; first < span->size; first += kMaxSpan) {
+            Span& part = parts.emplace_back(*span);
+            for (int slot = 0; slot < kSlots; ++slot) part.arrays[slot] += first * bytes_in(formats, slot);
+            part.size = std::min<int64_t>(span->size - first, kMaxSpan), part.counter += uint32_t(first);
+        }
+    return parts;
+}
 
 template <class Kernel, class Argument>
 cudaError_t launch(Kernel kernel, const Span* spans, int64_t count, Tiling tiling, Argument argument,
                    cudaStream_t stream) {
-    for (int64_t next = 0; next < count;) {
+    const std::vector<Span> parts = cut_to_32_bits(spans, count, tiling.formats);
+    const int anchor_bytes = bytes_in(tiling.formats, tiling.anchor);
+    for (size_t next = 0; next < parts.size();) {
         Batch batch{};
-        for (; next < count && batch.count < Batch::kCapacity; ++next, ++batch.count) {
-            const Span& span = batch.spans[batch.count] = spans[next];
-            const int lead =
-                reinterpret_cast<uintptr_t>(span.arrays[tiling.anchor]) % 16 / tiling.anchor_bytes % kPerThread;
+        for (; next < parts.size() && batch.count < Batch::kCapacity; ++next, ++batch.count) {
+            const Span& span = batch.spans[batch.count] = parts[next];
+            const int lead = reinterpret_cast<uintptr_t>(span.arrays[tiling.anchor]) % 16 / anchor_bytes % kPerThread;
             batch.lead[batch.count] = int8_t(lead);
             batch.first_tile[batch.count + 1] = batch.first_tile[batch.count] + (lead + span.size + kTile - 1) / kTile;
         }
-        const int64_t tiles = batch.first_tile[batch.count];
-        if (tiles > kMaxGrid) return cudaErrorInvalidConfiguration;  // 4 trillion elements
         cudaLaunchConfig_t config{};
-        config.gridDim = dim3(unsigned(tiles < tiling.max_grid ? tiles : tiling.max_grid));
+        config.gridDim = dim3(std::min(batch.first_tile[batch.count], tiling.max_grid));
         config.blockDim = dim3(kThreads);
         config.stream = stream;
         const cudaError_t error = cudaLaunchKernelEx(&config, kernel, batch, argument);
@@ -228,14 +252,10 @@ cudaError_t launch(Kernel kernel, const Span* spans, int64_t count, Tiling tilin
     return cudaSuccess;
 }
 
-int plain_bytes(Format format) { return format == Format::kFp32 ? 4 : format == Format::kCode8 ? 1 : 2; }
-
 template <class Operation>
 cudaError_t launch_operation(const Span* spans, int64_t count, const Step& step, cudaStream_t stream) {
     const int max_grid = Operation::Measured::kOn ? kCudaMeasuringThreads / kThreads : kMaxGrid;
-    const bool has_state = step.formats.second != Format::kAbsent;
-    const Tiling tiling{has_state ? kSecond : kWeight,
-                        plain_bytes(has_state ? step.formats.second : step.formats.weight), max_grid};
+    const Tiling tiling{step.formats, step.formats.second == Format::kAbsent ? kWeight : kSecond, max_grid};
     return launch(update_kernel<Operation>, spans, count, tiling, step, stream);
 }
 
@@ -254,7 +274,7 @@ cudaError_t launch_stream(const Span* spans, int64_t count, const Step& step, cu
 cudaError_t launch_sum_of_squares(const Span* spans, int64_t count, Format format, double* partial_sums,
                                   cudaStream_t stream) {
     return with_grad_format(format, [&]<class Grad>(Grad) {
-        const Tiling tiling{kGrad, Grad::kValueBytes, kCudaPartialSums / kThreads};
+        const Tiling tiling{{.grad = format}, kGrad, kCudaPartialSums / kThreads};
         return launch(sum_of_squares_kernel<Grad>, spans, count, tiling, partial_sums, stream);
     });
 }

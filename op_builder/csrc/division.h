@@ -7,7 +7,7 @@
 namespace collage {
 namespace {
 
-#ifdef __CUDA_ARCH__
+#ifdef __CUDACC__
 COLLAGE_INLINE float rough_reciprocal(float x) {
     asm("rcp.approx.ftz.f32 %0, %0;" : "+f"(x));
     return x;
@@ -20,20 +20,18 @@ COLLAGE_INLINE float rough_reciprocal_root(float x) {
 #endif
 
 // The tests' simulated device brings its own two rough functions.
-template <bool kOrdinary>
-COLLAGE_INLINE Float root_of(Float x) {
-#if defined(__CUDA_ARCH__) || defined(COLLAGE_SIMULATED_DEVICE)
-    if constexpr (kOrdinary) {
-        const float reciprocal = rough_reciprocal_root(x), guess = x * reciprocal;
-        return fmaf(fmaf(-guess, guess, x), 0.5f * reciprocal, guess);
-    }
-#endif
+COLLAGE_INLINE Float ordinary_root(Float x) {
+#ifdef COLLAGE_GPU
+    const float reciprocal = rough_reciprocal_root(x), guess = x * reciprocal;
+    return fmaf(fmaf(-guess, guess, x), 0.5f * reciprocal, guess);
+#else
     return square_root(x);
+#endif
 }
 
 template <bool kOrdinary>
 COLLAGE_INLINE Float quotient(Float x, Float divisor) {
-#if defined(__CUDA_ARCH__) || defined(COLLAGE_SIMULATED_DEVICE)
+#ifdef COLLAGE_GPU
     if constexpr (kOrdinary) {
         const float rough = rough_reciprocal(divisor), reciprocal = fmaf(rough, fmaf(-divisor, rough, 1), rough);
         const float guess = x * reciprocal;

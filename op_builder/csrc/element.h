@@ -14,6 +14,8 @@ constexpr float kLeastMoment = 0x1p-100f;
 
 COLLAGE_INLINE Float floored(Float moment) { return magnitude(moment) < kLeastMoment ? Float{} : moment; }
 
+COLLAGE_INLINE float grad_scale_of(const Step& step) { return step.grad_scale ? *step.grad_scale : 1; }
+
 // A rule advances the moments, and gives the direction of the update.
 struct AdamW {
     static constexpr bool kReadsWeight = false;
@@ -21,7 +23,8 @@ struct AdamW {
 
     // The gradient's scale is folded into the two factors that meet the gradient anyway.
     COLLAGE_INLINE explicit AdamW(const Step& step) : s(step.scalars.adamw) {
-        if (step.grad_scale) s.one_minus_beta1 *= *step.grad_scale, s.root_one_minus_beta2 *= *step.grad_scale;
+        const float scale = grad_scale_of(step);
+        s.one_minus_beta1 *= scale, s.root_one_minus_beta2 *= scale;
     }
 
     // A negative v raises no doubt itself, but its root makes the weight a NaN, which does.
@@ -43,8 +46,7 @@ struct Sgd {
     SgdScalars s;
     float scale;
 
-    COLLAGE_INLINE explicit Sgd(const Step& step)
-        : s(step.scalars.sgd), scale(step.grad_scale ? *step.grad_scale : 1) {}
+    COLLAGE_INLINE explicit Sgd(const Step& step) : s(step.scalars.sgd), scale(grad_scale_of(step)) {}
 
     // SGD stores no first moment, so that place hands on the decayed gradient.
     template <bool kOrdinary>
@@ -90,17 +92,16 @@ struct Sums {
     }
 };
 
-// What one phase of an update hands to the next: the moments, and then the direction to move in and AdamW's own.
-struct Carried {
-    Block first, second;
-};
-
 // Vector by vector: GCC copies a whole struct in narrower pieces, and a wide load then stalls on them.
 COLLAGE_INLINE void set(Block& to, Float even, Float odd) { to.even = even, to.odd = odd; }
 
-// An update has three phases: advance the moments, store them, move the weight. Each is a short chain of dependent
-// operations, so a CPU overlaps many blocks of one. Their two forms agree on ordinary values, so it does not matter
-// which elements share a doubt. This is the last phase.
+// An operation works on a block in phases, which hand on a `Carried`. Each is a short chain of dependent operations, so
+// a CPU overlaps many blocks of one. Only the last writes the weight. Their two forms agree on ordinary values, so it
+// does not matter which elements share a doubt.
+template <int kNumber>
+struct Phase {};
+
+// The end of every update.
 template <class S, class Measures>
 struct Descent {
     using Measured = Measures;
@@ -137,41 +138,43 @@ struct Descent {
 template <class S, class Rule, class Measures>
 struct Update : Descent<S, Measures> {
     using Descent<S, Measures>::storage;
-    static constexpr bool kStoringIsLong = false;
+    static constexpr int kPhases = 2;
     Rule rule;
+
+    struct Carried {
+        Block first, second;
+    };
 
     COLLAGE_INLINE explicit Update(const Step& step) : Descent<S, Measures>(step), rule(step) {}
 
+    // Advances the moments.
     template <bool kOrdinary>
-    COLLAGE_INLINE void advance_moments(Addresses at, Carried& carried) const {
+    COLLAGE_INLINE Doubts run(Phase<0>, Addresses at, Carried& carried, uint32_t) const {
         Block first = storage.first.load({at[kFirst]}), second = storage.second.load({at[kSecond], at[kSecondDelta]});
         const Block grad = storage.grad.load({at[kGrad]});
         const Block weight = Rule::kReadsWeight ? storage.weight.load({at[kWeight], at[kWeightDelta]}) : Block{};
         rule.template advance<kOrdinary>(first.even, second.even, grad.even, weight.even);
         rule.template advance<kOrdinary>(first.odd, second.odd, grad.odd, weight.odd);
         set(carried.first, first.even, first.odd), set(carried.second, second.even, second.odd);
+        return Doubts{};
     }
 
+    // Stores them, and moves the weight.
     template <bool kOrdinary>
-    COLLAGE_INLINE Doubts store_moments(Addresses at, Carried& carried, uint32_t) const {
+    COLLAGE_INLINE Doubts run(Phase<1>, Addresses at, const Carried& carried, uint32_t counter) {
         const Block first{carried.first.even, carried.first.odd}, second{carried.second.even, carried.second.odd};
-        set(carried.first, rule.direction(first.even, second.even), rule.direction(first.odd, second.odd));
+        const Block direction{rule.direction(first.even, second.even), rule.direction(first.odd, second.odd)};
         // A floored moment needs no more care unless it is huge. That keeps rows without gradient quick.
         const Float size = Rule::size(first.even, second.even) + Rule::size(first.odd, second.odd);
-        if (!kOrdinary && COLLAGE_RARELY(any(size < 0x1p110f ? Bits{} : ~Bits{})))
-            return store_both<false>(at, first, second);
-        return store_both<true>(at, first, second);
+        const bool huge = !kOrdinary && COLLAGE_RARELY(any(size < 0x1p110f ? Bits{} : ~Bits{}));
+        const Doubts doubts = huge ? store_moments<false>(at, first, second) : store_moments<true>(at, first, second);
+        return doubts | this->template move_along<kOrdinary>(at, direction, direction, counter);
     }
 
     template <bool kOrdinary>
-    COLLAGE_INLINE Doubts store_both(Addresses at, const Block& first, const Block& second) const {
+    COLLAGE_INLINE Doubts store_moments(Addresses at, const Block& first, const Block& second) const {
         return storage.first.template store<kOrdinary>(first, {at[kFirst]}) |
                storage.second.template store<kOrdinary>(second, {at[kSecond], at[kSecondDelta]});
-    }
-
-    template <bool kOrdinary>
-    COLLAGE_INLINE Doubts move_weight(Addresses at, const Carried& carried, uint32_t counter) {
-        return this->template move_along<kOrdinary>(at, carried.first, carried.first, counter);
     }
 };
 

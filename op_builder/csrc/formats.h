@@ -15,7 +15,7 @@ namespace {
 using Doubts = Bits;
 
 template <int kLeastExponent = -95>
-COLLAGE_INLINE Doubts doubts_about(Bits bf16_words) { return bf16_words - ((127u + kLeastExponent) << 7) * 0x10001u; }
+COLLAGE_INLINE Doubts doubts_about(Bits bf16_words) { return bf16_words - ((127 + kLeastExponent) << 7) * 0x10001u; }
 
 COLLAGE_INLINE bool in_doubt(Doubts doubts) { return any(doubts & 0x40004000u); }
 
@@ -241,7 +241,7 @@ struct Bf16Byte {
         const Bits place = thresholds(at.counter);
         const Bits even = to_bits(clean.even) + (place >> 24),
                    odd = to_bits(clean.odd) + ((place + kElementStride) >> 24);
-        write_bytes(at.delta, halves_of(even >> 8, odd << 8) & 0x00ff00ffu);
+        write_bytes(at.delta, halves_of(even >> 8, odd << 8));
         return store_upper_halves(even + 0x8000u, odd + 0x8000u, at);
     }
 };

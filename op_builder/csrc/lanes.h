@@ -14,6 +14,10 @@
 #define COLLAGE_UNROLL _Pragma("GCC unroll 16")
 #endif
 
+#if defined(__CUDACC__) || defined(COLLAGE_SIMULATED_DEVICE)
+#define COLLAGE_GPU
+#endif
+
 #define COLLAGE_RARELY(condition) __builtin_expect(condition, 0)
 
 // Internal linkage, or the linker could give the portable path a function compiled for AVX-512.
@@ -55,78 +59,89 @@ COLLAGE_INLINE Float magnitude(Float x) { return fabsf(x); }
 COLLAGE_INLINE Float magnitude(Float x) { return to_float(to_bits(x) & 0x7fffffffu); }
 #endif
 
-// `smaller` and `larger` give the limit if x is NaN; a limit never is. `multiply_subtract` is only for a product that
-// is exact, so that fusing changes no bit. `halves_of` joins the lower half of each lane of one to the upper of
-// another.
 #if COLLAGE_LANES == 16
 COLLAGE_INLINE Float square_root(Float x) { return _mm512_sqrt_ps(x); }
-COLLAGE_INLINE Float smaller(Float x, Float limit) { return _mm512_min_ps(x, limit); }
-COLLAGE_INLINE Float larger(Float x, Float limit) { return _mm512_max_ps(x, limit); }
-COLLAGE_INLINE Float multiply_subtract(Float a, Float b, Float c) { return _mm512_fmsub_ps(a, b, c); }
-COLLAGE_INLINE Bits halves_of(Bits lower, Bits upper) { return (lower & 0xffffu) | (upper & 0xffff0000u); }
 COLLAGE_INLINE bool any(Bits x) { return _mm512_test_epi32_mask(__m512i(x), __m512i(x)) != 0; }
 #elif COLLAGE_LANES == 8
 COLLAGE_INLINE Float square_root(Float x) { return _mm256_sqrt_ps(x); }
-COLLAGE_INLINE Float smaller(Float x, Float limit) { return _mm256_min_ps(x, limit); }
-COLLAGE_INLINE Float larger(Float x, Float limit) { return _mm256_max_ps(x, limit); }
-COLLAGE_INLINE Float multiply_subtract(Float a, Float b, Float c) { return _mm256_fmsub_ps(a, b, c); }
-COLLAGE_INLINE Bits halves_of(Bits lower, Bits upper) {
-    return Bits(_mm256_blend_epi16(__m256i(lower), __m256i(upper), 0xaa));
-}
 COLLAGE_INLINE bool any(Bits x) { return !_mm256_testz_si256(__m256i(x), __m256i(x)); }
 #elif COLLAGE_LANES == 4
 COLLAGE_INLINE Float square_root(Float x) { return vsqrtq_f32(x); }
-COLLAGE_INLINE Float smaller(Float x, Float limit) { return x < limit ? x : limit; }
-COLLAGE_INLINE Float larger(Float x, Float limit) { return x > limit ? x : limit; }
-COLLAGE_INLINE Float multiply_subtract(Float a, Float b, Float c) { return a * b - c; }
-COLLAGE_INLINE Bits halves_of(Bits lower, Bits upper) { return (lower & 0xffffu) | (upper & 0xffff0000u); }
 COLLAGE_INLINE bool any(Bits x) { return vmaxvq_u32(x) != 0; }
 #else
 COLLAGE_INLINE Float square_root(Float x) { return sqrtf(x); }
-#ifdef __CUDA_ARCH__
+COLLAGE_INLINE bool any(Bits x) { return x != 0; }
+#endif
+
+// These give the limit if x is NaN. A limit never is.
+#if COLLAGE_LANES == 16
+COLLAGE_INLINE Float smaller(Float x, Float limit) { return _mm512_min_ps(x, limit); }
+COLLAGE_INLINE Float larger(Float x, Float limit) { return _mm512_max_ps(x, limit); }
+#elif COLLAGE_LANES == 8
+COLLAGE_INLINE Float smaller(Float x, Float limit) { return _mm256_min_ps(x, limit); }
+COLLAGE_INLINE Float larger(Float x, Float limit) { return _mm256_max_ps(x, limit); }
+#elif defined(__CUDA_ARCH__)
 COLLAGE_INLINE Float smaller(Float x, Float limit) { return fminf(x, limit); }
 COLLAGE_INLINE Float larger(Float x, Float limit) { return fmaxf(x, limit); }
-COLLAGE_INLINE Bits halves_of(Bits lower, Bits upper) { return __byte_perm(lower, upper, 0x7610); }
 #else
 COLLAGE_INLINE Float smaller(Float x, Float limit) { return x < limit ? x : limit; }
 COLLAGE_INLINE Float larger(Float x, Float limit) { return x > limit ? x : limit; }
-COLLAGE_INLINE Bits halves_of(Bits lower, Bits upper) { return (lower & 0xffffu) | (upper & 0xffff0000u); }
 #endif
-COLLAGE_INLINE Float multiply_subtract(Float a, Float b, Float c) { return a * b - c; }
-COLLAGE_INLINE bool any(Bits x) { return x != 0; }
+
+// Only for a product that is exact, so that fusing changes no bit.
+COLLAGE_INLINE Float multiply_subtract(Float a, Float b, Float c) {
+#if COLLAGE_LANES == 16
+    return _mm512_fmsub_ps(a, b, c);
+#elif COLLAGE_LANES == 8
+    return _mm256_fmsub_ps(a, b, c);
+#else
+    return a * b - c;
 #endif
+}
+
+// The lower half of each lane of one, and the upper half of another.
+COLLAGE_INLINE Bits halves_of(Bits lower, Bits upper) {
+#if COLLAGE_LANES == 8
+    return Bits(_mm256_blend_epi16(__m256i(lower), __m256i(upper), 0xaa));
+#elif defined(COLLAGE_GPU)
+    return __byte_perm(lower, upper, 0x7610);
+#else
+    return (lower & 0xffffu) | (upper & 0xffff0000u);
+#endif
+}
 
 COLLAGE_INLINE Float everywhere(float x) { return x - Float{}; }
 
 COLLAGE_INLINE Bits upper_halves(Bits even, Bits odd) {
-#ifdef __CUDA_ARCH__
+#ifdef COLLAGE_GPU
     return __byte_perm(even, odd, 0x7632);
 #else
     return halves_of(even >> 16, odd);
 #endif
 }
 
-// A block of bytes, with one in each half of a lane. On CUDA it lies in the lower half of a register.
+// A block of bytes, with one in each half of a lane. Writing drops the rest of a half. A GPU's registers hold them so.
 #if COLLAGE_LANES == 16
 COLLAGE_INLINE Bits read_bytes(const char* from) { return Bits(_mm512_cvtepu8_epi16(read<__m256i>(from))); }
 COLLAGE_INLINE void write_bytes(char* to, Bits x) { write(to, _mm512_cvtepi16_epi8(__m512i(x))); }
 #elif COLLAGE_LANES == 8
 COLLAGE_INLINE Bits read_bytes(const char* from) { return Bits(_mm256_cvtepu8_epi16(read<__m128i>(from))); }
 COLLAGE_INLINE void write_bytes(char* to, Bits x) {
-    write(to, _mm_packus_epi16(_mm256_castsi256_si128(__m256i(x)), _mm256_extracti128_si256(__m256i(x), 1)));
+    const __m256i bytes = __m256i(x & 0x00ff00ffu);
+    write(to, _mm_packus_epi16(_mm256_castsi256_si128(bytes), _mm256_extracti128_si256(bytes, 1)));
 }
 #elif COLLAGE_LANES == 4
 COLLAGE_INLINE Bits read_bytes(const char* from) { return Bits(vmovl_u8(read<uint8x8_t>(from))); }
 COLLAGE_INLINE void write_bytes(char* to, Bits x) { write(to, vmovn_u16(uint16x8_t(x))); }
-#elif defined(__CUDA_ARCH__)
-COLLAGE_INLINE Bits read_bytes(const char* from) { return __byte_perm(read<Bits>(from), 0, 0x4140); }
-COLLAGE_INLINE void write_bytes(char* to, Bits x) { write(to, __byte_perm(x, 0, 0x4420)); }
+#elif defined(COLLAGE_GPU)
+COLLAGE_INLINE Bits read_bytes(const char* from) { return read<Bits>(from); }
+COLLAGE_INLINE void write_bytes(char* to, Bits x) { write(to, x); }
 #else
 COLLAGE_INLINE Bits read_bytes(const char* from) {
     const Bits both = read<uint16_t>(from);
     return (both | both << 8) & 0x00ff00ffu;
 }
-COLLAGE_INLINE void write_bytes(char* to, Bits x) { write(to, uint16_t(x | x >> 8)); }
+COLLAGE_INLINE void write_bytes(char* to, Bits x) { write(to, uint16_t((x & 0xffu) | x >> 16 << 8)); }
 #endif
 
 // Applies kOperation to the 16-bit halves of every lane.

@@ -18,6 +18,18 @@ struct Formats {
     Format weight, first, second, grad;
 };
 
+// Per element, for the host. A kernel asks its Storage, which knows when it is compiled.
+constexpr int bytes_in(Formats formats, int slot) {
+    const Format format = slot <= kWeightDelta ? formats.weight
+                          : slot == kFirst     ? formats.first
+                          : slot == kGrad      ? formats.grad
+                                               : formats.second;
+    if (slot != kWeightDelta && slot != kSecondDelta)
+        return format == Format::kAbsent ? 0 : format == Format::kCode8 ? 1 : format == Format::kFp32 ? 4 : 2;
+    if (format == Format::kBf16Byte) return 1;
+    return format == Format::kBf16Pair || format == Format::kFp16Pair || format == Format::kBf16Remainder ? 2 : 0;
+}
+
 // Consecutive elements of one parameter. A slot that the formats lack is null.
 struct Span {
     char* arrays[kSlots];

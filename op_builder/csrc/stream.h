@@ -9,7 +9,9 @@ namespace {
 template <class S>
 struct Stream {
     using Measured = NoSums;
-    static constexpr bool kMayDoubt = false, kStoringIsLong = false;
+    using Carried = Bits;
+    static constexpr bool kMayDoubt = false;
+    static constexpr int kPhases = 2;
     S storage;
     NoSums measures;
 
@@ -23,17 +25,15 @@ struct Stream {
     }
 
     template <bool kOrdinary>
-    COLLAGE_INLINE void advance_moments(Addresses at, Carried& last_bit) const {
-        last_bit.first.even = to_float(read<Bits>(at[kGrad]) & 1u);
-        flip(at, kFirst, kSecondDelta, to_bits(last_bit.first.even));
+    COLLAGE_INLINE Doubts run(Phase<0>, Addresses at, Carried& last_bit, uint32_t) const {
+        last_bit = read<Bits>(at[kGrad]) & 1u;
+        flip(at, kFirst, kSecondDelta, last_bit);
+        return Doubts{};
     }
 
     template <bool kOrdinary>
-    COLLAGE_INLINE Doubts store_moments(Addresses, Carried&, uint32_t) const { return Doubts{}; }
-
-    template <bool kOrdinary>
-    COLLAGE_INLINE Doubts move_weight(Addresses at, const Carried& last_bit, uint32_t) const {
-        flip(at, kWeight, kWeightDelta, to_bits(last_bit.first.even));
+    COLLAGE_INLINE Doubts run(Phase<1>, Addresses at, Carried last_bit, uint32_t) const {
+        flip(at, kWeight, kWeightDelta, last_bit);
         return Doubts{};
     }
 };

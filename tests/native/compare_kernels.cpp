@@ -26,18 +26,6 @@ void require(bool condition, const char* what, const char* kernel) {
     std::exit(1);
 }
 
-int bytes_of(const Step& step, int slot) {
-    const Formats f = step.formats;
-    const Format format = slot <= kWeightDelta ? f.weight
-                          : slot == kFirst     ? f.first
-                          : slot == kGrad      ? f.grad
-                                               : f.second;
-    if (slot == kWeightDelta ? format == Format::kBf16Byte : slot != kSecondDelta && format == Format::kCode8) return 1;
-    if (slot == kWeightDelta || slot == kSecondDelta)
-        return format == Format::kBf16Pair || format == Format::kFp16Pair || format == Format::kBf16Remainder ? 2 : 0;
-    return format == Format::kAbsent ? 0 : format == Format::kFp32 ? 4 : 2;
-}
-
 // Among sprinkled values a CPU's tile is nearly always in doubt, and a GPU's window has one odd element or none. So
 // the careful form of the one checks the ordinary form of the other, and that no doubt is missed.
 enum class Values { kTame, kSprinkled, kWild };
@@ -67,7 +55,7 @@ struct Arrays {
             const int shared_offset = random() % 8;
             const bool offsets_differ = random() % 2 && size < 10000;
             for (int slot = 0; slot < kSlots; ++slot) {
-                const int bytes = bytes_of(step, slot), offset = offsets_differ ? random() % 8 : shared_offset;
+                const int bytes = bytes_in(step.formats, slot), offset = offsets_differ ? random() % 8 : shared_offset;
                 auto& array = memory.emplace_back((offset + size) * bytes);
                 const bool positive = slot == kSecond || slot == kSecondDelta;
                 for (size_t i = 0; i < array.size(); ++i)
@@ -76,7 +64,7 @@ struct Arrays {
             }
             for (int64_t index = 0; values == Values::kSprinkled && index < size; index += 1 + random() % 24)
                 for (int slot = 0; slot < kSlots; ++slot) {
-                    const int bytes = bytes_of(step, slot), written = std::min(bytes, 2);
+                    const int bytes = bytes_in(step.formats, slot), written = std::min(bytes, 2);
                     const uint16_t value = odd_value(random);
                     if (bytes && random() % 4)
                         std::memcpy(span.arrays[slot] + (index + 1) * bytes - written, &value, written);
@@ -144,21 +132,25 @@ void measuring_a_long_span(Step step) {
 
 // Only the pages at the far end are ever touched.
 void beyond_32_bits(const Step& step) {
-    const int64_t size = (int64_t(1) << 32) + 5;
-    Span span{{}, size};
-    for (char*& array : span.arrays) {
-        array = static_cast<char*>(mmap(nullptr, 2 * size, PROT_READ | PROT_WRITE,
-                                        MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0));
-        require(array != MAP_FAILED, "reserving address space", "cuda");
+    const int64_t size = (int64_t(1) << 32) + 50, first = size - 100;
+    Span on_grid{{}, size, 7}, on_cpu = on_grid;
+    for (Span* span : {&on_grid, &on_cpu}) {
+        for (char*& array : span->arrays) {
+            array = static_cast<char*>(mmap(nullptr, 2 * size, PROT_READ | PROT_WRITE,
+                                            MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0));
+            require(array != MAP_FAILED, "reserving address space", "cuda");
+        }
+        std::fill_n(reinterpret_cast<uint16_t*>(span->arrays[kGrad]) + first, size - first, 0x3f80);
     }
-    const auto element = [&](int slot, int64_t index) -> uint16_t& {
-        return reinterpret_cast<uint16_t*>(span.arrays[slot])[index];
-    };
-    for (int64_t index = size - 100; index < size; ++index) element(kGrad, index) = 0x3f80;
     last_blocks_only = 2;
-    require(launch_update(&span, 1, step, nullptr) == cudaSuccess, "launch", "cuda");
-    for (int64_t index = size - 100; index < size; ++index)
-        require(element(kWeight, index) != 0, "elements beyond 2^32 are updated", "cuda");
+    require(launch_update(&on_grid, 1, step, nullptr) == cudaSuccess, "launch", "cuda");
+    cpus[0]->update(on_cpu, first, size, step);
+    require(reinterpret_cast<uint16_t*>(on_grid.arrays[kWeight])[size - 1] != 0, "the last element moves", "cuda");
+    for (int slot = 0; slot < kSlots; ++slot) {
+        const int64_t bytes = bytes_in(step.formats, slot), start = first * bytes;
+        require(std::memcmp(on_grid.arrays[slot] + start, on_cpu.arrays[slot] + start, size * bytes - start) == 0,
+                "equal bits beyond 2^32 elements", "cuda");
+    }
 }
 
 }  // namespace
@@ -199,8 +191,9 @@ int main() {
                                        {kBf16Byte, kCode8, kCode8, kBf16},
                                        {kBf16Dithered, kCode8, kCode8, kBf16},
                                        {kBf16Byte, kCode8, kCode8, kFp32}};
+    const CompactScalars dither{9, 7, 0x12345678, 0x9abcdef0, 77};
     for (Formats formats : compact) {
-        const Step step{Algorithm::kAdamW, formats, adamw, 0, &scale, nullptr, {9, 7, 0x12345678, 0x9abcdef0, 77}};
+        const Step step{Algorithm::kAdamW, formats, adamw, 0, &scale, nullptr, dither};
         for (Values values : {kTame, kSprinkled, kWild}) compare(step, values, false);
         compare(step, kTame, true);
     }
@@ -211,5 +204,6 @@ int main() {
     }
     measuring_a_long_span({Algorithm::kAdamW, plus, adamw});
     beyond_32_bits({Algorithm::kAdamW, plus, adamw});
+    beyond_32_bits({Algorithm::kAdamW, compact[2], adamw, 0, nullptr, nullptr, dither});
     std::printf("%llx\n", static_cast<unsigned long long>(digest));
 }

@@ -12,6 +12,14 @@
 inline float rough_reciprocal(float x) { return 1 / x; }
 inline float rough_reciprocal_root(float x) { return 1 / std::sqrt(double(x)); }
 
+// Each of the selector's four digits picks one of the eight bytes.
+inline uint32_t __byte_perm(uint32_t low, uint32_t high, uint32_t selector) {
+    const uint64_t bytes = uint64_t(high) << 32 | low;
+    uint32_t picked = 0;
+    for (int i = 0; i < 4; ++i) picked |= uint32_t(bytes >> 8 * (selector >> 4 * i & 7) & 0xff) << 8 * i;
+    return picked;
+}
+
 // The alignment lets the sanitizer catch a 128-bit access that a GPU would fault on.
 struct alignas(16) uint4 {
     uint32_t x, y, z, w;
