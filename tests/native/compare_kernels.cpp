@@ -197,6 +197,13 @@ int main() {
         for (Values values : {kTame, kSprinkled, kWild}) compare(step, values, false);
         compare(step, kTame, true);
     }
+    // With these, tame values reach the top of r's range, and quotients that are subnormal but still move the weight.
+    Scalars large_roots = adamw, large_eps = adamw;
+    large_roots.adamw.root_one_minus_beta2 = 0x1p16f / scale;
+    large_eps.adamw.eps = 1e38f, large_eps.step_size = 1e36f;
+    for (Formats formats : {plus, compact[1], compact[2]})
+        for (const Scalars& scalars : {large_roots, large_eps})
+            compare({Algorithm::kAdamW, formats, scalars, 0, &scale, nullptr, dither}, kTame, false);
     for (const CpuKernels* cpu : cpus) {
         for (Formats formats : {plus, fp16, fp32})
             for (Values values : {kTame, kWild}) compare_norms({Algorithm::kAdamW, formats}, values, *cpu);
