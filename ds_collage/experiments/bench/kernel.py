@@ -26,6 +26,10 @@ _WITH_DELTA = ("light", "plus", "exact")
 _BASELINES = ("bf16", "fp32-moments", "stochastic", "kahan")
 
 
+def streamed(mode: str) -> str:
+    return f"{mode}, read and write only"
+
+
 def _parameter(size: int, device: torch.device, dtype: torch.dtype = torch.bfloat16) -> Any:
     param = torch.nn.Parameter(torch.empty(size, dtype=dtype, device=device).uniform_(-0.04, 0.04))
     param.grad = torch.empty_like(param).uniform_(-1e-3, 1e-3)
@@ -99,7 +103,7 @@ def one_large_tensor(size: int, device: torch.device, rounds: int, peers: bool) 
     for mode in _WITH_DELTA:
         batch = _batch(mode, _parameter(size, device))
         contenders[mode] = functools.partial(best.update, batch)
-        contenders[f"{mode}, read and write only"] = functools.partial(best.stream, batch)
+        contenders[streamed(mode)] = functools.partial(best.stream, batch)
         for other in kernels.available(device.type).values():
             if other is not best and other.name == "avx2":
                 contenders[f"{mode}, avx2"] = functools.partial(other.update, batch)

@@ -72,19 +72,19 @@ def _one_stage(parts: list[str], model_name: str, stage: int, rounds: int, peers
     from ds_collage.training import job, models
     from ds_collage.training.options import Options
 
-    model, names = models.find(model_name), ["plus", "light", "exact", "compact7", *([STOCK, FLAGS] if peers else [])]
-    engines = {name: job.Job(model, _config(name, stage), Options(Path(), seq_len=TOKENS)).engine for name in names}
-    ranks, measured = torch.distributed.get_world_size(), {}
+    stepped = ["plus", "light", "exact", "compact7", *([STOCK, FLAGS] if peers else [])]
+    trained = [name for name in stepped if name in ("exact", "compact7", STOCK)]
+    model, ranks, measured = models.find(model_name), torch.distributed.get_world_size(), {}
+    engines = {
+        name: job.Job(model, _config(name, stage), Options(Path(), seq_len=TOKENS)).engine
+        for name in (stepped if "step" in parts else trained)
+    }
     if "step" in parts:
         measured = _steps(engines, rounds, model.parameter_count() * (12 / ranks if stage == 3 else 2 + 10 / ranks))
     if "training" in parts and stage == 2:
-        trained = {
-            name: functools.partial(_iteration, engines[name])
-            for name in ("exact", "compact7", STOCK)
-            if name in engines
-        }
-        measured["training"] = interleaved(trained, rounds, lambda _: torch.distributed.barrier())
-    assert engines["plus"].basic_optimizer.kernel != "torch" and not any(e.skipped_steps for e in engines.values())
+        iterations = {name: functools.partial(_iteration, engines[name]) for name in trained}
+        measured["training"] = interleaved(iterations, rounds, lambda _: torch.distributed.barrier())
+    assert engines["exact"].basic_optimizer.kernel != "torch" and not any(e.skipped_steps for e in engines.values())
     return measured
 
 

@@ -1,6 +1,5 @@
 """Runs the benchmarks, and takes the ratios between their contenders."""
 
-import itertools
 import platform
 import statistics
 from collections.abc import Iterator
@@ -50,32 +49,31 @@ def _processor() -> str:
     return next((line.partition(": ")[2] for line in lines if line.startswith("model name")), platform.machine())
 
 
+def _speeds(timings: Timings, mode: str, peers: dict[str, float | None], subject: str = "") -> Iterator[Ratio]:
+    """Against those of the peers that ran, each with its bound."""
+    for peer, least in peers.items():
+        if peer in timings:
+            measure = f"{subject or f'{mode}: speed'} against {peer.removeprefix(f'{mode}, ')}"
+            yield Ratio(measure, ratio(timings[peer], timings[mode]), least)
+
+
 def _kernel_ratios(timings: Timings) -> Iterator[Ratio]:
-    for mode, target in (("light", 1.7), ("plus", 1.4)):
-        peers = {kernel.MASTER: target, kernel.OPTIMI: 8, f"{mode}, read and write only": 0.85}
-        for peer, least in peers.items():
-            if peer in timings:
-                name = peer.removeprefix(f"{mode}, ")
-                yield Ratio(f"{mode}: speed against {name}", ratio(timings[peer], timings[mode]), least)
+    for mode, least in (("light", 1.7), ("plus", 1.4)):
+        yield from _speeds(timings, mode, {kernel.MASTER: least, kernel.OPTIMI: 8, kernel.streamed(mode): 0.85})
         if f"{mode}, avx2" in timings:
             yield Ratio(f"{mode}: speed of avx2 against avx512", ratio(timings[mode], timings[f"{mode}, avx2"]), 0.7)
-    for peer in (kernel.MASTER, "exact, read and write only"):
-        if peer in timings:
-            yield Ratio(f"exact: speed against {peer.removeprefix('exact, ')}", ratio(timings[peer], timings["exact"]))
-    for mode, peer in itertools.product(COMPACT_MODES, ("exact", kernel.BNB)):
-        if peer in timings:
-            yield Ratio(f"{mode}: speed against {peer}", ratio(timings[peer], timings[mode]))
-    yield Ratio("exact: speed against plus", ratio(timings["plus"], timings["exact"]), 0.9)
+    yield from _speeds(timings, "exact", {kernel.MASTER: None, kernel.streamed("exact"): None, "plus": 0.9})
+    for mode in COMPACT_MODES:
+        yield from _speeds(timings, mode, dict.fromkeys(["exact", kernel.BNB]))
     yield Ratio("plus: time of idle rows against busy ones", ratio(timings[kernel.IDLE], timings["plus"]), at_most=1.1)
 
 
 def _step_ratios(title: str, ranks: int, measured: dict[str, Any]) -> Iterator[Ratio]:
     timings = measured["step"]
-    for peer, least in ({step.STOCK: 4, step.FLAGS: 2} if ranks == 1 else {step.STOCK: 1.5}).items():
-        if peer in timings:
-            yield Ratio(f"{title}: speed against {peer}", ratio(timings[peer], timings["plus"]), least)
-    for mode in ("exact", "compact7") if step.STOCK in timings else ():
-        yield Ratio(f"{title}: speed of {mode} against {step.STOCK}", ratio(timings[step.STOCK], timings[mode]))
+    peers: dict[str, float | None] = {step.STOCK: 4, step.FLAGS: 2} if ranks == 1 else {step.STOCK: 1.5}
+    yield from _speeds(timings, "plus", peers, f"{title}: speed")
+    for mode in ("exact", "compact7"):
+        yield from _speeds(timings, mode, {step.STOCK: None}, f"{title}: speed of {mode}")
     if measured["extra_peak_share"] is not None:
         yield Ratio(f"{title}: extra peak memory over model state", measured["extra_peak_share"], at_most=0.01)
 
