@@ -54,11 +54,9 @@ def test_an_interrupted_sweep_resumes_and_finds_the_limit_near_the_plan(command,
         processes.start(sys.executable, "-m", "ds_collage", "probe", *flags),
         time.monotonic() + processes.TIMEOUT,
     )
-    while (
-        not (out / "trials" / "plus-8" / "output.log").exists() and first.poll() is None and time.monotonic() < deadline
-    ):
+    while not any("plus-8" in " ".join(process.info["cmdline"]) for process in trials_alive(out)):
+        assert first.poll() is None and time.monotonic() < deadline
         time.sleep(0.1)
-    time.sleep(0.5)
     first.send_signal(signal.SIGTERM)
     assert "layers 4: fits" in processes.finish(first, succeeds=False)
     assert not trials_alive(out)
