@@ -88,13 +88,12 @@ COLLAGE_INLINE Doubts run_phases(Operation& operation, const Tile& tile, typenam
 // If it is in doubt, it leaves all as it was and returns false.
 template <bool kOrdinary, class Operation>
 COLLAGE_INLINE bool update_tile(Operation& operation, const Tile& tile) {
+    static_assert(!kOrdinary || !Operation::Measured::kOn, "a discarded tile would stay in the sums");
     typename Operation::Carried carried[kPerTile / kBlock];
     Backup backup;
-    const auto measured = operation.measures;
     const Doubts doubts = run_phases<kOrdinary>(operation, tile, carried, backup);
     if (!kOrdinary || !Operation::kMayDoubt || !COLLAGE_RARELY(in_doubt(doubts))) return true;
     backup.restore(operation.storage, Cursor(operation.storage, tile.span, tile.first).at, tile.blocks);
-    operation.measures = measured;
     return false;
 }
 
@@ -102,16 +101,19 @@ template <class Operation>
 __attribute__((noinline)) void update_whole_lines(const Span span, int64_t begin, int64_t end, int64_t careful_until,
                                                   const Step& step) {
     Operation operation(step);
+    // Where formats are chosen at run time, the backup costs more than the ordinary form saves.
+    constexpr bool kAlwaysCareful = !decltype(operation.storage)::kFixed;
     const uint32_t counter = span.counter + step.counter;
-    bool doubted = false;
+    [[maybe_unused]] bool doubted = false;
     for (int64_t first = begin; first < end; first += kPerTile) {
         const Tile tile{span, first, int(end - first < kPerTile ? end - first : kPerTile) / kBlock, counter};
-        if (first >= careful_until) {
-            const int stretch = doubted ? kCarefulAfterSeveral : kCarefulAfterDoubt;
-            doubted = !update_tile<true>(operation, tile);
-            if (doubted) careful_until = first + stretch;
-        }
-        if (first < careful_until) update_tile<false>(operation, tile);
+        if constexpr (!kAlwaysCareful)
+            if (first >= careful_until) {
+                const int stretch = doubted ? kCarefulAfterSeveral : kCarefulAfterDoubt;
+                doubted = !update_tile<true>(operation, tile);
+                if (doubted) careful_until = first + stretch;
+            }
+        if (kAlwaysCareful || first < careful_until) update_tile<false>(operation, tile);
         if constexpr (Operation::Measured::kOn)
             if (span.counted && (first + kPerTile >= end || (first + kPerTile - begin) % kPerHandOn == 0))
                 operation.measures.hand_on(step.sums, 1);

@@ -183,7 +183,9 @@ template <class Visitor>
 auto with_plain_update(const Step& step, Visitor visit) {
     const bool sgd = step.algorithm == Algorithm::kSgd;
     if (sgd && step.sums) return visit(static_cast<Update<AnyStorage, Sgd, Sums>*>(nullptr));
-    if (sgd) return visit(static_cast<Update<AnyStorage, Sgd, NoSums>*>(nullptr));
+    if (sgd)
+        return with_first_fit<FixedStorage<Bf16Pair, Absent, Bf16Pair, Bf16>, AnyStorage>(
+            step.formats, [&]<class S>(S*) { return visit(static_cast<Update<S, Sgd, NoSums>*>(nullptr)); });
     if (step.sums) return visit(static_cast<Update<AnyStorage, AdamW, Sums>*>(nullptr));
     return with_adamw_storage(step.formats,
                               [&]<class S>(S*) { return visit(static_cast<Update<S, AdamW, NoSums>*>(nullptr)); });

@@ -9,12 +9,13 @@ namespace {
 // With a single choice nothing is left to decide at run time. With more, every element takes the same branch.
 template <class... Choices>
 struct OneOf {
+    static constexpr bool kFixed = sizeof...(Choices) == 1;
     Format chosen;
 
     static constexpr bool has(Format format) { return ((format == Choices::kFormat) || ...); }
 
     template <class Choice>
-    COLLAGE_INLINE bool is() const { return sizeof...(Choices) == 1 || chosen == Choice::kFormat; }
+    COLLAGE_INLINE bool is() const { return kFixed || chosen == Choice::kFormat; }
 
     COLLAGE_INLINE int value_bytes() const { return ((is<Choices>() ? Choices::kValueBytes : 0) + ...); }
     COLLAGE_INLINE int delta_bytes() const { return ((is<Choices>() ? Choices::kDeltaBytes : 0) + ...); }
@@ -42,6 +43,7 @@ struct OneOf {
 
 template <class Weight, class First, class Second, class Grad>
 struct Storage {
+    static constexpr bool kFixed = Weight::kFixed && First::kFixed && Second::kFixed && Grad::kFixed;
     Weight weight;
     First first;
     Second second;
@@ -89,6 +91,7 @@ auto with_adamw_storage(Formats formats, Visitor visit) {
                           FixedStorage<Bf16Pair, Bf16, Bf16, Fp32>,
                           FixedStorage<Bf16Pair, Bf16, Bf16Pair, Fp32>,
                           FixedStorage<Bf16Remainder, Bf16, Bf16Pair, Fp32>,
+                          FixedStorage<Fp16Pair, Bf16, Bf16, Fp16>,
                           FixedStorage<Fp16Pair, Bf16, Bf16Pair, Fp16>,
                           FixedStorage<Bf16, Bf16, Bf16, Bf16>,
                           AnyStorage>(formats, visit);

@@ -175,6 +175,7 @@ int main() {
                                    {kBf16Pair, kBf16, kBf16Pair, kFp32},
                                    {kBf16Remainder, kBf16, kBf16Pair, kBf16},
                                    {kBf16Remainder, kBf16, kBf16Pair, kFp32},
+                                   {kFp16Pair, kBf16, kBf16, kFp16},
                                    {kBf16, kBf16, kBf16, kBf16},
                                    {kBf16, kFp32, kFp32, kBf16},
                                    {kBf16Stochastic, kBf16, kBf16, kBf16}};
