@@ -93,6 +93,7 @@ def _growth_in_a_load(folder, stage):
 
 
 @pytest.mark.skipif(not psutil.LINUX, reason="reads the peak from /proc")
+@pytest.mark.slow
 def test_a_rank_holds_little_more_than_its_shard_while_it_loads(ranks, tmp_path):
     ranks(1).run(_save_wide, tmp_path)
     for stage in (2, 3):
@@ -120,6 +121,7 @@ def test_a_pipeline_loads_at_another_size_and_another_degree_is_sent_to_reshard(
     ranks(2).run(_other_degree, tmp_path)
 
 
+@pytest.mark.slow
 def test_the_trainer_resumes_on_another_number_of_ranks(ranks, tmp_path):
     unbroken = ranks(2).run(run_trainer, tmp_path / "two", 3, "key")[0]
     halfway = str(tmp_path / "two" / "checkpoint-4")

@@ -238,6 +238,7 @@ def _resume_and_go_on(folder, log, stage):
     return finished
 
 
+@pytest.mark.slow
 def test_kills_at_random_moments_lose_no_finished_checkpoint(ranks, command, tmp_path):
     """DS_COLLAGE_KILLS=100 is the full series."""
     folder, moments, kills = tmp_path / "saved", random.Random(0), int(os.environ.get("DS_COLLAGE_KILLS", 4))

@@ -4,12 +4,14 @@ import json
 import re
 import sys
 
+import pytest
 import torch
 
 from ds_collage.memory.peak import extra_peak_bytes
 from support import processes
 
 
+@pytest.mark.slow
 def test_bench_prints_only_json_on_stdout_and_tables_on_stderr(tmp_path):
     flags = "--parameters 100000 --model gpt-tiny --ranks 1 --rounds 2 --no-peers --json"
     tables = processes.run("sh", "-c", f'"$0" -m ds_collage bench {flags} > out.json', sys.executable, cwd=tmp_path)

@@ -20,6 +20,7 @@ def _compare_counting_leftovers(*arguments):
     return command_on_ranks("compare", *arguments), live_tensor_bytes() - before
 
 
+@pytest.mark.slow
 def test_each_strategy_gets_a_row_json_and_plots_and_leaves_no_memory_behind(ranks, english, tmp_path):
     sizes = {"bf16": 8, "stochastic": 8, "kahan": 10, "plus": 12, "plus:paper": 12, "fp32-master": 16, "fp32": 20}
     (text := tmp_path / "$my^_text$.txt").symlink_to(english)

@@ -29,6 +29,7 @@ def test_the_papers_sixteen_gpt30b_cells(planned, micro_batch, seq_len, fitting)
     assert result["peak_bytes"] == sum(result["parts"].values())
 
 
+@pytest.mark.slow
 def test_the_limits_are_the_last_values_that_fit(planned):
     flags = [*PAPER, "--mode", "light", "--seq-len", 1024]
     limits = planned(*flags)

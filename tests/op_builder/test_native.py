@@ -63,6 +63,7 @@ def test_neon_gives_the_same_bits_as_this_processor(host_output, tmp_path):
 
 @pytest.mark.skipif(not NVCC, reason="needs nvcc")
 @pytest.mark.parametrize("architecture", ["sm_80", "sm_90", "sm_100"])
+@pytest.mark.slow
 def test_cuda_compiles_without_spills_and_with_wide_exact_instructions(architecture, tmp_path):
     if architecture not in run(NVCC, "--list-gpu-code"):
         pytest.skip(f"this nvcc does not know {architecture}")

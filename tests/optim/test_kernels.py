@@ -190,6 +190,7 @@ def test_gradients_that_do_not_cover_the_weight_are_refused(device):
 
 
 @pytest.mark.skipif(psutil.virtual_memory().available < 12e9, reason="needs 9 GB of free memory")
+@pytest.mark.slow
 def test_a_shard_of_more_than_two_billion_elements(device):
     """One array stands in for all the state, which is overwritten after it has been read."""
     size = 2**31 + 77

@@ -43,6 +43,7 @@ def wheels(tmp_path_factory):
     return [next((work / origin).glob("*.whl")) for origin in ("sdist", "git")]
 
 
+@pytest.mark.slow
 def test_both_wheels_carry_every_source_and_only_the_hook_at_top_level(wheels):
     from_sdist, from_git = (set(zipfile.ZipFile(wheel).namelist()) for wheel in wheels)
     assert from_sdist == from_git
@@ -126,6 +127,7 @@ def test_a_rank_without_the_hook_stops_the_job(python):
     assert "The ranks disagree: some have not loaded ds-collage" in outputs[0]
 
 
+@pytest.mark.slow
 def test_deepspeeds_launcher_sends_the_variable_to_other_nodes(python, tmp_path):
     for name, body in {"ssh": "true", "pdsh": 'echo "remote: $*"'}.items():
         (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
@@ -149,6 +151,7 @@ def test_help_and_mistakes_do_not_wait_for_torch(arguments):
     assert "usage: ds-collage" in output and not re.search(r"\| +(torch|deepspeed|numpy)$", output, re.MULTILINE)
 
 
+@pytest.mark.slow
 def test_an_unmodified_script_trains_from_the_installed_wheel_under_the_launcher(wheels, tmp_path):
     processes.run(sys.executable, "-m", "pip", "install", "--no-deps", "--target", tmp_path / "site", wheels[0])
     (tmp_path / "my script.py").write_text(SCRIPT)

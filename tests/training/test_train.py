@@ -139,6 +139,7 @@ def _load_and_save(text, folder, target, **layout):
 
 
 @pytest.mark.parametrize(("model", "mode"), [("gpt-tiny", "plus"), ("llama-tiny", "compact8")])
+@pytest.mark.slow
 def test_every_state_survives_a_tour_of_tensor_and_pipeline_degrees(ranks, command, english, tmp_path, model, mode):
     trained = ranks(4).run(train, english, model=model, mode=mode, tp=2, pp=2, accumulation=2, out=tmp_path / "0")[0]
     assert command("reshard", tmp_path / "0", tmp_path / "0u")[0] == 0

@@ -23,6 +23,7 @@ from support.pipelines import pipeline, train_pipeline
 from support.runs import train
 from support.trainer import run_trainer
 
+pytestmark = pytest.mark.slow
 LAYOUTS = {"1": (1, {}), "2": (2, {}), "3": (3, {}), **{f"{s}-offload": (s, toy.CPU_OFFLOAD) for s in (1, 2, 3)}}
 EVERY_LAYOUT = pytest.mark.parametrize("layout", LAYOUTS)
 
