@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Runs tests/zero/test_releases.py on every DeepSpeed release that we support, passing checkpoints between them.
-# The oldest also gets the oldest Python, torch and transformers, from conda-forge. Arguments go to pytest.
+# Runs the tests that depend on its version on every DeepSpeed release that we support, passing checkpoints between
+# them. The oldest also gets the oldest Python, torch and transformers, from conda-forge. Arguments go to pytest.
 set -euo pipefail
 # shellcheck source=launch/environment.sh
 source "$(dirname "$0")/environment.sh"
@@ -11,7 +11,7 @@ DS_COLLAGE_EXCHANGE=$(mktemp -d)
 trap 'rm -rf "$DS_COLLAGE_EXCHANGE"' EXIT
 export DS_COLLAGE_EXCHANGE
 cache=${TORCH_EXTENSIONS_DIR:-${XDG_CACHE_HOME:-$HOME/.cache}/torch_extensions}
-tests=tests/zero/test_releases.py
+tests=(tests/zero/test_releases.py tests/zero/test_accumulation.py)
 pinned=$(sed -n 's/^deepspeed==//p' constraints.txt)
 read -ra releases < <(sed -n '/^TESTED_VERSIONS/s/[^0-9. ]//gp' ds_collage/zero/releases/requirements.py)
 
@@ -29,7 +29,7 @@ test_release() {
     echo "DeepSpeed $1"
     mkdir -p "$folder/ops"
     cp -ru "$cache"/collage_cpu_* "$folder/ops"
-    PYTHONPATH=$folder TORCH_EXTENSIONS_DIR=$folder/ops pytest -q "$tests" "${@:2}"
+    PYTHONPATH=$folder TORCH_EXTENSIONS_DIR=$folder/ops pytest -q "${tests[@]}" "${@:2}"
 }
 
 test_oldest_of_everything() {
@@ -37,11 +37,11 @@ test_oldest_of_everything() {
     [[ -x $oldest/bin/pip ]] || micromamba create -q -y -p "$oldest" -c conda-forge python=3.10 "pytorch=2.6=cpu_generic*" pip
     "$oldest/bin/python" -m pip install --quiet --editable . "deepspeed==$1" "transformers==4.55.0" pytest hypothesis
     echo "DeepSpeed $1, with Python 3.10, torch 2.6 and transformers 4.55"
-    PATH=$oldest/bin:$PATH TORCH_EXTENSIONS_DIR=$oldest/ops pytest -q "$tests" "${@:2}"
+    PATH=$oldest/bin:$PATH TORCH_EXTENSIONS_DIR=$oldest/ops pytest -q "${tests[@]}" "${@:2}"
 }
 
 echo "DeepSpeed $pinned saves"
-DS_COLLAGE_TOO_OLD=$(install_release 0.16.9) pytest -q "$tests" -k "resumes or too_old" "$@"
+DS_COLLAGE_TOO_OLD=$(install_release 0.16.9) pytest -q "${tests[@]}" -k "resumes or too_old" "$@"
 for release in "${releases[@]}"; do
     if [[ $release == "${releases[0]}" ]] && command -v micromamba >/dev/null; then
         test_oldest_of_everything "$release" "$@"
@@ -50,4 +50,4 @@ for release in "${releases[@]}"; do
     fi
 done
 echo "DeepSpeed $pinned loads what the others saved"
-pytest -q "$tests" -k resumes "$@"
+pytest -q "${tests[@]}" -k resumes "$@"

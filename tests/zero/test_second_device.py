@@ -93,6 +93,55 @@ def test_bytes_per_parameter_on_the_device_and_on_the_host(two, layout, device, 
         assert measured == pytest.approx((device, host), abs=0.15)
 
 
+def _device_peak_in_backward(stage, zero, settings):
+    gc.collect()
+    before = second_device.live()
+    engine, count = _large(stage, zero, "compact7", depth=150, gradient_accumulation_steps=3, **settings)
+    toy.train(engine, 1)
+    standing = second_device.live() - before
+    with counted() as backward:
+        toy.backward(engine)
+    return (standing + backward.peak) / count
+
+
+FP32_SUMS = {"data_types": {"grad_accum_dtype": "fp32"}}
+
+
+@pytest.mark.parametrize(
+    ("stage", "zero", "settings", "expected"),
+    [
+        (1, {}, {}, 2 + 2 + 3 / 2),
+        (2, {}, {}, 2 + 5 / 2),
+        (2, {"overlap_comm": True}, FP32_SUMS, 2 + 7 / 2),
+        (2, PINNED, {}, 2),
+        (2, PINNED, FP32_SUMS, 2),
+    ],
+    ids=str,
+)
+def test_accumulation_adds_no_second_gradient_on_the_device(two, stage, zero, settings, expected):
+    activations = 0.4  # at most, of this model
+    for peak in two.run(_device_peak_in_backward, stage, zero, settings):
+        assert expected <= peak < expected + activations
+
+
+def _bytes_ever_pinned(stage, settings):
+    accelerator, sizes = deepspeed.get_accelerator(), []
+    pin = accelerator.pin_memory
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(accelerator, "pin_memory", lambda tensor, **_: sizes.append(tensor.nbytes) or pin(tensor))
+        engine, count = _large(stage, PINNED, gradient_accumulation_steps=2, **settings)
+        toy.train(engine, 1)
+    assert all(accelerator.is_pinned(shard.weight) for shard in engine.optimizer.shards)
+    return sum(sizes) / (count / 2)
+
+
+@pytest.mark.parametrize(("settings", "gradient"), [({}, 2), (FP32_SUMS, 4)], ids=["bf16", "fp32"])
+@pytest.mark.parametrize("stage", [1, 2, 3])
+def test_only_the_weights_and_their_gradient_are_ever_pinned(two, stage, settings, gradient):
+    """torch's allocator keeps pinned memory locked after it is freed."""
+    assert two.run(_bytes_ever_pinned, stage, settings) == pytest.approx([2 + gradient] * 2, rel=0.01)
+
+
 def _one_step(stage, zero, mode, **settings):
     engine, count = _large(stage, zero, mode, gradient_clipping=0.5, **settings)
     toy.train(engine, 1)

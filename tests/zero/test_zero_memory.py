@@ -103,8 +103,7 @@ def test_the_count_sees_stock_adamws_master_weights(ranks):
         (2, {"zero": toy.CPU_OFFLOAD}, 0),
         (3, {"zero": toy.CPU_OFFLOAD}, 0),
         (3, {"zero": {**toy.CPU_OFFLOAD, "offload_param": {"device": "cpu"}}}, 0),
-        (1, {"data_types": {"grad_accum_dtype": "fp32"}}, 6),  # stage 1 accumulates the whole gradient on each rank
-        *((stage, {"data_types": {"grad_accum_dtype": "fp32"}}, 2) for stage in (2, 3)),
+        *((stage, {"data_types": {"grad_accum_dtype": "fp32"}}, 2) for stage in (1, 2, 3)),
     ],
 )
 def test_other_setups_keep_the_promised_bytes(ranks, stage, settings, extra):

@@ -31,6 +31,8 @@ NEEDED = {
     "deepspeed.utils:safe_get_full_fp32_param": ["get_full_hp_param"],
     f"{STAGE12}.__init__": ["_configure_master_weights", "get_data_parallel_partitions", "initialize_optimizer_states"],
     f"{STAGE12}.step": ["_global_grad_norm", "micro_step_id", "averaged_gradients", "all_grad_tensors"],
+    f"{STAGE12}.reduce_ipg_grads": ["copy_grads_in_partition", "params_already_reduced"],
+    f"{STAGE12}.independent_gradient_partition_epilogue": ["get_all_grad_tensors", "get_flat_partition"],
     f"{STAGE12}.scaled_global_norm": ["get_grad_norm_direct", "complete_grad_norm_calculation_for_cpu_offload"],
     f"{STAGE3}.__init__": ["_configure_master_weights"],
     f"{STAGE3}.step": ["_pre_step"],
@@ -42,8 +44,7 @@ NEEDED = {
 OTHERS = [
     "_hp_mapping",
     "_zero_padding",
-    "_wait_for_offload_copies",
-    "_offload_accumulated_param_ids",
+    "_use_compact_grad_partition_buffer",
     "_fill_missing_grad_partitions",
     "_allgather_params_coalesced",
     "_cast_module_mixed_precision",

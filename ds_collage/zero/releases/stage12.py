@@ -1,8 +1,11 @@
 """DeepSpeed's optimizer for stages 1 and 2, made to behave alike in every release."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
+import torch
+from deepspeed.runtime.zero import stage_1_and_2
 from deepspeed.runtime.zero.stage_1_and_2 import DeepSpeedZeroOptimizer
 from torch import Tensor
 
@@ -12,7 +15,12 @@ from ds_collage.zero.releases import reading
 # Sets of parameters that backward fills and a step empties. Each release has more of them.
 _SET_BY_A_STEP = reading.names_stored(DeepSpeedZeroOptimizer.step)
 _ZEROES_HOST_GRADIENTS = "zero_" in reading.names_used(DeepSpeedZeroOptimizer.reset_cpu_buffers)
-_KEEPS_EVERY_MICRO_BATCH = "_offload_accumulated_param_ids" in _SET_BY_A_STEP
+_HAS_FP32_BUFFER = hasattr(DeepSpeedZeroOptimizer, "_use_compact_grad_partition_buffer")
+
+
+def _by_dtype(grads: list[Tensor]) -> list[list[Tensor]]:
+    dtypes = sorted({grad.dtype for grad in grads}, key=str)  # the same order on every rank
+    return [[grad for grad in grads if grad.dtype == dtype] for dtype in dtypes]
 
 
 class Stage12(DeepSpeedZeroOptimizer):
@@ -20,20 +28,35 @@ class Stage12(DeepSpeedZeroOptimizer):
         """0.18.9 leaves the flat weights in autograd's graph, where no collective may write to them."""
         return super().flatten_dense_tensors_aligned(*args, **kwargs).detach()
 
-    def async_accumulate_grad_in_cpu_via_gpu(self, param: Tensor) -> None:
-        """0.18 copies only the first micro-batch's sum to the host, and so loses all but the first and the last."""
-        super().async_accumulate_grad_in_cpu_via_gpu(param)
-        if not _KEEPS_EVERY_MICRO_BATCH and self.micro_step_id > 0:
-            with replaced(self, micro_step_id=0):
-                super().async_accumulate_grad_in_cpu_via_gpu(param)
+    @functools.cached_property
+    def deepspeed_sums_gradients(self) -> bool:
+        """Whether accumulation is left to DeepSpeed, which from 0.19.9 has an fp32 buffer of its own for it.
 
-    def keep_host_gradients_unrounded(self) -> None:
-        """0.18 rounds them to the dtype of its master weights, which we have said are 16-bit."""
-        self.master_weights_and_grads_dtype = self.gradient_accumulation_dtype
+        That is better than ours only where stage 2 also reduces in fp32: it gets each result before it is rounded.
+        """
+        reduces_in_fp32 = torch.float32 in self.ipg_buckets or self.sequence_parallel_size > 1
+        sums_in_fp32 = self.gradient_accumulation_dtype == torch.float32 != self.dtype
+        return _HAS_FP32_BUFFER and self.partition_gradients and sums_in_fp32 and reduces_in_fp32
 
-    def wait_for_host_gradients(self) -> None:
-        """Before 0.19.9 no copy is still under way by now."""
-        getattr(self, "_wait_for_offload_copies", lambda: None)()
+    def _use_compact_grad_partition_buffer(self, group_idx: int) -> bool:
+        return self.deepspeed_sums_gradients
+
+    def get_gradient_for_reduction(self, param: Tensor) -> Tensor | None:
+        """Up to 0.19.6, stage 1 reduces a 16-bit copy of an fp32 sum, drops it, and steps with the unreduced sum."""
+        return self.get_param_gradient_attribute(param)
+
+    def setup_buckets(self) -> None:
+        """Up to 0.19.6, stage 1 has 16-bit buckets, which would round an fp32 sum."""
+        if _HAS_FP32_BUFFER or self.ready_for_gradients or not self.use_grad_accum_attribute:
+            super().setup_buckets()
+            return
+        with replaced(self, dtype=self.gradient_accumulation_dtype):
+            super().setup_buckets()
+
+    def buffered_reduce_fallback(self, *args: Any, **kwargs: Any) -> None:
+        """Up to 0.19.6, it sorts gradients by type names that no CPU tensor has, and so reduces none of those."""
+        with replaced(stage_1_and_2, split_half_float_double=_by_dtype):
+            super().buffered_reduce_fallback(*args, **kwargs)
 
     def wants_norm(self) -> bool:
         return getattr(self, "compute_grad_norm", True)
@@ -41,13 +64,10 @@ class Stage12(DeepSpeedZeroOptimizer):
     def accumulated_pieces(self, index: int) -> list[Tensor]:
         pieces = self.averaged_gradients[index]
         flat = getattr(pieces, "flat_partition", None)
-        if flat is not None:
-            return [flat.view(-1)]
-        return [piece.to(pieces[0].dtype) for piece in pieces]  # 0.18 may pad 16-bit gradients with fp32 zeros
+        return pieces if flat is None else [flat.view(-1)]
 
     @staticmethod
     def with_their_parameters(pieces: list[Tensor], params: list[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
-        """Padding is marked, or comes last."""
         return zip((piece for piece in pieces if not getattr(piece, "_zero_padding", False)), params, strict=False)
 
     def forget_accumulation(self) -> None:

@@ -17,6 +17,7 @@ from ds_collage.zero.engine import Engine
 from ds_collage.zero.outside.roster import Roster
 from ds_collage.zero.releases.stage12 import Stage12
 from ds_collage.zero.shards import Fragment, Shard
+from ds_collage.zero.stages.gradient_sums import GradientSums
 from ds_collage.zero.stages.publishing import gather_partitions
 from ds_collage.zero.wrapper import Wrapper
 
@@ -29,6 +30,9 @@ class _NeverCloned(Tensor):
 
 
 class CollageZeroOptimizer(Wrapper, Stage12):
+    cpu_offload_pin_memory: bool
+    local_overflow: bool
+
     # Start-up
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -40,6 +44,8 @@ class CollageZeroOptimizer(Wrapper, Stage12):
 
     def _configure_master_weights(self, **_: Any) -> torch.dtype:
         super()._configure_master_weights()
+        # torch never unlocks pinned memory that is freed, so DeepSpeed must not pin the buffers that we will drop.
+        self._pins_memory, self.cpu_offload_pin_memory = self.cpu_offload_pin_memory, False
         return self.weight_dtype()
 
     def get_data_parallel_partitions(self, tensor: Tensor, group_id: int) -> list[Tensor]:
@@ -48,10 +54,11 @@ class CollageZeroOptimizer(Wrapper, Stage12):
 
     def initialize_optimizer_states(self) -> None:
         self.shards = [self._laid_out(index) for index in range(len(self.bit16_groups_flat))]
+        if self.cpu_offload:
+            self._set_up_offload()
+        self._sums = [self._sums_for(shard) for shard in self.shards]
+        self._sums_of = {part.param: self._sums[shard.index] for shard in self.shards for part in shard.fragments}
         for shard in self.shards:
-            if self.cpu_offload:
-                self._add_host_gradient(shard)
-                self.share_memory(shard)
             self.create_state(shard)  # now, so that a job that does not fit fails at once
 
     def _laid_out(self, index: int) -> Shard:
@@ -66,19 +73,34 @@ class CollageZeroOptimizer(Wrapper, Stage12):
         weight = self.single_partition_of_fp32_groups[index]
         return Shard(index, weight, size, flat.dtype, index, ranks, fragments, aliased=weight.device == flat.device)
 
-    def _add_host_gradient(self, shard: Shard) -> None:
-        """Where DeepSpeed's backward puts an offloaded gradient."""
-        grad = torch.zeros_like(shard.weight, dtype=self.gradient_accumulation_dtype)
+    def _set_up_offload(self) -> None:
+        """Gives each shard its gradient on the host, in place of DeepSpeed's buffers for casting and accumulating."""
+        self.cpu_offload_pin_memory = self._pins_memory
+        unused = self.temp_grad_buffer_for_cpu_offload, self.temp_grad_buffer_for_gpu_offload
+        for buffer in (*unused, *self.param_buffer_of_bit16_for_cpu_offload_groups):
+            buffer.data = buffer.new_empty(0)
+        for shard in self.shards:
+            if not shard.aliased:
+                shard.weight.data = self._pinned_if_asked(shard.weight.data)
+            self.share_memory(shard)
+            grad = self._pinned_if_asked(torch.zeros_like(shard.weight, dtype=self.gradient_accumulation_dtype))
+            shard.weight.grad = shard.weight.detach()
+            shard.weight.grad.data = grad  # only through .data may the gradient of a 16-bit tensor be fp32
+
+    def _pinned_if_asked(self, tensor: Tensor) -> Tensor:
         if self.cpu_offload_pin_memory:
-            self._pinned.append(grad := get_accelerator().pin_memory(grad))
-        shard.weight.grad = shard.weight.detach()
-        shard.weight.grad.data = grad  # only through .data may the gradient of a 16-bit tensor be fp32
-        self.param_buffer_of_bit16_for_cpu_offload_groups[shard.index] = grad.new_empty(0)  # no cast, so no staging
+            self._pinned.append(tensor := get_accelerator().pin_memory(tensor))
+        return tensor
+
+    def _sums_for(self, shard: Shard) -> GradientSums:
+        dtype = torch.float32 if self.gradient_accumulation_dtype == torch.float32 else shard.dtype
+        # Stage 1 still holds every whole gradient when it starts to reduce. Each sum takes the place of one of those.
+        contiguous = self.contiguous_gradients and self.partition_gradients
+        return GradientSums(shard, dtype, contiguous, shard.weight.grad)
 
     def join(self, engine: Engine, roster: Roster) -> None:
         super().join(engine, roster)
         self._take_over_accessors()
-        self.keep_host_gradients_unrounded()
         self._tied = engine.module.get_tied_weights_and_groups() if engine.pipeline_parallelism else []
 
     def _take_over_accessors(self) -> None:
@@ -94,10 +116,57 @@ class CollageZeroOptimizer(Wrapper, Stage12):
         for weight, ranks in self._tied:
             if weight.grad is None and getattr(weight, "grad_accum", None) is not None:
                 comm.all_reduce(weight.grad_accum, group=ranks)
-        super().reduce_gradients(pipeline_parallel)
+        # For a pipeline DeepSpeed allocates the bucket here, even if backward has done so.
+        super().reduce_gradients(pipeline_parallel and not self.ready_for_gradients)
+
+    def copy_grads_in_partition(self, param: Tensor, *group_index: int) -> None:
+        """Adds a gradient that has just been reduced to its sum, and frees it. DeepSpeed has chosen the stream."""
+        if (grad := self.get_gradient_for_reduction(param)) is None:
+            return
+        if self.deepspeed_sums_gradients:
+            super().copy_grads_in_partition(param, *group_index)
+        else:
+            total = self._sums_of[param].add(param, grad)
+            if self.cpu_offload:  # DeepSpeed would copy the gradient to fp64 for this
+                self.norm_for_param_grads[self.get_param_id(param)] = kernels.sum_of_squares([total]).sqrt()
+        if not get_accelerator().resolves_data_dependency():
+            grad.record_stream(get_accelerator().current_stream())
+        self.clear_grad_attribute(param)
+
+    def reduce_ipg_grads(self, *args: Any, **kwargs: Any) -> None:
+        """Without contiguous_gradients, DeepSpeed would leave each reduced gradient on its parameter."""
+        if self.contiguous_gradients:
+            super().reduce_ipg_grads(*args, **kwargs)
+            return
+        waiting = [param_id for bucket in self.ipg_buckets.values() for *_, param_id in bucket.params]
+        super().reduce_ipg_grads(*args, **kwargs)
+        with get_accelerator().stream(self.reduction_stream if self.overlap_comm else None):
+            for param_id in waiting:
+                if self.params_already_reduced[param_id] and self.is_param_in_current_partition[param_id]:
+                    self.copy_grads_in_partition(self.param_dict[param_id])
+
+    def get_all_grad_tensors(self, params: list[Tensor], dtype: torch.dtype) -> list[Tensor]:
+        """After backward: adds any gradient that passed through no bucket, and leaves DeepSpeed nothing to add."""
+        for param in params:
+            self.copy_grads_in_partition(param)
+        return []
+
+    def get_flat_partition(self, *_: Any, device: str, param_group_idx: int, **__: Any) -> list[Tensor]:
+        return self._sums[param_group_idx].pieces(device)
+
+    def independent_gradient_partition_epilogue(self) -> None:
+        super().independent_gradient_partition_epilogue()
+        if self.use_grad_accum_attribute:  # each rank has freed its own, and all must agree on what is left to reduce
+            self.zero_grad(set_to_none=True)
 
     def finish_gradients(self) -> None:
-        self.wait_for_host_gradients()
+        if not self.cpu_offload:
+            return
+        get_accelerator().synchronize()  # the host is about to read what the device has been copying to it
+        if by_id := self.norm_for_param_grads:  # in one transfer, where DeepSpeed would make one for each
+            norms = torch.stack(list(by_id.values())).cpu()
+            by_id.update(zip(list(by_id), norms, strict=True))
+            self.local_overflow |= not norms.isfinite().all()
 
     def gradients(self, shard: Shard) -> list[Tensor]:
         if self.cpu_offload:
@@ -131,6 +200,8 @@ class CollageZeroOptimizer(Wrapper, Stage12):
         self.micro_step_id = INITIAL_MICRO_STEP_ID
         self.zero_grad(set_to_none=True)
         self.forget_accumulation()
+        for sums in self._sums:
+            sums.clear()
 
     # Weights
 
