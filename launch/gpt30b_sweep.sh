@@ -4,8 +4,8 @@
 #   gpt30b_sweep.sh HOSTFILE OUT    on 2 nodes of 8 GPUs with 40 GB each; OUT must be on a shared file system
 #   gpt30b_sweep.sh --small OUT     the same sweep on a small model, on four CPU ranks here
 #
-# It runs tensor 8 x pipeline 2, and then ZeRO-3. Run it again to resume. Further arguments go to `ds-collage probe`.
-# LAYOUTS ("3d zero3") and MICRO_BATCHES ("1 2") choose the parts.
+# It runs tensor 8 x pipeline 2 and then ZeRO-3, and ends with one table and one plot. Run it again to resume.
+# Further arguments go to `ds-collage probe`. LAYOUTS ("3d zero3") and MICRO_BATCHES ("1 2") choose the parts.
 set -euo pipefail
 
 usage="usage: gpt30b_sweep.sh HOSTFILE|--small OUT [PROBE ARGS...]"
@@ -34,6 +34,7 @@ for name in ${LAYOUTS:-3d zero3}; do
     for micro_batch in ${MICRO_BATCHES:-1 2}; do
         echo "== $name, micro-batch $micro_batch"
         ds-collage probe "${job[@]}" "${layout[@]}" --micro-batch "$micro_batch" \
-            --out "$out/$name-micro-batch-$micro_batch" "$@"
+            --mode fp32-master bf16 light plus compact8 compact7 --out "$out/$name-micro-batch-$micro_batch" "$@"
     done
 done
+python -m ds_collage.experiments.paper_sweeps limits "$out"

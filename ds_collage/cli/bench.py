@@ -4,6 +4,7 @@ import dataclasses
 import sys
 from typing import Any
 
+from ds_collage import _tables
 from ds_collage.cli import values
 from ds_collage.experiments.bench import PARTS
 
@@ -24,17 +25,17 @@ def add_commands(commands: Any) -> None:
     parser.set_defaults(run=_run)
 
 
-def _tables(results: Any) -> str:
+def _report(results: Any) -> str:
     machine = results.machine
     sections = [f"{machine['name']} ({machine['device']}, {machine['threads']} threads), kernel {machine['kernel']}"]
     for title, timings in results.milliseconds.items():
         rows = [[f"  {name}", *(f"{time:.1f}" for time in times.values())] for name, times in timings.items()]
-        sections.append(values.table([[title, "median ms", "least", "most"], *rows]))
+        sections.append(_tables.table([[title, "median ms", "least", "most"], *rows]))
     for title, speeds in results.tokens_per_second.items():
         rows = [[f"  {name}", f"{speed:,.1f}"] for name, speed in speeds.items()]
-        sections.append(values.table([[title, "tokens/s"], *rows]))
+        sections.append(_tables.table([[title, "tokens/s"], *rows]))
     if rows := [[ratio.measure, f"{ratio.value:.3f}"] for ratio in results.ratios]:
-        sections.append(values.table([["Ratios within a round", "median"], *rows]))
+        sections.append(_tables.table([["Ratios within a round", "median"], *rows]))
     return "\n\n".join(sections)
 
 
@@ -46,6 +47,6 @@ def _run(args: argparse.Namespace) -> None:
     ranks = args.ranks or ([1] if torch.cuda.device_count() == 1 else [1, 2])
     with contextlib.redirect_stdout(sys.stderr):  # DeepSpeed's builders print
         results = suite.run(args.only, args.parameters, args.model, ranks, args.rounds, not args.no_peers)
-    print(_tables(results), file=sys.stderr if args.json else sys.stdout)
+    print(_report(results), file=sys.stderr if args.json else sys.stdout)
     if args.json:
         print(values.as_json(dataclasses.asdict(results)))

@@ -2,6 +2,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from ds_collage import _tables
 from ds_collage.cli import running, values
 from ds_collage.cli.running import COUNT
 from ds_collage.storage.table import ARITHMETICS, MODE_NAMES
@@ -46,7 +47,9 @@ def add_commands(commands: Any) -> None:
         metavar="MODE",
         help=f"{modes} (default: {' '.join(_USUAL_MODES)})",
     )
-    to_optimizer("--seed", "--seeds", dest="seeds", type=int, nargs="+", default=[0], metavar="N", help="default: 0")
+    to_optimizer(
+        "--seed", "--seeds", dest="seeds", type=values.seed, nargs="+", default=[0], metavar="N", help="default: 0"
+    )
     add("--out", type=Path, required=True, metavar="DIR", help="for results; a comparison that is there resumes")
     add(
         "--save-every", **COUNT, help="steps between checkpoints, of which each run keeps the last (default: a quarter)"
@@ -66,7 +69,7 @@ def _table(title: str, rows: dict[str, dict[str, Any]]) -> str:
         "Loss and perplexity are on the validation text, and ± is the standard deviation over seeds.\n"
         "EDQ and lost updates are means over the measured steps. Bytes are live tensors on each rank after backward."
     )
-    return "\n\n".join([title, values.table([["", *(heading for heading, _ in columns.values())], *cells]), legend])
+    return "\n\n".join([title, _tables.table([["", *(heading for heading, _ in columns.values())], *cells]), legend])
 
 
 def _run(args: argparse.Namespace) -> None:

@@ -6,6 +6,7 @@ import random
 from pathlib import Path
 from typing import Any
 
+from ds_collage import _tables
 from ds_collage._messages import unknown
 from ds_collage.cli import running, values
 from ds_collage.cli.running import COUNT
@@ -53,13 +54,13 @@ def add_commands(commands: Any) -> None:
         default=["plus"],
         help="as in train (default: plus)",
     )
-    add("--seed", "--seeds", dest="seeds", type=int, nargs="+", default=[0], metavar="N", help="default: 0")
+    add("--seed", "--seeds", dest="seeds", type=values.seed, nargs="+", default=[0], metavar="N", help="default: 0")
     add("--epochs", type=_epochs, help="default: 3, and 5 for MRPC")
     add("--max-examples", **COUNT, help="train on a fixed random sample of so many")
-    add("--lr", type=float, help="falls linearly to zero (default: 2e-5)")
+    add("--lr", type=values.finite, help="falls linearly to zero (default: 2e-5)")
     add("--micro-batch", **COUNT, help="on each rank (default: what makes a batch of 32)")
     add("--accumulation", **COUNT, help="micro-batches in a step (default: 1)")
-    add("--seq-len", **COUNT, help="longer examples are cut (default: 128)")
+    add("--seq-len", type=values.length, metavar="N", help="longer examples are cut (default: 128)")
     add("--dtype", type=str.lower, choices=["bf16", "fp16"], help="of the model (default: bf16)")
     add("--ranks", **COUNT, help="to start here, unless a launcher has (default: every GPU, or 1)")
     add("--zero", type=int, choices=range(4), help="default: 2")
@@ -76,7 +77,7 @@ def _table(results: list[dict[str, Any]]) -> str:
             scores = [result["scores"][name] for result in own if result["task"] == task]
             deviation = summary.spread(scores)
             rows[-1].append(f"{summary.mean(scores):.4f}" + ("" if deviation is None else f" ± {deviation:.4f}"))
-    return values.table(rows)
+    return _tables.table(rows)
 
 
 def _run(args: argparse.Namespace) -> None:

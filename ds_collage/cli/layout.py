@@ -21,26 +21,32 @@ def add_flags(parser: argparse.ArgumentParser, needs_model: bool) -> None:
     add("--pp", **count, help="pipeline degree")
     add("--zero", type=int, choices=range(4), help="default: 2, or 1 with --pp")
     add("--micro-batch", **count, help="default: 1")
-    add("--seq-len", **count, help="default: 2048, or the model's positions if it has fewer")
+    add("--seq-len", type=values.length, metavar="N", help="such as 32k (default: 2048, or the model's positions)")
     add("--accumulation", **count, help="micro-batches in a step (default: 2, or enough to fill the pipeline)")
     add("--offload", action="store_true", default=None, help="keep the optimizer's state in host memory")
     add("--activation-checkpointing", action="store_true", default=None)
-    add("--group-size", **count, help="parameters in an optimizer group (default: 250M)")
+    add(
+        "--group-size",
+        **count,
+        help="parameters in an optimizer group (default: 250M, or all if that suits stock better)",
+    )
 
 
 def given(args: argparse.Namespace) -> dict[str, Any]:
-    flags = {field.name: getattr(args, field.name) for field in dataclasses.fields(Layout)}
+    flags = {field.name: getattr(args, field.name, None) for field in dataclasses.fields(Layout)}
     return {name: value for name, value in flags.items() if value is not None}
 
 
 def _completed_batch(layout: dict[str, Any], flags: dict[str, Any], total: int | None, notes: list[str]) -> None:
     """As DeepSpeed derives each of the three sizes from the others. The Trainer's accumulation is 1 unless told."""
-    ranks = max(1, layout.get("gpus", 1) // (layout.get("tp", 1) * layout.get("pp", 1)))
+    ranks = max(1, layout.get("gpus", 1) // (layout.get("tp", 1) * layout.get("pp", 1) * layout.get("sp", 1)))
     missing = [key for key in ("micro_batch", "accumulation") if key not in layout]
     if total and missing:
         share = ranks * layout.get("micro_batch", 1) * layout.get("accumulation", 1)
         if total % share and not flags.keys() & {"micro_batch", "accumulation"}:
-            raise ValueError(f"The config's train_batch_size of {total} cannot be shared among --gpus {ranks}.")
+            raise ValueError(
+                f"The config's train_batch_size of {total} cannot be shared among {ranks} data-parallel GPUs."
+            )
         layout[missing[0]] = max(1, total // share)
     elif missing:
         names = " and ".join(f"--{key.replace('_', '-')}" for key in missing)
@@ -48,16 +54,24 @@ def _completed_batch(layout: dict[str, Any], flags: dict[str, Any], total: int |
     layout.setdefault("accumulation", 1)
 
 
-def job(args: argparse.Namespace, training: Any, notes: list[str]) -> Any:
-    """From the flags, then from --config, then the defaults."""
+def configured(args: argparse.Namespace, model_config: Any) -> Any:
+    """What --config says, or without it the built-in loop's settings."""
+    from ds_collage.memory import zero_settings
+    from ds_collage.training import architectures
+
+    path, hidden = getattr(args, "config", None), architectures.hidden_size(model_config)
+    return zero_settings.read(path, hidden) if path else zero_settings.of_our_own_loop(hidden)
+
+
+def job(args: argparse.Namespace, training: Any, configured: Any, notes: list[str]) -> Any:
+    """The job to plan: from the flags, then from --config, then the defaults."""
     from ds_collage.memory import plan, zero_settings
     from ds_collage.memory.workload import Workload
 
-    workload, flags, path = Workload(training), given(args), getattr(args, "config", None)
-    configured = zero_settings.read(path, workload.hidden) if path else zero_settings.of_our_own_loop(workload.hidden)
+    workload, flags = Workload(training), given(args)
     chosen, settings = configured.layout | flags, configured.settings
     notes += configured.notes
-    if path:
+    if configured.ds_config:
         _completed_batch(chosen, flags, configured.batch_size, notes)
     if "group_size" in flags:
         settings = dataclasses.replace(settings, groups=zero_settings.BEST_CASE)
@@ -68,4 +82,5 @@ def job(args: argparse.Namespace, training: Any, notes: list[str]) -> Any:
         raise ValueError(f"A {training.config.model_type} model has no activation checkpointing.")
     if workload.positions and layout.seq_len > workload.positions:
         notes.append(f"The model has only {workload.positions} positions. This plan is for one with enough.")
-    return plan.Job(workload, layout, settings, configured.mode or "plus", plan.RUNTIME_BYTES["cuda"])
+    planned = plan.Job(workload, layout, settings, configured.mode or "plus")
+    return planned if configured.ds_config or "group_size" in flags else plan.with_stocks_best_groups(planned)

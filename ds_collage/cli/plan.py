@@ -3,13 +3,14 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
+from ds_collage import _tables
 from ds_collage.cli import layout as layout_flags
 from ds_collage.cli import values
 from ds_collage.memory.cards import CARDS
 from ds_collage.training.options import STOCK_MODE
 
-_USUAL_MODES = ("bf16", "light", "plus", STOCK_MODE)  # exact takes what plus does
 _BESIDE_A_CONFIG, _BESIDE_FP16 = (STOCK_MODE, "exact", "compact8", "compact7"), (STOCK_MODE, "plus", "light")
+_USUAL_MODES = ("bf16", "light", "plus", *_BESIDE_A_CONFIG)
 _MOST_LORA_RANK, _MOST_IMAGES = 1 << 14, 1 << 10
 
 
@@ -18,113 +19,153 @@ def add_commands(commands: Any) -> None:
     parser = commands.add_parser("plan", help=summary, description=summary)
     layout_flags.add_flags(parser, needs_model=True)
     add = parser.add_argument
-    add("--config", type=Path, metavar="FILE", help="your ds_config; flags override it")
+    add("--config", type=Path, metavar="FILE", help="your ds_config or Accelerate config; flags override it")
     memory = parser.add_mutually_exclusive_group().add_argument
-    memory("--gpu", type=values.card, metavar="NAME", dest="gpu_memory", help=", ".join(CARDS))
+    memory("--gpu", type=values.known_card, metavar="NAME", help=", ".join(CARDS))
     memory("--gpu-memory", type=values.memory_size, metavar="SIZE", help="what each offers; GB is GiB (default: 80GB)")
     add("--mode", type=str.lower, nargs="+", choices=layout_flags.MODES, help=f"default: {' '.join(_USUAL_MODES)}")
+    add("--loss", choices=["whole", "chunked"], default="whole", help="chunked: logits in tiles, as TRL and Liger do")
+    add("--reference-model", action="store_true", help="add a frozen copy of the model, as in DPO and GRPO")
     add("--lora-rank", type=values.up_to(_MOST_LORA_RANK), metavar="R", help="train only LoRA adapters")
     add("--lora-targets", nargs="+", metavar="NAME", help="the modules that get one (default: all linear layers)")
     add("--attention", choices=["sdpa", "flash", "eager"], help="default: the config's, or transformers' choice")
     add("--images", type=values.up_to(_MOST_IMAGES), default=0, metavar="N", help="in each sample (default: none)")
     add("--trust-remote-code", action="store_true", help="run the model's own code, if it needs that")
-    add("--runtime-memory", type=values.memory_size, metavar="SIZE", help="what is used beside tensors (default: 1GB)")
+    add("--runtime-memory", type=values.memory_size, metavar="SIZE", help="beside tensors (default: 1GB, plus NCCL's)")
     add("--plot", type=Path, metavar="FILE", help="draw a stacked chart into this new .png, .svg or .pdf")
     add("--json", action="store_true", help="print JSON; its top level is for the first --mode, the config's, or plus")
     parser.set_defaults(run=_run)
 
 
-def _training(args: argparse.Namespace) -> tuple[Any, list[str]]:
+def _attention(args: argparse.Namespace, config: Any) -> str | None:
+    """None leaves the choice to transformers."""
+    attention, named = args.attention, str(config._attn_implementation or "")
+    if not attention and ("flash" in named or "flex" in named):
+        attention = "flash"
+    elif not attention and named == "eager":
+        attention = named
+    if attention == "flash" and args.gpu and args.gpu.before_ampere:
+        raise ValueError("FlashAttention does not run on this --gpu. Pass --attention sdpa.")
+    return attention
+
+
+def _job(args: argparse.Namespace, notes: list[str]) -> tuple[Any, Any]:
+    """The job to plan, and what its config says."""
     from ds_collage.memory import meta_models
+    from ds_collage.memory.tracing.micro_batch import Recipe
     from ds_collage.memory.workload import Training
     from ds_collage.training import architectures, model_config
 
     config, _, adapter = model_config.find(args.model, args.trust_remote_code, may_be_adapter=True)
-    lora, notes = meta_models.lora_of(adapter, args.lora_rank, args.lora_targets), []
+    lora = meta_models.lora_of(adapter, args.lora_rank, args.lora_targets)
     if any(getattr(part, "quantization_config", None) for part in (config, architectures.language_part(config))):
         notes.append("The model's quantization_config is ignored: this plan is for its weights in 16 bits.")
     if args.images and not hasattr(config, "vision_config"):
         raise ValueError(f"--images needs a model with a vision tower, and {config.model_type} has none.")
     if hasattr(config, "vision_config") and not args.images:
         notes.append("This plan is for text alone. --images adds the vision tower's activations.")
-    named = str(config._attn_implementation or "")
-    attention = args.attention or (
-        "flash" if "flash" in named or "flex" in named else named == "eager" and named or None
+    recipe = Recipe(
+        images=args.images,
+        chunked_loss=args.loss == "chunked",
+        triton=args.gpu is not None,
+        reference_model=args.reference_model,
+        before_ampere=args.gpu is not None and args.gpu.before_ampere,
     )
-    return Training(config, lora, attention, args.images), notes
+    configured = layout_flags.configured(args, config)
+    attention, fp16 = _attention(args, config), configured.settings.fp16
+    training = Training(config, lora, attention, recipe, configured.fp32_modules, fp16)
+    job = layout_flags.job(args, training, configured, notes)
+    job = dataclasses.replace(job, runtime_bytes=args.runtime_memory, card=args.gpu or job.card)
+    return job.changed(args.mode[0] if args.mode else None), configured
+
+
+def _modes_to_show(args: argparse.Namespace, job: Any, refusals: dict[str, str], notes: list[str]) -> list[str]:
+    """A mode that training would refuse is an error if the user or the config chose it, and is left out otherwise."""
+    for mode in args.mode or [job.mode]:
+        if mode in refusals:
+            raise ValueError(f"Training would refuse this job in mode {mode}. {refusals[mode]}")
+    usual = [job.mode, *(_BESIDE_FP16 if job.settings.fp16 else _BESIDE_A_CONFIG)] if args.config else _USUAL_MODES
+    names = list(dict.fromkeys(args.mode or usual))
+    if left_out := [mode for mode in names if mode in refusals]:
+        notes.append(f"Training would refuse {', '.join(left_out)} with this config. {refusals[left_out[0]]}")
+    return [mode for mode in names if mode not in refusals]
 
 
 def _table(modes: dict[str, Any], rough: bool) -> str:
-    from ds_collage.memory import charts, plan
+    from ds_collage.memory import charts
 
     def row(label: str, cell: Any) -> list[object]:
         return [label, *map(cell, modes.values())]
 
     rows: list[list[object]] = [["GiB on the fullest device", *modes]]
-    rows += [row(f"  {charts.LABELS[part]}", lambda m, part=part: values.gib(m["parts"][part])) for part in plan.PARTS]
+    for part in next(iter(modes.values()))["parts"]:
+        rows.append(row(f"  {charts.LABELS[part]}", lambda m, part=part: _tables.gib(m["parts"][part])))
     rows += [
-        row("peak" + " (rough)" * rough, lambda m: values.gib(m["peak_bytes"])),
-        row("reached at", lambda m: m["moment"].removeprefix("the ")),
+        row("peak" + " (rough)" * rough, lambda m: _tables.gib(m["peak_bytes"])),
+        row("reached in", lambda m: m["moment"].removesuffix(" pass").split()[-1]),
         row("fits" + " (rough)" * rough, lambda m: "yes" if m["fits"] else "NO"),
         row("longest sequence", lambda m: m["max_seq_len"] or "none"),
         row("largest micro-batch", lambda m: m["max_micro_batch"] or "none"),
     ]
     if any(planned["host_bytes"] for planned in modes.values()):
-        rows.append(row("GiB on the host, for each rank", lambda m: values.gib(m["host_bytes"])))
-    return values.table(rows)
+        rows.append(row("GiB on the host, for each rank", lambda m: _tables.gib(m["host_bytes"])))
+    return _tables.table(rows)
 
 
 def _by_mode(job: Any, names: list[str], capacity: int) -> dict[str, Any]:
     from ds_collage.memory import plan
 
     modes = {}
-    for mode in sorted(names, key=lambda name: sum(plan.MODES[name])):  # the longest sequence's trace serves the others
+    # The smallest first: the trace of its longest sequence serves the others.
+    for mode in sorted(names, key=lambda name: job.changed(name).state_bytes):
         peak = plan.peak(own := job.changed(mode))
         limits = {f"max_{name}": plan.limit(own, capacity, name) for name in ("seq_len", "micro_batch")}
         modes[mode] = {"fits": peak.bytes <= capacity, "peak_bytes": peak.bytes, **dataclasses.asdict(peak), **limits}
     return {mode: modes[mode] for mode in names}
 
 
-def _advice(job: Any, capacity: int) -> dict[str, Any]:
+def _advice(job: Any, capacity: int, refusals: dict[str, str]) -> dict[str, Any]:
     from ds_collage.memory import advice
 
     start = f"{job.mode} does not fit."
-    if not (found := advice.least_change(job, capacity)):
+    if not (found := advice.least_change(job, capacity, refusals)):
         text = (
             f"{start} Nor does it with more GPUs: it needs a shorter sequence, a smaller micro-batch or a larger GPU."
         )
         return {"text": text, "flags": None, "peak_bytes": None}
-    host = f", and {values.gib(found.peak.host_bytes)} on the host for each rank" * bool(found.peak.host_bytes)
-    text = f"{start} With {found.words} it does, in {values.gib(found.peak.bytes)} GiB{host}: {' '.join(found.flags)}"
+    host = f", and {_tables.gib(found.peak.host_bytes)} on the host for each rank" * bool(found.peak.host_bytes)
+    text = f"{start} With {found.words} it does, in {_tables.gib(found.peak.bytes)} GiB{host}: {' '.join(found.flags)}"
     return {"text": text, "flags": found.flags, "peak_bytes": found.peak.bytes}
 
 
+def _title(name: str, job: Any, capacity: int) -> str:
+    layout, workload = job.layout, job.workload
+    adapters = f", and {workload.trainable / 1e6:.1f}M in LoRA" if workload.training.lora else ""
+    sequence = f" × sequence {layout.sp}" if layout.sp > 1 else ""
+    return (
+        f"{name} ({workload.parameters / 1e9:.2f}B parameters{adapters}) on {layout.gpus} × "
+        f"{_tables.gib(capacity)} GiB\n"
+        f"data {layout.data_parallel // layout.sp}{sequence} × tensor {layout.tp} × pipeline {layout.pp}, "
+        f"ZeRO {layout.zero}, micro-batch {layout.micro_batch} × {layout.seq_len} tokens, "
+        f"accumulation {layout.accumulation}. Predicted, not measured."
+    )
+
+
 def _run(args: argparse.Namespace) -> None:
-    from ds_collage.memory import charts, plan
+    from ds_collage.memory import charts, plan, remarks
 
     if args.plot and args.plot.exists():
         raise ValueError(f"--plot {args.plot} exists. Choose a new file.")
-    training, notes = _training(args)
-    job, capacity = layout_flags.job(args, training, notes), args.gpu_memory or 80 << 30
-    job = dataclasses.replace(job, runtime_bytes=args.runtime_memory or job.runtime_bytes)
-    usual = [job.mode, *(_BESIDE_FP16 if job.settings.fp16 else _BESIDE_A_CONFIG)] if args.config else _USUAL_MODES
-    job = job.changed(args.mode[0] if args.mode else None)
-    modes, layout, workload = _by_mode(job, list(dict.fromkeys(args.mode or usual)), capacity), job.layout, job.workload
-    parts = {stage.part: None for stage in workload.stages(layout)}
-    doubts = list(dict.fromkeys(f"Rough: {doubt}." for part in parts for doubt in part.doubts))
-    first = next(iter(parts))
-    if first.has_scan:
-        notes.append("This plan is for the scan in plain PyTorch. A fused kernel, such as mamba_ssm's, needs less.")
-    if longest := first.growth.longest_traced:
-        notes.append(f"The model loops over its tokens, so its activations are extrapolated from {longest} of them.")
-    advice = None if modes[job.mode]["fits"] else _advice(job, capacity)
-    adapters = f", and {workload.trainable / 1e6:.1f}M in LoRA" * bool(training.lora)
-    title = (
-        f"{args.model} ({workload.parameters / 1e9:.2f}B parameters{adapters}) on {layout.gpus} × "
-        f"{values.gib(capacity)} GiB\n"
-        f"data {layout.data_parallel} × tensor {layout.tp} × pipeline {layout.pp}, ZeRO {layout.zero}, micro-batch "
-        f"{layout.micro_batch} × {layout.seq_len} tokens, accumulation {layout.accumulation}. Predicted, not measured."
-    )
+    notes: list[str] = []
+    job, configured = _job(args, notes)
+    layout, workload, capacity = job.layout, job.workload, args.gpu_memory or job.card.bytes
+    refusals = configured.refusals(layout.zero)
+    modes = _by_mode(job, _modes_to_show(args, job, refusals, notes), capacity)
+    doubts = [*(doubt for stage in workload.stages(layout) for doubt in stage.part.doubts), *configured.doubts]
+    doubts = [f"Rough: {doubt}." for doubt in dict.fromkeys(doubts)]
+    notes += remarks.on_the_job(job) + remarks.on_the_peaks(job, list(modes), capacity)
+    advice = None if modes[job.mode]["fits"] else _advice(job, capacity, refusals)
+    title = _title(args.model, job, capacity)
     if args.plot:
         charts.stacked(modes, capacity, title + " Rough." * bool(doubts), args.plot)
     if not args.json:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from ds_collage import _tables
 from ds_collage.cli import layout as layout_flags
 from ds_collage.cli import values
 from ds_collage.training.options import STOCK_MODE
@@ -21,7 +22,7 @@ def add_commands(commands: Any) -> None:
     parser = commands.add_parser("probe", help=summary, description=summary)
     layout_flags.add_flags(parser, needs_model=False)
     add = parser.add_argument
-    count: dict[str, Any] = {"type": values.positive, "metavar": "N"}
+    count: dict[str, Any] = {"type": values.length, "metavar": "N"}
     add("--vary", choices=_STEPS, help="layers varies the model's size (default: seq-len)")
     add("--mode", type=str.lower, nargs="+", choices=layout_flags.MODES, help=f"default: {' '.join(_USUAL_MODES)}")
     memory = parser.add_mutually_exclusive_group().add_argument
@@ -29,8 +30,8 @@ def add_commands(commands: Any) -> None:
     memory("--gpu", type=values.card, metavar="NAME", dest="gpu_memory", help="or what this card offers")
     add("--step", **count, help="try only multiples of this (default: 128 with --vary seq-len, or 1)")
     add("--min", **count, default=1)
-    add("--max", **count)
-    add("--timeout", **count, default=1800, help="seconds for one trial (default: 1800)")
+    add("--max", **count, help="these three may be written like 32k, for 32,768")
+    add("--timeout", type=values.positive, metavar="N", default=1800, help="seconds for one trial (default: 1800)")
     add("--launcher", type=shlex.split, metavar="COMMAND", help="for several nodes: 'launch/multinode.sh HOSTFILE'")
     add("--out", type=Path, metavar="DIR", help="for results; a sweep that is there already resumes")
     add("--json", action="store_true", help="print JSON instead of the table")
@@ -42,28 +43,30 @@ def _announce(progress: str) -> None:
     print(progress, end="", file=sys.stderr, flush=True)
 
 
-def _limit(found: dict[str, Any]) -> str:
-    return "none" if found["limit"] is None else f"{'at least ' * found['reached_max']}{found['limit']}"
-
-
 def _table_of_modes(results: dict[str, Any]) -> tuple[str, str]:
+    from ds_collage.memory import sweeps
+
     sweep = results["sweep"]
     rows: list[list[object]] = [["", f"largest {sweep['setting']}", "planned", "parameters", "peak GiB", "planned"]]
     for mode, found in results["limits"].items():
         sizes = ["", "", ""]
         if found["limit"] is not None:
-            sizes = [f"{found['parameters']:,}", values.gib(found["peak_bytes"]), values.gib(found["planned_bytes"])]
-        rows.append([mode, _limit(found), found["planned_limit"], *sizes])
-    place = f"{sweep['layout']['gpus']} × {sweep['device']} with {values.gib(sweep['capacity_bytes'])} GiB each"
-    return f"{sweep['model']}, measured on {place}", values.table(rows)
+            sizes = [f"{found['parameters']:,}", _tables.gib(found["peak_bytes"]), _tables.gib(found["planned_bytes"])]
+        rows.append([mode, sweeps.describe_limit(found), found["planned_limit"], *sizes])
+    place = f"{sweep['layout']['gpus']} × {sweep['device']} with {_tables.gib(sweep['capacity_bytes'])} GiB each"
+    return f"{sweep['model']}, measured on {place}", _tables.table(rows)
 
 
 def _table_of_trials(results: dict[str, Any]) -> tuple[str, str]:
+    from ds_collage.memory import sweeps
+
     rows: list[list[object]] = [["number", "outcome", "peak GiB"]]
     for trial in sorted(results["trials"], key=lambda trial: trial["value"]):
-        rows.append([trial["value"], trial["outcome"], values.gib(trial["peak_bytes"]) if trial["peak_bytes"] else ""])
+        rows.append([trial["value"], trial["outcome"], _tables.gib(trial["peak_bytes"]) if trial["peak_bytes"] else ""])
     (found,) = results["limits"].values()
-    return shlex.join(results["sweep"]["command"]), f"{values.table(rows)}\n\nLargest that fits: {_limit(found)}"
+    return shlex.join(
+        results["sweep"]["command"]
+    ), f"{_tables.table(rows)}\n\nLargest that fits: {sweeps.describe_limit(found)}"
 
 
 def _our_loop(args: argparse.Namespace) -> Any:
@@ -71,7 +74,8 @@ def _our_loop(args: argparse.Namespace) -> Any:
     from ds_collage.memory.workload import Training
     from ds_collage.training import model_config
 
-    job, vary = layout_flags.job(args, Training(model_config.find(args.model).config), []), args.vary or "seq-len"
+    config, vary = model_config.find(args.model).config, args.vary or "seq-len"
+    job = layout_flags.job(args, Training(config), layout_flags.configured(args, config), [])
     least = max(args.min, {"layers": job.layout.pp, "seq-len": 2}.get(vary, 1))
     most = min(args.max or 1 << 20, model_config.MAX_LAYERS if vary == "layers" else sys.maxsize)
     tried = sweeps.multiples(args.step or _STEPS[vary], least, most)

@@ -35,7 +35,7 @@ def add_language_model_flags(parser: argparse.ArgumentParser) -> tuple[Any, Any]
     add("--tokenizer", help="a folder, a name, or `bytes` (default: the pretrained model's, else bytes)")
     add("--encoding", help="of the text (default: detected)")
     add("--text-key", metavar="KEY", help="where JSON Lines records have their text (default: text)")
-    add("--seq-len", **COUNT, help="default: 128")
+    add("--seq-len", type=values.length, metavar="N", help="such as 512 or 32k (default: 128)")
     add("--dtype", type=str.lower, choices=["bf16", "fp16"], help="of the model (default: bf16)")
 
     to_optimizer = add = parser.add_argument_group("optimizer").add_argument
@@ -44,10 +44,10 @@ def add_language_model_flags(parser: argparse.ArgumentParser) -> tuple[Any, Any]
     add("--steps", **COUNT, help="in all, those before a resume included (default: 200)")
     add("--micro-batch", **COUNT, help="sequences at a time on each rank (default: 8)")
     add("--accumulation", **COUNT, help="micro-batches in a step (default: 1)")
-    add("--lr", type=float, help="the peak of a cosine schedule (default: 6e-4)")
-    add("--betas", type=float, nargs=2, metavar="BETA", help="default: 0.9 0.95")
-    add("--weight-decay", type=float, help="not on norms and biases (default: 0.1)")
-    add("--warmup", type=int, metavar="N", help="default: 5%% of the steps")
+    add("--lr", type=values.finite, help="the peak of a cosine schedule (default: 6e-4)")
+    add("--betas", type=values.finite, nargs=2, metavar="BETA", help="default: 0.9 0.95")
+    add("--weight-decay", type=values.finite, help="not on norms and biases (default: 0.1)")
+    add("--warmup", type=values.not_negative, metavar="N", help="default: 5%% of the steps")
 
     add = parser.add_argument_group("parallelism").add_argument
     add("--ranks", **COUNT, help="to start here, unless a launcher has (default: every GPU, or tp × pp on a CPU)")

@@ -1,10 +1,11 @@
-"""Argument types, and tables."""
+"""Argument types, and JSON output."""
 
 import argparse
+import contextlib
 import json
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 from ds_collage.memory import cards
@@ -20,6 +21,32 @@ def positive(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
     return int(text)
+
+
+def not_negative(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 0")
+    return int(text)
+
+
+def seed(text: str) -> int:
+    if not re.fullmatch(r"[-+]?\d+", text.strip()) or not -(2**63) <= int(text) < 2**64:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number that fits in 64 bits")
+    return int(text)
+
+
+def finite(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if math.isfinite(number := float(text)):
+            return number
+    raise argparse.ArgumentTypeError(f"{text!r} is not a finite number")
+
+
+def length(text: str) -> int:
+    """A number of tokens, where 32k means 32,768 as in a model's context length."""
+    if match := re.fullmatch(r"(\d+)([km])", text.lower()):
+        return positive(match[1]) << (10 if match[2] == "k" else 20)
+    return positive(text)
 
 
 def up_to(most: int) -> Callable[[str], int]:
@@ -46,23 +73,16 @@ def memory_size(text: str) -> int:
         raise argparse.ArgumentTypeError(f"cannot read {text!r} as a size; write it like 40GB or 512MB") from None
 
 
-def card(name: str) -> int:
+def known_card(name: str) -> cards.Card:
     try:
-        return cards.offered_bytes(name)
+        return cards.find(name)
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
-def gib(size: float) -> str:
-    return f"{size / 2**30:.2f}"
-
-
-def table(rows: Sequence[Sequence[object]]) -> str:
-    """The first column is flush left, the others flush right."""
-    cells = [[str(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in cells)
-    return "\n".join("  ".join(line).rstrip() for line in lines)
+def card(name: str) -> int:
+    """The bytes that a card offers."""
+    return known_card(name).bytes
 
 
 def _finite(value: Any) -> Any:

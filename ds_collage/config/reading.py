@@ -43,11 +43,19 @@ def _parse(text: str) -> Any:
 
 
 def read(path: Path, max_bytes: int = MAX_BYTES) -> dict[str, Any]:
+    return parse(read_text(path, max_bytes), path)
+
+
+def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
     if not path.is_file():
         raise ValueError(f"The config {path} {'is not a regular file' if path.exists() else 'does not exist'}.")
     if path.stat().st_size > max_bytes:
         raise ValueError(f"The config {path} is larger than the limit of {max_bytes >> 20} MiB. Is it the right file?")
-    text = path.read_text(_encoding.detect(path, "Save it as UTF-8."))
+    return path.read_text(_encoding.detect(path, "Save it as UTF-8."))
+
+
+def parse(text: str, path: Path) -> dict[str, Any]:
+    """Parses JSON or Hjson. `path` is for the messages."""
     try:
         config = _parse(text)
         _check_depth(config)

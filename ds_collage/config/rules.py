@@ -140,12 +140,12 @@ def check_keys(config: Mapping[str, Any], known: KnownKeys) -> None:
         raise ValueError(f"In the config, optimizer.params must be a {{...}} block, but is {params!r}.")
 
 
-def _enabled(setting: Any) -> bool:
+def is_enabled(setting: Any) -> bool:
     return setting is True or setting == 1 or str(setting).lower() == "true"
 
 
 def is_on(config: Mapping[str, Any], name: str) -> bool:
-    return _enabled(block(config, name).get("enabled"))
+    return is_enabled(block(config, name).get("enabled"))
 
 
 def _refusals(config: Mapping[str, Any]) -> Iterator[str]:
@@ -158,11 +158,11 @@ def _refusals(config: Mapping[str, Any]) -> Iterator[str]:
         yield "zero_optimization.mics_shard_size, which brings its own master weights. Remove the key"
     if zero.get("zeropp_loco_param"):
         yield "zero_optimization.zeropp_loco_param, whose errors DeepSpeed's own step keeps. Remove the block"
-    if _enabled(offload.get("super_offload")):
+    if is_enabled(offload.get("super_offload")):
         yield "offload_optimizer.super_offload, which needs DeepSpeedCPUAdam. Remove the key"
     if offload.get("device", "none") != "none" and _parsed(offload.get("ratio", 1)) not in (1, "auto"):
         yield "an offload_optimizer.ratio below 1, which runs stock AdamW on the rest. Remove the key"
-    if _enabled(block(config, "compile").get("deepcompile")):
+    if is_enabled(block(config, "compile").get("deepcompile")):
         yield "compile.deepcompile, which rewrites the optimizer step around fp32 master weights. Turn it off"
     if is_on(config, "torch_autocast"):
         if not any(is_on(config, name) for name in ("bf16", "bfloat16", "fp16")):

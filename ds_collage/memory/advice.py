@@ -1,14 +1,13 @@
 """The least change that makes a job fit."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from ds_collage.memory import plan
 from ds_collage.memory.layout import MAX_GPUS
 from ds_collage.memory.plan import Job
-from ds_collage.storage.table import COMPACT_MODES
 
 # From the most faithful on. The others can cost quality, so they are never advised.
 _FOR_BF16, _FOR_FP16 = ("exact", "compact9", "compact8", "compact7"), ("plus",)
@@ -36,14 +35,11 @@ class Advice:
         return [word for flag, value in pairs for word in ([flag] if value is True else [flag, str(value)])]
 
 
-def _combinations(job: Job) -> Iterator[dict[str, Any]]:
+def _combinations(job: Job, refused: Container[str]) -> Iterator[dict[str, Any]]:
     """The fewest changes first, and among as many, those that cost the least time."""
-    layout, settings = job.layout, job.settings
-    offered = [mode for mode in _FOR_BF16 if not settings.state_on_nvme or mode not in COMPACT_MODES]
+    layout, offered = job.layout, _FOR_FP16 if job.settings.fp16 else _FOR_BF16
     choices: dict[str, Any] = {
-        "mode": [
-            m for m in (_FOR_FP16 if settings.fp16 else offered) if sum(plan.MODES[m]) < sum(plan.MODES[job.mode])
-        ],
+        "mode": [mode for mode in offered if mode not in refused and job.changed(mode).state_bytes < job.state_bytes],
         "zero": range(layout.zero + 1, 4 if layout.pp == 1 else 2),
         "activation_checkpointing": [True] * (job.workload.can_checkpoint and not layout.activation_checkpointing),
         "offload": [True] * (not layout.offload),
@@ -56,9 +52,9 @@ def _combinations(job: Job) -> Iterator[dict[str, Any]]:
                     yield changes
 
 
-def least_change(job: Job, capacity: int) -> Advice | None:
-    """More GPUs come last: twice as many, then four times, and so on."""
-    gpus, combinations = job.layout.gpus, list(_combinations(job))
+def least_change(job: Job, capacity: int, refused: Container[str]) -> Advice | None:
+    """More GPUs come last: twice as many, then four times, and so on. No mode in `refused` is advised."""
+    gpus, combinations = job.layout.gpus, list(_combinations(job, refused))
     at_best = min(plan.peak(job.changed(**changes, gpus=MAX_GPUS // gpus * gpus)).bytes for changes in combinations)
     while gpus <= MAX_GPUS and (gpus == job.layout.gpus or at_best <= capacity):
         for changes in combinations:

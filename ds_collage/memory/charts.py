@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from ds_collage.memory.endings import FITS
-from ds_collage.memory.plan import PARTS
+from ds_collage.memory.plan import PARTS, REFERENCE_PART
 
 GIB = 2**30
 LABELS = {part: part for part in PARTS} | {"delta_or_master": "δ or master copy", "buffers": "DeepSpeed's buffers"}
+LABELS[REFERENCE_PART] = "reference model"
 
 
 def _axes(title: str) -> Any:
@@ -26,7 +27,7 @@ def _save(axes: Any, path: Path) -> None:
 
 def stacked(modes: dict[str, Any], capacity: int, title: str, path: Path) -> None:
     axes, ends = _axes(title), [0.0] * len(modes)
-    for part in PARTS:
+    for part in next(iter(modes.values()))["parts"]:
         widths = [planned["parts"][part] / GIB for planned in modes.values()]
         axes.barh(list(modes), widths, left=ends, label=LABELS[part])
         ends = [end + width for end, width in zip(ends, widths, strict=True)]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import torch
 
-from ds_collage.memory import child_job, sweeps
+from ds_collage.memory import child_job, fingerprint, sweeps
 from ds_collage.memory.endings import FITS, OUT_OF_MEMORY
 
 PLACE, NAME = "{}", "command"
@@ -17,8 +17,10 @@ def _gpu_cap(budget: int) -> dict[str, str]:
     if torch.__version__ < "2.10":
         raise ValueError("On a GPU, --gpu-memory for a command needs torch 2.10. Leave it out to use the whole GPU.")
     share = min(1.0, budget / torch.cuda.get_device_properties(0).total_memory)
-    name = "PYTORCH_ALLOC_CONF" if "PYTORCH_ALLOC_CONF" in os.environ else "PYTORCH_CUDA_ALLOC_CONF"
-    return {name: ",".join(filter(None, [os.environ.get(name), f"per_process_memory_fraction:{share}"]))}
+    # torch reads only the first of these that is set, and its releases differ on the order.
+    names = [name for name in fingerprint.ALLOCATOR_VARIABLES if name in os.environ] or ["PYTORCH_CUDA_ALLOC_CONF"]
+    cap = f"per_process_memory_fraction:{share}"
+    return {name: ",".join(filter(None, [os.environ.get(name), cap])) for name in names}
 
 
 def probe(
@@ -37,9 +39,7 @@ def probe(
         sweeps.check_free_memory(cap, 1)
     settings: dict[str, object] = {"command": command, "setting": "number", "capacity_bytes": budget}
     settings["DS_COLLAGE"] = os.environ.get("DS_COLLAGE")
-    # A ds_config that has been edited makes another job of the same words.
-    files = sorted({name for word in command for name in (word, word.partition("=")[2]) if _is_small_file(name)})
-    settings["files"] = {name: hashlib.sha256(Path(name).read_bytes()).hexdigest() for name in files}
+    settings |= {"files": fingerprint.files(command), "environment": fingerprint.environment()}
     out = out or Path(f"probe-{hashlib.sha256(repr(settings).encode(errors='replace')).hexdigest()[:8]}")
     sweep = sweeps.Sweep(out, settings, announce)
 
@@ -53,7 +53,3 @@ def probe(
 
     sweep.find_limit(NAME, run, values, None)
     return sweep
-
-
-def _is_small_file(name: str) -> bool:
-    return name.endswith((".json", ".yaml", ".yml")) and os.path.isfile(name) and os.path.getsize(name) < 1 << 20

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ds_collage.memory.tracing.timeline import BACKWARD, END, FORWARD, LOSS, Event
+from ds_collage.memory.tracing.timeline import BACKWARD, END, FORWARD, LOSS, REFERENCE, START, Event
 from ds_collage.memory.workload import Stage
 from ds_collage.memory.zero_settings import ZeroSettings
 
@@ -33,6 +33,15 @@ def _inside(module: str, outer: str) -> bool:
 
 def gathered_bytes(stage: Stage, events: tuple[Event, ...], settings: ZeroSettings) -> np.ndarray:
     """From the second step on, when DeepSpeed knows the order of the modules."""
+    total = _of_one_model(stage, events, settings)
+    if any(event.what == REFERENCE for event in events):  # it has an engine of its own, and only a forward pass
+        as_it_sees_them = {REFERENCE: FORWARD, LOSS: LOSS, BACKWARD: END}
+        own = tuple(Event(as_it_sees_them.get(what, START), name) for what, name in events)
+        total += _of_one_model(stage, own, settings)
+    return total
+
+
+def _of_one_model(stage: Stage, events: tuple[Event, ...], settings: ZeroSettings) -> np.ndarray:
     sizes = {name: weight.size for name, weight in stage.weights.items()}
     entered = {index: name for index, (what, name) in enumerate(events) if what in (FORWARD, BACKWARD)}
     uses = [(index, name) for index, module in entered.items() for name in stage.part.owned[module]]

@@ -5,7 +5,7 @@ from typing import Any
 
 from ds_collage.training import splits
 
-MAX_GPUS, MAX_TOKENS = 1 << 16, 1 << 24
+MAX_GPUS = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -21,18 +21,29 @@ class Layout:
     activation_checkpointing: bool = False
     # Stock AdamW's step copies a whole parameter group's gradient twice, so small groups are its best case.
     group_size: int = 250_000_000
+    sp: int = 1  # Ulysses: so many of the data-parallel ranks share each sequence
 
     @property
     def data_parallel(self) -> int:
         return self.gpus // (self.tp * self.pp)
+
+    @property
+    def communicators(self) -> int:
+        """One for each kind of parallelism."""
+        return sum(degree > 1 for degree in (self.data_parallel, self.tp, self.pp, self.sp))
 
     def check(self, config: Any) -> None:
         from ds_collage.training import architectures  # which imports torch
 
         if self.gpus > MAX_GPUS:
             raise ValueError(f"--gpus {self.gpus} is more than the limit of {MAX_GPUS:,}.")
-        if self.micro_batch * self.seq_len > MAX_TOKENS:
-            raise ValueError(f"--micro-batch times --seq-len is more than the limit of {MAX_TOKENS:,} tokens.")
+        splits.check_micro_batch(self.micro_batch, self.seq_len)
         splits.check_ranks(self.gpus, self.tp, self.pp)
         architectures.check_splits(config, self.tp, self.pp)
         splits.check_stage(self.zero, self.pp, self.offload)
+        heads = architectures.size(config, "num_attention_heads")
+        if self.data_parallel % self.sp or heads % self.sp:
+            raise ValueError(
+                f"The config's sequence parallelism of {self.sp} must divide both the {self.data_parallel} "
+                f"data-parallel GPUs (see --gpus) and the model's {heads} attention heads."
+            )

@@ -73,20 +73,25 @@ def build(config: Any, task: str, attention: str | None) -> Any:
     options["attn_implementation"] = fused.MASKLESS if attention == "flash" else attention
     config = architectures.ready_to_train(config)
     config._attn_implementation = None  # which could name a kernel to fetch
-    try:
-        with _without_hub_kernels(), torch.device("meta"), _at_most(MAX_TENSORS):
-            model = architectures.maker(task).from_config(config, **options).train()
-    except Exception as error:  # a size that makes no sense can fail in any way
-        raise ValueError(f"transformers cannot build this {config.model_type} model: {one_line(error)}") from error
+    with architectures.building(config), _without_hub_kernels(), torch.device("meta"), _at_most(MAX_TENSORS):
+        model = architectures.maker(task).from_config(config, **options).train()
     if (count := sum(param.numel() for param in model.parameters())) > MAX_PARAMETERS:
         raise ValueError(f"The model has {count:,} parameters, and the limit is {MAX_PARAMETERS:,}.")
     return model.to("meta")
 
 
+def cast(model: Any, kept_in_fp32: set[str]) -> None:
+    """As the engine does: a parameter has 16 bits whatever the model built it in, unless DeepSpeed is to keep it."""
+    for name, param in model.named_parameters():
+        if param.is_floating_point():
+            param.data = param.data.to(torch.float32 if name in kept_in_fp32 else torch.bfloat16)
+
+
 def add_adapters(model: Any, lora: Lora, in_fp32: bool) -> None:
     if not importlib.util.find_spec("peft"):
         raise ValueError("Planning LoRA needs `pip install peft`.")
-    import peft
+    with _without_hub_kernels():
+        import peft
 
     more = {"lora_dropout": lora.dropout, "modules_to_save": lora.also_trained}
     try:

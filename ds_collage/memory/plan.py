@@ -4,43 +4,29 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-import torch
 
-from ds_collage.memory import gathering
-from ds_collage.memory.layout import MAX_TOKENS, Layout
+from ds_collage.memory import gathering, optimizer_state
+from ds_collage.memory.cards import Card
+from ds_collage.memory.layout import Layout
 from ds_collage.memory.reducing import Held, Reduction
 from ds_collage.memory.search import search
+from ds_collage.memory.tracing.chunked_loss import TILE_TOKENS
 from ds_collage.memory.tracing.timeline import ACTIVATIONS, LOGITS, Event, Timeline
 from ds_collage.memory.workload import Stage, Workload
 from ds_collage.memory.zero_settings import ZeroSettings
-from ds_collage.optim.algorithms import ADAMW
-from ds_collage.storage import modes
+from ds_collage.training.launching import CPU_RANK_BYTES
 from ds_collage.training.model_config import MAX_LAYERS
 from ds_collage.training.options import STOCK_MODE
+from ds_collage.training.splits import MAX_TOKENS
 
-
-class StateBytes(NamedTuple):
-    moments: int
-    delta_or_master: int
-
-
-def _state_bytes(mode: str, dtype: torch.dtype = torch.bfloat16) -> StateBytes:
-    if mode == STOCK_MODE:
-        return StateBytes(8, 4)
-    sizes = {key: stored.itemsize for key, stored in modes.state_dtypes(mode, dtype, ADAMW.moments).items()}
-    moments = sum(sizes[key] for key in ADAMW.moments)
-    return StateBytes(moments, sum(sizes.values()) - moments)
-
-
-MODES = {mode: _state_bytes(mode) for mode in (*modes.MODES, STOCK_MODE)}
 PARTS = ("weights", "gradients", "moments", "delta_or_master", "activations", "logits", "buffers", "runtime")
+REFERENCE_PART = "reference_model"  # only in plans that have one
 
 # What a process holds before it has any tensor. On a GPU this is an assumption, for the CUDA context and the
-# workspaces of cuBLAS and NCCL. On a CPU it is the measured size of a rank that trains gpt-tiny.
-RUNTIME_BYTES = {"cuda": 1 << 30, "cpu": 470_000_000}
+# workspaces of cuBLAS and NCCL.
+RUNTIME_BYTES = {"cuda": 1 << 30, "cpu": CPU_RANK_BYTES}
 _MOST_CORRECTIONS = 4
 _MOST_SEARCHED_LAYERS = 128  # tracing more takes long, and memory is close to linear in them
 
@@ -51,7 +37,19 @@ class Job:
     layout: Layout
     settings: ZeroSettings
     mode: str
-    runtime_bytes: int
+    runtime_bytes: int | None = None  # by default, what is assumed for the card and the layout
+    card: Card = Card(80)
+
+    @property
+    def runtime(self) -> int:
+        if self.runtime_bytes is not None:
+            return self.runtime_bytes
+        return RUNTIME_BYTES["cuda"] + self.layout.communicators * self.card.communicator_bytes
+
+    @property
+    def state_bytes(self) -> float:
+        """Of the optimizer, for each 16-bit parameter."""
+        return sum(optimizer_state.per_parameter(self.mode, self.layout, self.settings))
 
     def changed(self, mode: str | None = None, **changes: int) -> "Job":
         """`changes` are Layout's fields, or `layers`."""
@@ -73,8 +71,10 @@ class Peak:
 
 
 @functools.lru_cache(64)
-def _zero(stage: Stage, events: tuple[Event, ...], layout: Layout, settings: ZeroSettings) -> tuple[Reduction, Held]:
-    reduction = Reduction(stage.weights, layout, settings)
+def _zero(
+    stage: Stage, events: tuple[Event, ...], layout: Layout, settings: ZeroSettings, stock: bool
+) -> tuple[Reduction, Held]:
+    reduction = Reduction(stage.weights, layout, settings, stock)
     held = reduction.held(events)
     if layout.zero == 3 and (layout.data_parallel > 1 or settings.parameters_offloaded):
         gathered = gathering.gathered_bytes(stage, events, settings)
@@ -83,10 +83,13 @@ def _zero(stage: Stage, events: tuple[Event, ...], layout: Layout, settings: Zer
     return reduction, held
 
 
-def _fullest_point(stage: Stage, line: Timeline, held: Held, layout: Layout) -> tuple[str, dict[str, float]]:
+def _fullest_point(stage: Stage, line: Timeline, held: Held, job: Job) -> tuple[str, dict[str, float]]:
+    layout = job.layout
     zero = np.repeat(held.after, line.lengths, axis=1)
     zero[:, line.starts] = held.at
     activations, logits, gradients = line.bytes
+    if job.workload.training.recipe.chunked_loss:
+        logits = logits * min(1, TILE_TOKENS / (layout.micro_batch * -(-layout.seq_len // layout.sp)))
     # The other micro-batches that DeepSpeed's one-forward-one-backward schedule has in flight.
     others = (min(layout.pp - stage.index, layout.accumulation) - 1) * line.kept[ACTIVATIONS]
     rows = {
@@ -96,7 +99,7 @@ def _fullest_point(stage: Stage, line: Timeline, held: Held, layout: Layout) -> 
         "buffers": zero[1],
     }
     point = int(np.argmax(sum(rows.values())))
-    if rows["logits"][point] > line.kept[LOGITS] / 2 > 0:
+    if rows["logits"][point] > line.kept[LOGITS] / 2:
         moment = "the loss"
     elif point <= line.loss_point:
         moment = "the forward pass"
@@ -105,42 +108,29 @@ def _fullest_point(stage: Stage, line: Timeline, held: Held, layout: Layout) -> 
     return moment, {part: row[point] for part, row in rows.items()}
 
 
-def _host_bytes(job: Job, state_bytes: StateBytes, weight_bytes: float, trained: float) -> float:
-    """Of this rank's share of all weights, and of the trained ones."""
-    layout, settings = job.layout, job.settings
-    total = weight_bytes if settings.parameters_offloaded and layout.zero == 3 else 0
-    if not layout.offload:
-        return total
-    state = 0 if settings.state_on_nvme else sum(state_bytes)
-    if job.mode != STOCK_MODE:  # the gradient, and the weights that it updates unless they are there already
-        return total + (state + settings.gradient_bytes + 2 * (not total)) * trained
-    # An fp32 gradient, and a 16-bit buffer for it at stage 3, or else for the weights and for accumulation.
-    return total + (state + 6 + 2 * (layout.zero < 3 and layout.accumulation > 1)) * trained
-
-
 def _candidates(job: Job, stage: Stage, line: Timeline) -> Iterator[Peak]:
-    layout, settings = job.layout, job.settings
+    layout, settings, training = job.layout, job.settings, job.workload.training
     any_size = dataclasses.replace(layout, seq_len=0, micro_batch=0, activation_checkpointing=False)
-    reduction, held = _zero(stage, line.events, any_size, settings)
-    state = _state_bytes(job.mode, torch.float32 if reduction.itemsize == 4 else torch.bfloat16)
-    weights = sum(weight.size * weight.itemsize for weight in stage.weights.values())
-    share = layout.data_parallel if layout.zero else 1
-    trained = sum(map(sum, reduction.groups)) / share
-    on_device = 0 if layout.offload else trained
-    lasting = {
-        "weights": weights if layout.zero < 3 else 0 if settings.parameters_offloaded else weights / share,
-        "moments": state.moments * on_device,
-        "delta_or_master": state.delta_or_master * on_device,
-        "runtime": job.runtime_bytes,
-    }
-    moments = [_fullest_point(stage, line, held, layout)]
+    reduction, held = _zero(stage, line.events, any_size, settings, job.mode == STOCK_MODE)
+    share = layout.data_parallel if layout.zero == 3 else 1
+    models = {"weights": sum(weight.bytes for weight in stage.weights.values()) / share}
+    if training.recipe.reference_model:  # the model without its adapters
+        copied = (weight for weight in stage.weights.values() if not (training.lora and weight.trains))
+        models[REFERENCE_PART] = sum(weight.bytes for weight in copied) / share
+    host = optimizer_state.host_bytes(job.mode, reduction.groups, sum(models.values()), layout, settings)
+    lasting: dict[str, float] = {"runtime": job.runtime}
+    if layout.zero < 3 or not settings.parameters_offloaded:
+        lasting |= models
+    if not layout.offload:
+        lasting |= optimizer_state.on_a_rank(job.mode, reduction.groups, layout, settings)._asdict()
+    moments = [_fullest_point(stage, line, held, job)]
     if job.mode == STOCK_MODE and not layout.offload:
         copies = reduction.lasting_buffers + reduction.in_stock_step()
         moments.append(("the step", {"gradients": reduction.partition, "buffers": copies}))
     for moment, passing in moments:
         passing["buffers"] += stage.part.buffer_bytes
-        parts = {part: round((lasting | passing).get(part, 0)) for part in PARTS}
-        yield Peak(moment, stage.index, parts, round(_host_bytes(job, state, weights / share, trained)))
+        parts = {part: round((lasting | passing).get(part, 0)) for part in (*models, *PARTS)}
+        yield Peak(moment, stage.index, parts, round(host))
 
 
 def _peak(job: Job, stages: list[Stage], timeline: Callable[[Stage], Timeline]) -> Peak:
@@ -151,6 +141,14 @@ def _peak(job: Job, stages: list[Stage], timeline: Callable[[Stage], Timeline]) 
 def peak(job: Job) -> Peak:
     size = job.layout.micro_batch, job.layout.seq_len
     return _peak(job, job.workload.stages(job.layout), lambda stage: stage.part.growth.at(*size))
+
+
+def with_stocks_best_groups(job: Job) -> Job:
+    """Small groups spare stock AdamW's step, but on many ranks each adds whole gradients at stages 1 and 2."""
+    if job.layout.zero not in (1, 2) or job.layout.data_parallel == 1:
+        return job
+    choices = job, job.changed(group_size=job.workload.trainable)
+    return min(choices, key=lambda choice: peak(choice.changed(STOCK_MODE)).bytes)
 
 
 def kept_for_backward(job: Job) -> int:
@@ -165,9 +163,8 @@ def _longest_sequence(job: Job, capacity: int) -> int:
     found = -(-job.layout.seq_len // chunk) * chunk
 
     def fits(chunks: int) -> bool:
-        return (
-            _peak(job, stages, lambda stage: stage.part.growth.with_length(samples, chunks * chunk)).bytes <= capacity
-        )
+        longer = job.changed(seq_len=(length := chunks * chunk))
+        return _peak(longer, stages, lambda stage: stage.part.growth.with_length(samples, length)).bytes <= capacity
 
     for corrections in range(_MOST_CORRECTIONS + 1):
         if all([stage.part.growth.check(samples, found) for stage in stages]) and corrections:
@@ -194,6 +191,6 @@ def limit(job: Job, capacity: int, setting: str) -> int:
 
     def fits(samples: int) -> bool:
         timeline = lambda stage: stage.part.growth.with_samples(samples, layout.seq_len)  # noqa: E731
-        return _peak(job, stages, timeline).bytes <= capacity
+        return _peak(job.changed(micro_batch=samples), stages, timeline).bytes <= capacity
 
     return search(fits, layout.micro_batch, 1, MAX_TOKENS // layout.seq_len)

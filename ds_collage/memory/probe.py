@@ -1,6 +1,7 @@
 """Finds the real limit of one setting by running our own loop, and sets the plan beside each trial."""
 
 import dataclasses
+import hashlib
 import json
 import os
 import socket
@@ -8,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ds_collage.memory import child_job, plan, sweeps
+from ds_collage.memory import child_job, fingerprint, plan, sweeps
 from ds_collage.memory.endings import FITS, OUT_OF_MEMORY
 from ds_collage.training import launching
 
@@ -36,9 +37,10 @@ class Probe:
         )
         self._ranks = job.layout.gpus
         settings = {"model": model, "layout": dataclasses.asdict(job.layout), "setting": setting, "budget": budget}
-        settings |= {"parameters": job.workload.parameters} | (
-            {} if launcher else sweeps.device_here(budget, self._ranks)
-        )
+        settings |= {"parameters": job.workload.parameters, "environment": fingerprint.environment()}
+        settings["model_config"] = hashlib.sha256(job.workload.training.config.to_json_string().encode()).hexdigest()
+        if not launcher:
+            settings |= sweeps.device_here(budget, self._ranks)
         self.sweep = sweeps.Sweep(out, settings, announce)
         known = self.sweep.results["sweep"]
         if "device" not in known:  # a login node is not where the trials run
@@ -47,7 +49,9 @@ class Probe:
                 raise ending.failure()
             known |= min(verdicts, key=lambda verdict: verdict["capacity_bytes"])
             self.sweep.save()
-        self._job = dataclasses.replace(job, runtime_bytes=plan.RUNTIME_BYTES[known["device"]])
+        on_cpu = known["device"] == "cpu"
+        self._job = dataclasses.replace(job, runtime_bytes=plan.RUNTIME_BYTES["cpu"]) if on_cpu else job
+        self._unmeasured = 0 if on_cpu else job.runtime  # a GPU's peak is its allocator's, without the CUDA context
 
     def _launch(self, task: dict[str, Any], folder: Path) -> tuple[list[dict[str, Any]], child_job.Ending]:
         task = task | {"ranks": self._ranks, "budget": self._budget, "timeout": self._timeout}
@@ -68,7 +72,7 @@ class Probe:
             "parameters": job.workload.parameters,
             "outcome": FITS if fits else OUT_OF_MEMORY,
             "peak_bytes": max((verdict["peak_bytes"] for verdict in verdicts), default=None),
-            "planned_bytes": plan.peak(job).bytes,
+            "planned_bytes": plan.peak(job).bytes - self._unmeasured,
         }
 
     def find_limit(self, mode: str, values: range) -> None:

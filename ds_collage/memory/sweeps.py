@@ -35,6 +35,24 @@ def device_here(budget: int | None, ranks: int) -> dict[str, Any]:
     return {"device": "cpu", "capacity_bytes": budget}
 
 
+def _differences(earlier: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    """The names of the settings that differ. Within a block of settings, such as the files, each is named."""
+    names = []
+    for key, value in now.items():
+        before = earlier.get(key)
+        if isinstance(value, dict) and isinstance(before, dict):
+            names += [name for name in value | before if value.get(name) != before.get(name)]
+        elif before != value:
+            names.append(key)
+    return names
+
+
+def describe_limit(found: dict[str, Any]) -> str:
+    if found["limit"] is None:
+        return "none"
+    return f"at least {found['limit']}" if found["reached_max"] else str(found["limit"])
+
+
 class Sweep:
     def __init__(self, out: Path, settings: dict[str, Any], announce: Callable[[str], object]) -> None:
         """`settings` are all that decides a trial's outcome, but for the mode and the value tried."""
@@ -50,11 +68,19 @@ class Sweep:
     def _resume(self, path: Path) -> None:
         try:
             earlier = json.loads(path.read_bytes())
-            same = all(earlier["sweep"][key] == value for key, value in self.results["sweep"].items())
-        except (ValueError, KeyError, TypeError):
-            same = False
-        if not same:
-            raise ValueError(f"{path} is not from a sweep with these settings. Repeat them, or choose another --out.")
+            changed, trials = _differences(earlier["sweep"], self.results["sweep"]), len(earlier["trials"])
+        except (ValueError, KeyError, TypeError, AttributeError):
+            raise ValueError(f"{path} is not from a sweep with these settings. Choose another --out.") from None
+        if changed:
+            raise ValueError(
+                f"{path} is not from a sweep with these settings: {', '.join(changed[:5])} changed. Its trials may "
+                "no longer hold, so choose another --out."
+            )
+        if trials:
+            self._announce(
+                f"Reusing the {trials} finished trial(s) in {self.out}. If the job has changed since, as in its data "
+                "or its environment, remove that folder or choose another --out.\n"
+            )
         self.results = earlier
 
     def save(self) -> None:

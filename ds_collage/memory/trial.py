@@ -15,7 +15,7 @@ import torch
 from ds_collage.memory import endings, family, sweeps
 from ds_collage.memory.endings import FITS, OUT_OF_MEMORY
 from ds_collage.memory.layout import Layout
-from ds_collage.training import architectures, job, models, settings
+from ds_collage.training import architectures, cpu_products, job, models, settings
 from ds_collage.training.options import STOCK_MODE, Options
 from ds_collage.zero.jobs import process_group
 
@@ -82,7 +82,8 @@ def _try(task: dict[str, Any]) -> None:
         total = torch.cuda.get_device_properties(torch.cuda.current_device()).total_memory
         torch.cuda.set_per_process_memory_fraction(min(1.0, task["budget"] / total))
     try:
-        _train(task)
+        with cpu_products.tiled():
+            _train(task)
     except Exception as error:
         if not endings.reports_out_of_memory(f"{type(error).__name__}: {error}"):
             raise

@@ -6,6 +6,7 @@ import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import torch
 from deepspeed.runtime.zero.linear import zero3_linear_wrap
 from torch import nn
 
@@ -15,10 +16,12 @@ from ds_collage.memory.layout import Layout
 from ds_collage.memory.meta_models import Lora
 from ds_collage.memory.tracing import micro_batch, rough
 from ds_collage.memory.tracing.growth import Growth
+from ds_collage.memory.tracing.micro_batch import Recipe
 from ds_collage.memory.tracing.recorder import TooManyOperations
 from ds_collage.memory.tracing.timeline import Timeline
 from ds_collage.training import architectures
 from ds_collage.zero.hooks.patching import replaced
+from ds_collage.zero.releases import engines
 
 _NO_DECAY = re.compile(r"bias|norm", re.IGNORECASE)  # as the Trainer has it
 _DELTA_CHUNK = 64  # which no config has
@@ -31,6 +34,10 @@ class Weight(NamedTuple):
     decays: bool
     matrix: bool
 
+    @property
+    def bytes(self) -> int:
+        return self.size * self.itemsize
+
 
 @dataclass(frozen=True, eq=False)
 class Training:
@@ -39,7 +46,9 @@ class Training:
     config: Any
     lora: Lora | None = None
     attention: str | None = None
-    images: int = 0
+    recipe: Recipe = Recipe()
+    fp32_modules: Any = "auto"  # DeepSpeed's keep_in_fp32_modules
+    fp16: bool = False
 
 
 class _Shape(NamedTuple):
@@ -52,6 +61,8 @@ class _Shape(NamedTuple):
     # There adapters stay in fp32, and DeepSpeed's linear keeps its input even for a frozen weight.
     lora_at_stage3: bool = False
     positions: int = 0
+    keeps_fp32_modules: bool = False  # only stage 3 does
+    sp: int = 1
 
 
 class Part:
@@ -65,6 +76,14 @@ class Part:
         model = self._model = meta_models.build(config, self._task, training.attention)
         self.parameters = sum(param.numel() for param in model.parameters())
         self.positions = meta_models.position_limit(model)
+        dtype = torch.float16 if training.fp16 else torch.bfloat16
+        listed = engines.names_to_keep_in_fp32(model, training.fp32_modules, dtype)
+        self.fp32_names = listed & dict(model.named_parameters()).keys()
+        meta_models.cast(model, self.fp32_names if shape.keeps_fp32_modules else set())
+        if training.recipe.chunked_loss and not isinstance(model.get_output_embeddings(), nn.Linear):
+            raise ValueError(
+                f"--loss chunked needs a linear output layer, and this {config.model_type} model has none."
+            )
         divisor = 1
         if shape.tp > 1 and not meta_models.split(model, shape.tp, shape.pipelined):
             divisor = shape.tp
@@ -77,7 +96,7 @@ class Part:
                 model.enable_input_require_grads()
         self._list_weights(divisor)
         chunk = architectures.size(config, "chunk_size", "mamba_chunk_size") or _DELTA_CHUNK * self._has("DeltaNet")
-        self.growth = Growth(self._trace, chunk or 1, self.positions)
+        self.growth = Growth(self._trace, (chunk or 1) * shape.sp, self.positions)
 
     def _list_weights(self, divisor: int) -> None:
         model = self._model
@@ -110,18 +129,19 @@ class Part:
         return self._has("Mamba|DeltaNet|Rwkv")
 
     def _trace(self, samples: int, length: int, most_operations: float) -> Timeline:
-        model, images = self._model, self._training.images
+        model, recipe = self._model, self._training.recipe._replace(sequence_ranks=self._shape.sp)
+        length = -(-length // self._shape.sp)
         linear = {"linear": zero3_linear_wrap} if self._shape.lora_at_stage3 else {}
         if not self._untraceable:
             try:
                 with replaced(nn.functional, **linear):
-                    return micro_batch.trace(model, self._task, samples, length, images, most_operations)
+                    return micro_batch.trace(model, self._task, samples, length, recipe, most_operations)
             except TooManyOperations:
                 raise
             except Exception as error:  # the model's own code can raise anything
                 self._untraceable = True
                 self.doubts.append(f"the model cannot be traced, so its activations are a guess ({one_line(error)})")
-        return rough.guess(model, samples * length, self._shape.checkpointing)
+        return rough.guess(model, samples * length, self._shape.checkpointing, recipe.chunked_loss)
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +167,7 @@ class Workload:
         self.layers, self.hidden = architectures.layers(config), architectures.hidden_size(config)
         whole = self._part(_Shape(self.layers))
         self.parameters, self.positions, self.can_checkpoint = whole.parameters, whole.positions, whole.can_checkpoint
+        self._has_fp32_modules = bool(whole.fp32_names)
         self.trainable = sum(weight.size for weight in whole.weights.values() if weight.trains)
 
     def with_layers(self, layers: int) -> "Workload":
@@ -157,8 +178,10 @@ class Workload:
         lora_at_stage3 = layout.zero == 3 and self.training.lora is not None
         positions = layout.seq_len if self.positions and layout.seq_len > self.positions else 0
         rest = layout.tp, layout.pp > 1, layout.activation_checkpointing, lora_at_stage3, positions
+        keeps_fp32_modules = layout.zero == 3 and self._has_fp32_modules
         stages = []
         for index in sorted({0, layout.pp - 1}):
             layers = self.layers // layout.pp + (index < self.layers % layout.pp)
-            stages.append(self._stage(self._part(_Shape(layers, *rest)), index, index == layout.pp - 1))
+            part = self._part(_Shape(layers, *rest, keeps_fp32_modules, layout.sp))
+            stages.append(self._stage(part, index, index == layout.pp - 1))
         return stages

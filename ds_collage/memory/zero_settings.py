@@ -5,14 +5,36 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import torch
 from deepspeed.runtime.zero.config import DeepSpeedZeroConfig
 
 from ds_collage._messages import one_line
-from ds_collage.config import reading, request, rules
+from ds_collage.config import conversion, launch_files, request, rules
 from ds_collage.optim import hyperparameters
 from ds_collage.optim.algorithms import ADAMW
+from ds_collage.storage import modes
 from ds_collage.training.options import STOCK_MODE
+from ds_collage.zero.releases import config_keys
 
+_FP32_NAMES = ("fp32", "float32", "torch.float32", "float")
+# Keys that change a job's memory in ways that the plan does not follow, each with its values that change nothing.
+_NOT_PLANNED: dict[str, tuple[Any, ...]] = {
+    "zero_optimization.zenflow": (),
+    "zero_optimization.reflow": (False,),
+    "zero_optimization.mics_shard_size": (-1, 0),
+    "zero_optimization.zero_hpz_partition_size": (0, 1),
+    "zero_optimization.zero_quantized_weights": (False,),
+    "zero_optimization.zero_quantized_nontrainable_weights": (False,),
+    "zero_optimization.zero_quantized_gradients": (False,),
+    "zero_optimization.offload_optimizer.ratio": (1,),
+    "zero_optimization.offload_optimizer.super_offload": (False,),
+    "expert_parallel.enabled": (False,),
+    "compile.deepcompile": (False,),
+    "hybrid_engine.enabled": (False,),
+    "torch_autocast.enabled": (False,),
+    "activation_checkpointing.partition_activations": (False,),
+    "activation_checkpointing.cpu_checkpointing": (False,),
+}
 BEST_CASE, BY_DECAY, ONE_GROUP = "best case", "by decay", "one group"
 
 
@@ -35,6 +57,10 @@ class ZeroSettings:
     groups: str = BEST_CASE
     unfused: bool = False  # torch's AdamW then makes a temporary
     fp16: bool = False
+    pinned: bool = False
+    reduces_in_fp32: bool = False
+    stock_master_bytes: int = 4  # DeepSpeed has flags that make these 16-bit
+    stock_moment_bytes: int = 4
 
 
 @dataclass
@@ -44,6 +70,30 @@ class Configured:
     batch_size: int | None = None
     mode: str | None = None
     notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)  # why the plan is rough
+    ds_config: dict[str, Any] = field(default_factory=dict)
+
+    def refusals(self, stage: int) -> dict[str, str]:
+        """The modes that training would refuse with this config at this ZeRO stage, each with the reason."""
+        config = self.ds_config | {"zero_optimization": _zero_block(self.ds_config) | {"stage": stage}}
+        reasons = {}
+        for mode in modes.MODES:
+            sizes = {dtype.itemsize for dtype in modes.state_dtypes(mode, torch.bfloat16, ADAMW.moments).values()}
+            if self.settings.state_on_nvme and sizes != {2}:
+                reasons[mode] = f"NVMe offload needs 16-bit state, which mode {mode} lacks. Offload to the CPU."
+            try:
+                conversion.convert(config, config_keys.known(), mode, "fp16" if self.settings.fp16 else "bf16")
+            except ValueError as error:
+                reasons[mode] = str(error)
+        return reasons
+
+    @property
+    def fp32_modules(self) -> Any:
+        """DeepSpeed's keep_in_fp32_modules, which it applies to parameters only if they are not offloaded."""
+        setting = rules.block(self.ds_config, "data_types").get("keep_in_fp32_modules", "auto")
+        if setting != "auto" and not (isinstance(setting, list) and all(isinstance(name, str) for name in setting)):
+            raise ValueError(f'data_types.keep_in_fp32_modules must be "auto" or a list of names, but is {setting!r}.')
+        return [] if self.settings.parameters_offloaded else setting
 
 
 def _automatic(hidden: int) -> dict[str, int]:
@@ -100,44 +150,73 @@ def _mode(config: dict[str, Any], fp16: bool) -> str:
     return STOCK_MODE if asked is None else hyperparameters.checked(ADAMW, {"mode": asked.get("mode", "plus")})["mode"]
 
 
-def _read(config: dict[str, Any], hidden: int) -> Configured:
-    if "model_type" in config or "peft_type" in config:
-        raise ValueError("it describes a model, so pass it as --model. --config takes a ds_config.")
+def _zero_block(config: dict[str, Any]) -> dict[str, Any]:
     if not isinstance(config.get("zero_optimization", {}), dict | bool):
         raise ValueError("zero_optimization must be a {...} block.")
-    block = {"stage": 1} if config.get("zero_optimization") is True else rules.block(config, "zero_optimization")
+    return {"stage": 1} if config.get("zero_optimization") is True else rules.block(config, "zero_optimization")
+
+
+def _doubts(config: dict[str, Any]) -> list[str]:
+    doubts = []
+    for name, harmless in _NOT_PLANNED.items():
+        *blocks, key = name.split(".")
+        if rules.block(config, *blocks).get(key) not in (None, "auto", *harmless):
+            doubts.append(f"the plan leaves out what {name} changes")
+    return doubts
+
+
+def _read(config: dict[str, Any], hidden: int) -> Configured:
+    block = _zero_block(config)
     zero, optimizer, notes = _zero(block, hidden), rules.block(config, "optimizer"), []
-    bf16, fp16 = (rules.block(config, name).get("enabled") for name in ("bf16", "fp16"))
-    bf16 = bf16 or rules.block(config, "bfloat16").get("enabled")
-    if not bf16 and not fp16:
+    rules.check_keys(config, config_keys.known())
+    bf16_block = rules.block(config, "bf16") or rules.block(config, "bfloat16")
+    if not bf16_block.get("enabled") and not rules.block(config, "fp16").get("enabled"):
         notes.append("The config enables neither bf16 nor fp16. This plan is for bf16.")
     if str(optimizer.get("type", "adamw")).lower() not in ("adam", "adamw", "collageadamw"):
         notes.append(f"The config's optimizer is {optimizer['type']}. This plan is for AdamW.")
-    params = rules.block(optimizer, "params")
+    params, sp = rules.block(optimizer, "params"), _count(config, "sequence_parallel_size")
+    fp16 = rules.is_on(config, "fp16") and bf16_block.get("enabled") is not True
+    precision, prefix = (rules.block(config, "fp16"), "fp16") if fp16 else (bf16_block, "bf16")
+    small_masters = rules.is_enabled(precision.get(f"{prefix}_master_weights_and_grads"))
+    reduced_in = config.get("communication_data_type")
+    if sp and sp > 1:
+        reduced_in = config.get("seq_parallel_communication_data_type", "fp32")
     settings = _settings(
         zero,
         overlap=zero.overlap_comm if block.get("overlap_comm") not in (None, "auto") else None,
         parameters_offloaded=bool(_device(zero.offload_param)),
         state_on_nvme=_device(zero.offload_optimizer) == "nvme",
-        gradient_bytes=4 if rules.block(config, "data_types").get("grad_accum_dtype") == "fp32" else 2,
+        gradient_bytes=4 if rules.block(config, "data_types").get("grad_accum_dtype") in _FP32_NAMES else 2,
         groups=ONE_GROUP if optimizer else BY_DECAY,
         unfused=bool(params.get("torch_adam")) and not params.get("fused"),
-        fp16=fp16 is True and bf16 is not True,
+        fp16=fp16,
+        pinned=bool(zero.offload_optimizer and zero.offload_optimizer.pin_memory),
+        reduces_in_fp32=reduced_in in _FP32_NAMES,
+        stock_master_bytes=2 if small_masters else 4,
+        stock_moment_bytes=2 if small_masters and rules.is_enabled(precision.get("bf16_optimizer_states")) else 4,
     )
     layout = {
         "zero": None if block.get("stage") == "auto" else int(zero.stage),
         "offload": bool(_device(zero.offload_optimizer)),
         "tp": _count(rules.block(config, "tensor_parallel"), "autotp_size"),
+        "pp": _count(rules.block(config, "pipeline"), "stages"),
+        "sp": sp,
         "micro_batch": _count(config, "train_micro_batch_size_per_gpu"),
         "accumulation": _count(config, "gradient_accumulation_steps"),
     }
     layout = {key: value for key, value in layout.items() if value is not None}
-    return Configured(settings, layout, _count(config, "train_batch_size"), _mode(config, settings.fp16), notes)
+    batch_size = _count(config, "train_batch_size")
+    return Configured(settings, layout, batch_size, _mode(config, fp16), notes, _doubts(config), config)
 
 
 def read(path: Path, hidden: int) -> Configured:
-    config = reading.read(path)
+    """Reads a ds_config or an Accelerate config, for a model of this hidden size."""
+    given = launch_files.read(path, config_keys.known())
     try:
-        return _read(config, hidden)
+        configured = _read(given.ds_config, hidden)
     except ValueError as error:
         raise ValueError(f"In the config {path}: {error}") from error
+    configured.notes += given.notes
+    if given.processes:
+        configured.layout["gpus"] = given.processes
+    return configured

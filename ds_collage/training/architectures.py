@@ -3,6 +3,8 @@
 import copy
 import functools
 import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -10,6 +12,7 @@ import transformers
 from torch import Tensor
 from transformers.models.auto import modeling_auto
 
+from ds_collage._messages import one_line
 from ds_collage.training import splits
 
 # A config's own `architectures` chooses among these. Otherwise the first that has the model is the whole of it.
@@ -48,6 +51,19 @@ def runs_own_code(config: Any) -> bool:
 
 def maker(task: str) -> Any:
     return getattr(transformers, f"AutoModelFor{task}" if task else "AutoModel")
+
+
+@contextmanager
+def building(config: Any) -> Iterator[None]:
+    """Turns whatever a bad config makes transformers raise into one ValueError. For the meta device only."""
+    try:
+        yield
+    except Exception as error:  # a size that makes no sense can fail in any way
+        reason, missing = one_line(error), error.args[0] if isinstance(error, KeyError) and error.args else None
+        for key, value in vars(language_part(config)).items():
+            if isinstance(value, str) and value == missing:
+                reason = f"it does not know the {key} {value!r}."
+        raise ValueError(f"transformers cannot build this {config.model_type} model: {reason}") from error
 
 
 def language_part(config: Any) -> Any:

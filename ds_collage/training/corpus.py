@@ -44,6 +44,8 @@ class Corpus:
         length = options.seq_len - 2 * self._masked
         if length < 1:
             raise ValueError("A masked language model needs a --seq-len of at least 3.")
+        if length < 2 and not self._masked:
+            raise ValueError("--seq-len must be at least 2: the first token of a sequence is only read, not predicted.")
         tokens = text.tokens(options.text, tokenizer, options.encoding, options.text_key)
         if options.valid:
             held_out = text.tokens(options.valid, tokenizer, options.encoding, options.text_key)

@@ -4,9 +4,10 @@ torch's own emulation is about 8 times slower for bf16 and 100 times for fp16, o
 """
 
 import functools
+import itertools
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import torch
@@ -15,12 +16,32 @@ from torch import Tensor
 
 from ds_collage.zero.hooks.patching import replaced
 
+_TILE = 512
+
 
 def _through_fp32(product: Callable[..., Tensor], first: Tensor, *others: Tensor, **factors: Any) -> Tensor:
     """The overload with `out` is not replaced, so this does not call itself."""
     wide = torch.float32 if first.dtype in (torch.bfloat16, torch.float16) else first.dtype
     operands = (operand.to(wide) if operand.dtype == first.dtype else operand for operand in (first, *others))
     return product(*operands, **factors, out=first.new_empty(0, dtype=wide)).to(first.dtype)
+
+
+def _in_tiles(bias: Tensor | None, first: Tensor, second: Tensor, beta: Any = 1, alpha: Any = 1) -> Tensor:
+    """beta * bias + alpha * first @ second, with only a few tiles in fp32 at a time."""
+    wide = torch.float32 if first.dtype in (torch.bfloat16, torch.float16) else first.dtype
+    result = first.new_empty(len(first), second.shape[1])
+    for rows, columns in itertools.product(*map(_tiles, result.shape)):
+        total = torch.zeros_like(result[rows, columns], dtype=wide)
+        if bias is not None and beta:
+            total.add_(bias.expand_as(result)[rows, columns], alpha=beta)
+        for inner in _tiles(len(second)):
+            total.addmm_(first[rows, inner].to(wide), second[inner, columns].to(wide), alpha=alpha)
+        result[rows, columns] = total
+    return result
+
+
+def _tiles(size: int) -> list[slice]:
+    return [slice(start, start + _TILE) for start in range(0, size, _TILE)]
 
 
 def _attention(stock: Callable[..., Tensor], *args: Any, **kwargs: Any) -> Tensor:
@@ -32,23 +53,38 @@ def _attention(stock: Callable[..., Tensor], *args: Any, **kwargs: Any) -> Tenso
 
 
 @contextmanager
-def widened(dtype: torch.dtype) -> Iterator[None]:
-    """Also lets DeepSpeed train in fp16, which it refuses on such a CPU for being slow."""
-    native = dtype == torch.bfloat16 and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
-    if get_accelerator().device_name() != "cpu" or dtype == torch.float32 or native:
-        yield
-        return
+def _cpu_kernels(**kernels: Callable[..., Tensor]) -> Iterator[None]:
     library = torch.library.Library("aten", "IMPL")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that a kernel is being overridden
-            for name in ("mm", "addmm", "bmm"):
-                library.impl(name, functools.partial(_through_fp32, getattr(torch, name)), "CPU")
-        attention = functools.partial(_attention, torch.nn.functional.scaled_dot_product_attention)
-        with (
-            replaced(torch.nn.functional, scaled_dot_product_attention=attention),
-            replaced(get_accelerator(), is_fp16_supported=lambda: True),
-        ):
-            yield
+            for name, kernel in kernels.items():
+                library.impl(name, kernel, "CPU")
+        yield
     finally:
         del library  # which puts torch's kernels back
+
+
+@contextmanager
+def widened(dtype: torch.dtype) -> Iterator[None]:
+    """Computes through fp32 for speed. Also lets DeepSpeed train in fp16, which it refuses on such a CPU."""
+    native = dtype == torch.bfloat16 and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+    if get_accelerator().device_name() != "cpu" or dtype == torch.float32 or native:
+        yield
+        return
+    products = {name: functools.partial(_through_fp32, getattr(torch, name)) for name in ("mm", "addmm", "bmm")}
+    attention = functools.partial(_attention, torch.nn.functional.scaled_dot_product_attention)
+    with (
+        _cpu_kernels(**products),
+        replaced(torch.nn.functional, scaled_dot_product_attention=attention),
+        replaced(get_accelerator(), is_fp16_supported=lambda: True),
+    ):
+        yield
+
+
+def tiled() -> AbstractContextManager[None]:
+    """Computes matrix products through fp32 in tiles, for measuring memory on any CPU.
+
+    torch's own products and `widened` both hold fp32 copies of whole matrices, which a GPU does not.
+    """
+    return _cpu_kernels(mm=functools.partial(_in_tiles, None), addmm=_in_tiles)

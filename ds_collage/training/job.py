@@ -33,6 +33,17 @@ def check_layout(config: Any, ranks: int, tp: int, pp: int, seq_len: int) -> Non
         raise ValueError(f"--seq-len {seq_len} is more than the model's {config.max_position_embeddings} positions.")
 
 
+def _check_batch(config: dict[str, Any], data_parallel: int, seq_len: int) -> None:
+    """The config gives one to three of DeepSpeed's batch sizes, and DeepSpeed derives the rest."""
+    keys = "train_micro_batch_size_per_gpu", "gradient_accumulation_steps", "train_batch_size"
+    for key in keys:
+        if config.get(key) is not None and (type(config[key]) is not int or config[key] < 1):
+            raise ValueError(f"In the config, {key} must be a whole number of at least 1, but is {config[key]!r}.")
+    micro_batch, accumulation, total = (config.get(key) or 0 for key in keys)
+    splits.check_micro_batch(micro_batch or total // (data_parallel * max(1, accumulation)), seq_len)
+    splits.check_step(total or micro_batch * accumulation * data_parallel, seq_len)
+
+
 def _groups(module: torch.nn.Module, group_size: float) -> list[dict[str, Any]]:
     """Matrices, in groups of at most `group_size` parameters where they allow it, and vectors without decay."""
     matrices: list[list[Tensor]] = [[]]
@@ -73,6 +84,7 @@ class Job:
     ) -> None:
         tp, self._pipelined = settings.tensor_degree(config, options), options.pp > 1
         check_layout(model.config, torch.distributed.get_world_size(), tp, options.pp, options.seq_len)
+        _check_batch(config, torch.distributed.get_world_size() // (tp * options.pp), options.seq_len)
         model.config.use_cache = False
         torch.manual_seed(options.seed)
         # While this object lives, transformers builds a stage-3 model already partitioned. AutoTP needs it whole.

@@ -5,8 +5,11 @@ import socket
 import sys
 from typing import NoReturn
 
+import psutil
 import torch
 from deepspeed.launcher.runner import encode_world_info
+
+CPU_RANK_BYTES = 470_000_000  # the measured size of a rank that trains gpt-tiny
 
 
 def free_port() -> int:
@@ -19,6 +22,8 @@ def launcher_command(ranks: int, module_and_arguments: list[str]) -> list[str]:
     gpus = torch.cuda.device_count()
     if 0 < gpus < ranks:
         raise ValueError(f"{ranks} ranks need as many GPUs, and this machine has {gpus}.")
+    if not gpus and ranks * CPU_RANK_BYTES > psutil.virtual_memory().total:
+        raise ValueError(f"{ranks} CPU ranks need more memory than this machine has, before they hold any model.")
     visible = os.environ.get("CUDA_VISIBLE_DEVICES") if gpus else None
     devices = visible.split(",")[:ranks] if visible else list(range(ranks))
     # The launcher's per-node half. The `deepspeed` command in front of it would not pass on a SIGTERM.

@@ -147,8 +147,14 @@ def _config_file(name: str) -> Path:
     )
 
 
+def _is_preset(name: str) -> bool:
+    """A downloaded model may have a preset's name, and must not be replaced by random weights."""
+    weights = (path for pattern in ("*.safetensors", "*.bin") for path in Path(name).glob(pattern))
+    return name.lower() in preset_names() and not any(weights)
+
+
 def find(name: str, trust_remote_code: bool = False, may_be_adapter: bool = False) -> Found:
-    path = PRESETS / f"{name.lower()}.json" if name.lower() in preset_names() else Path(name)
+    path = PRESETS / f"{name.lower()}.json" if _is_preset(name) else Path(name)
     pretrained = None if path.is_file() else name
     path = _config_file(name) if pretrained else path
     settings = reading.read(path, _MAX_FILE_BYTES)

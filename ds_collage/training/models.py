@@ -42,7 +42,8 @@ class Model:
         return self._maker.from_config(self.config, **in_dtype).train()
 
     def parameter_count(self) -> int:
-        with torch.device("meta"):
+        """Raises ValueError if the model cannot be built."""
+        with architectures.building(self.config), torch.device("meta"):
             return sum(param.numel() for param in self._maker.from_config(self.config).parameters())
 
     def loss(self, forward: Any, batch: dict[str, Tensor]) -> Tensor:
@@ -66,4 +67,6 @@ def classifier(model: Model, labels: int) -> Model:
     config.num_labels = labels
     if model.task != MASKED and getattr(config, "pad_token_id", None) is None:
         raise ValueError(f"Classifying needs an encoder such as BERT, and a {config.model_type} model is none.")
-    return Model(config, model.pretrained, classifies=True)
+    classifying = Model(config, model.pretrained, classifies=True)
+    classifying.parameter_count()  # so that a bad config is named before any rank builds it
+    return classifying

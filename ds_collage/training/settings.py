@@ -1,12 +1,15 @@
 """The ds_config that the options of a training run make."""
 
 import importlib.util
+import inspect
 from typing import Any
 
 import torch
 from deepspeed.accelerator import get_accelerator
+from deepspeed.runtime import lr_schedules
 
-from ds_collage.config import conversion, reading, request, rules
+from ds_collage._messages import closest
+from ds_collage.config import conversion, launch_files, request, rules
 from ds_collage.op_builder.cuda import toolkit_problem
 from ds_collage.optim.algorithms import SGD
 from ds_collage.storage.modes import MODES
@@ -59,7 +62,8 @@ def _set_scheduler(config: dict[str, Any], options: Options) -> None:
     cosine = {"type": "WarmupCosineLR", "params": {**length, "cos_min_ratio": 0.1}}
     linear = {"type": "WarmupDecayLR", "params": {**length, "warmup_max_lr": "auto"}}
     scheduler = config.setdefault("scheduler", linear if options.linear_decay else cosine)
-    params = scheduler.setdefault("params", {})
+    if not isinstance(params := scheduler.setdefault("params", {}), dict):
+        raise ValueError(f"In the config, scheduler.params must be a {{...}} block, but is {params!r}.")
     defaults = {
         "warmup_min_lr": (None, 0.0),
         "warmup_max_lr": (options.lr, config["optimizer"]["params"]["lr"]),
@@ -68,6 +72,24 @@ def _set_scheduler(config: dict[str, Any], options: Options) -> None:
     }
     for key in params.keys() & defaults.keys():
         _settle(params, key, *defaults[key])
+    if scheduler.get("type") is not None:
+        _check_scheduler(str(scheduler["type"]), params)
+
+
+def _check_scheduler(name: str, params: dict[str, Any]) -> None:
+    """DeepSpeed takes its own schedulers and torch's, and would fail on a mistake only once the model is built."""
+    kind = getattr(lr_schedules, name, None) or getattr(torch.optim.lr_scheduler, name, None)
+    if not inspect.isclass(kind):
+        match = closest(name, by_lower_case := {known.lower(): known for known in lr_schedules.VALID_LR_SCHEDULES})
+        hint = f" Did you mean {by_lower_case[match]!r}?" if match else ""
+        raise ValueError(
+            f"In the config: unknown scheduler {name!r}.{hint} Choose from {', '.join(by_lower_case.values())}, or "
+            "a class of torch.optim.lr_scheduler."
+        )
+    try:
+        inspect.signature(kind).bind(None, **params)
+    except TypeError as error:
+        raise ValueError(f"In the config, scheduler.params does not suit {name}: {error}.") from error
 
 
 def _set_batch(config: dict[str, Any], options: Options) -> None:
@@ -110,7 +132,7 @@ def dtype_of(config: dict[str, Any]) -> torch.dtype:
 
 
 def converted_config(options: Options) -> dict[str, Any]:
-    given = reading.read(options.config) if options.config else {}
+    given = launch_files.read(options.config, config_keys.known()).ds_config if options.config else {}
     return conversion.convert(given, config_keys.known(), dtype=options.dtype).config
 
 

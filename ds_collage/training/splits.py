@@ -1,5 +1,21 @@
 """The ways to spread a job over ranks that cannot work, for `train`, `plan` and `probe` alike."""
 
+MAX_TOKENS, _MAX_TOKENS_IN_A_STEP = 1 << 24, 1 << 28  # the first is for a micro-batch
+
+
+def check_micro_batch(samples: int, seq_len: int) -> None:
+    if samples * seq_len > MAX_TOKENS:
+        raise ValueError(f"--micro-batch times --seq-len is more than the limit of {MAX_TOKENS:,} tokens.")
+
+
+def check_step(samples: int, seq_len: int) -> None:
+    """The built-in loop makes a step's whole batch at once, on every rank."""
+    if samples * seq_len > _MAX_TOKENS_IN_A_STEP:
+        raise ValueError(
+            f"A step of {samples:,} sequences of {seq_len:,} tokens is more than the limit of "
+            f"{_MAX_TOKENS_IN_A_STEP:,} tokens. Lower --accumulation, or the config's train_batch_size."
+        )
+
 
 def check_ranks(ranks: int, tp: int, pp: int) -> None:
     if ranks % (tp * pp):

@@ -10,6 +10,7 @@ from deepspeed.utils import safe_get_full_fp32_param, safe_set_full_fp32_param, 
 from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import CPUOffloadPolicy, OffloadPolicy, fully_shard
+from torch.multiprocessing.reductions import StorageWeakRef
 
 from ds_collage import CollageAdamW
 from ds_collage.training.live_bytes import live_tensor_bytes
@@ -262,11 +263,12 @@ def _moved_by_hand(stage, zero):
         toy.train(engine, 2)
     states = moved.basic_optimizer.state.values()
     homes = [getattr(param, "ds_tensor", param) for param in moved.module.parameters()]
-    gc.collect()
-    with counted() as leaving:
-        for state in states:
-            state.update({key: value.cpu() for key, value in state.items() if torch.is_tensor(value)})
-    assert -leaving.live == (0 if zero else sum(8 * state["exp_avg"].numel() for state in states))
+    # Not by the device's count of bytes: a gloo thread may free a finished collective's buffer at any moment.
+    tensors = (value for state in states for value in state.values() if torch.is_tensor(value) and not value.is_cpu)
+    storages = [StorageWeakRef(tensor.untyped_storage()) for tensor in tensors]
+    for state in states:
+        state.update({key: value.cpu() for key, value in state.items() if torch.is_tensor(value)})
+    assert [storage.expired() for storage in storages] == [True] * (0 if zero else 4 * len(states))
     for home in homes:  # the state is never moved back
         home.data = home.data.cpu().to(home.device)
     for engine in (plain, moved):

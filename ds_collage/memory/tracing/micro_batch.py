@@ -4,18 +4,40 @@ import functools
 import inspect
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import transformers
 from torch import Tensor, nn
 
-from ds_collage.memory.tracing import fused
+from ds_collage.memory.tracing import chunked_loss, fused
 from ds_collage.memory.tracing.recorder import Recorder
-from ds_collage.memory.tracing.timeline import BACKWARD, END, FORWARD, GRADIENT, LOSS, START, Event, Timeline
+from ds_collage.memory.tracing.timeline import (
+    BACKWARD,
+    END,
+    GRADIENT,
+    GRADIENTS,
+    LOSS,
+    REFERENCE,
+    START,
+    Event,
+    Timeline,
+)
 from ds_collage.training import architectures
+from ds_collage.zero.hooks.patching import replaced
 
 _IMAGE_SIDE = 448  # for towers that take any size
+
+
+class Recipe(NamedTuple):
+    """How a micro-batch runs, beyond what the model itself decides."""
+
+    images: int = 0  # in each sample
+    chunked_loss: bool = False
+    triton: bool = True  # whether a chunked loss has its kernels
+    reference_model: bool = False
+    before_ampere: bool = False
+    sequence_ranks: int = 1
 
 
 def _first_tensor(output: Any) -> Any:
@@ -26,11 +48,11 @@ def _first_tensor(output: Any) -> Any:
 
 @contextmanager
 def _marking(model: Any, recorder: Recorder) -> Iterator[None]:
-    """A gradient is dropped once it is made. What ZeRO does with it is planned apart."""
+    """Records the events that DeepSpeed acts on. A gradient is dropped at once: what ZeRO keeps is planned apart."""
     head = model.get_output_embeddings()
 
     def before_forward(name: str, module: nn.Module, _: Any) -> None:
-        recorder.mark(Event(FORWARD, name))
+        recorder.mark(Event(recorder.forward_event, name))
         if module is head:
             recorder.vocabulary = architectures.size(model.config, "vocab_size")
 
@@ -39,7 +61,7 @@ def _marking(model: Any, recorder: Recorder) -> Iterator[None]:
             tensor.register_hook(lambda _: recorder.mark(Event(BACKWARD, name)))
 
     def after_gradient(name: str, param: Tensor) -> None:
-        recorder.is_gradient(param.grad)
+        recorder.label(param.grad, GRADIENTS)
         recorder.mark(Event(GRADIENT, name))
         recorder.vocabulary = param.grad = None
 
@@ -49,7 +71,7 @@ def _marking(model: Any, recorder: Recorder) -> Iterator[None]:
             hooks.enter_context(module.register_forward_hook(functools.partial(after_forward, name)))
         for name, param in model.named_parameters():
             if param.requires_grad:
-                hooks.enter_context(param.register_hook(recorder.is_gradient))
+                hooks.enter_context(param.register_hook(lambda grad: recorder.label(grad, GRADIENTS)))
                 hooks.enter_context(param.register_post_accumulate_grad_hook(functools.partial(after_gradient, name)))
         yield
 
@@ -81,15 +103,26 @@ def _image_loss(model: Any, count: int) -> Tensor:
     return torch.stack([part.mean() for part in parts]).sum()
 
 
-def trace(model: Any, task: str, samples: int, length: int, images: int, most_operations: float) -> Timeline:
+def _loss(model: Any, batch: dict[str, Tensor], recorder: Recorder, recipe: Recipe) -> Tensor:
+    if recipe.chunked_loss:
+        return chunked_loss.loss(model, batch, recorder, recipe.triton)
+    return architectures.loss(model, batch)
+
+
+def trace(model: Any, task: str, samples: int, length: int, recipe: Recipe, most_operations: float) -> Timeline:
+    """`length` is this rank's part of each sequence."""
     recorder, tables = Recorder(most_operations), (part for part in model.modules() if isinstance(part, nn.Embedding))
     vocabulary = architectures.size(model.config, "vocab_size")
-    with _quietly(), torch.enable_grad(), _marking(model, recorder), fused.as_on_a_gpu(), recorder:
+    on_a_gpu = fused.as_on_a_gpu(recipe.before_ampere, recipe.sequence_ranks)
+    with _quietly(), torch.enable_grad(), _marking(model, recorder), on_a_gpu, recorder:
         recorder.mark(Event(START))
         batch = architectures.made_up_batch(model.config, task, samples, length, "meta")
-        of_images = _image_loss(model, samples * images) if images else None
-        loss = architectures.loss(model, batch)
+        of_images = _image_loss(model, samples * recipe.images) if recipe.images else None
+        loss = _loss(model, batch, recorder, recipe)
         loss = loss if of_images is None else of_images + loss
+        if recipe.reference_model:  # as in DPO, it runs while the policy's activations wait for backward
+            with torch.no_grad(), replaced(recorder, forward_event=REFERENCE):
+                _loss(model, batch, recorder, recipe)
         recorder.mark(Event(LOSS))
         recorder.gradient_shapes = {
             table.weight.shape for table in tables if len(table.weight) == vocabulary != samples * length

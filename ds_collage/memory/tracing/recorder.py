@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
-from ds_collage.memory.tracing.timeline import ACTIVATIONS, GRADIENTS, KINDS, LOGITS, Event, Timeline
+from ds_collage.memory.tracing.timeline import ACTIVATIONS, FORWARD, GRADIENTS, KINDS, LOGITS, Event, Timeline
 from ds_collage.memory.tracing.values import Values, storage_key
 
 aten = torch.ops.aten
@@ -62,6 +62,7 @@ class Recorder(TorchDispatchMode):
     def __init__(self, most_between_events: float) -> None:
         super().__init__()
         self.values = Values()
+        self.forward_event = FORWARD  # what entering a module counts as
         # While set, these tell the logits, and the parts of a tied weight's gradient, from other activations.
         self.vocabulary: int | None = None
         self.gradient_shapes: set[torch.Size] = set()
@@ -79,9 +80,10 @@ class Recorder(TorchDispatchMode):
         self._starts.append(self._now)
         self._now, self._since_event = self._now + 1, 0
 
-    def is_gradient(self, tensor: Tensor | None) -> None:
+    def label(self, tensor: Tensor | None, kind: int) -> None:
+        """Counts a tensor's memory as that kind, whatever its shape suggested."""
         if tensor is not None and (life := self._alive.get(storage_key(tensor))):
-            life.kind = GRADIENTS
+            life.kind = kind
 
     def _ended(self, key: int) -> None:
         self._alive.pop(key).died = self._now

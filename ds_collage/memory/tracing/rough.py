@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from ds_collage.memory.tracing.chunked_loss import TILE_WIDTH
 from ds_collage.memory.tracing.timeline import BACKWARD, END, FORWARD, GRADIENT, LOSS, START, Event, Timeline
 from ds_collage.training import architectures
 
 _BYTES_PER_LOGIT = 12  # fp32 log-probabilities, their gradient, and the gradient of the logits
 
 
-def guess(model: Any, tokens: int, checkpointing: bool) -> Timeline:
+def guess(model: Any, tokens: int, checkpointing: bool, chunked_loss: bool) -> Timeline:
     vocabulary, layers = architectures.size(model.config, "vocab_size"), architectures.layers(model.config) or 1
     modules = [(name, dict(module.named_parameters(name, recurse=False))) for name, module in model.named_modules()]
     widths = [
@@ -22,7 +23,8 @@ def guess(model: Any, tokens: int, checkpointing: bool) -> Timeline:
         kept *= 1 / layers + 2 * tokens * architectures.hidden_size(model.config) * layers / kept[-1]
     points = [(Event(START), 0, 0, 0)]
     points += [(Event(FORWARD, name), held, 0, 0) for (name, _), held in zip(modules, kept, strict=True)]
-    points.append((Event(LOSS), kept[-1], _BYTES_PER_LOGIT * tokens * vocabulary, 0))
+    logits = tokens * (2 * TILE_WIDTH if chunked_loss else _BYTES_PER_LOGIT * vocabulary)
+    points.append((Event(LOSS), kept[-1], logits, 0))
     waiting = {name for name, param in model.named_parameters() if param.requires_grad}
     for (name, params), held in zip(modules[::-1], kept[::-1], strict=True):
         points.append((Event(BACKWARD, name), held, 0, 0))

@@ -9,6 +9,7 @@ import numpy as np
 
 KINDS = ACTIVATIONS, LOGITS, GRADIENTS = range(3)
 START, FORWARD, LOSS, BACKWARD, GRADIENT, END = "start", "forward", "loss", "backward", "gradient", "end"
+REFERENCE = "reference"  # the reference model's forward pass enters a module
 
 
 class Event(NamedTuple):

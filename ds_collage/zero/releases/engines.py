@@ -5,10 +5,12 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import deepspeed
+import torch
 from deepspeed.runtime import engine as engine_module
 from deepspeed.runtime.pipe.engine import PipelineEngine
 from deepspeed.runtime.tensor_parallel.config import TPTrainingConfig
 from torch import Tensor
+from torch.nn import Module
 
 from ds_collage.zero.engine import Engine, Stock
 from ds_collage.zero.hooks.patching import replaced
@@ -27,6 +29,13 @@ def kept_in_fp32(engine: Engine, pattern: Any = None, keeps_params: bool = False
     if not pattern or not keeps_params:
         return set()
     return {tensor for _, tensor, _ in engine_module.tensors_to_keep_in_fp32(engine.module, pattern)}
+
+
+def names_to_keep_in_fp32(module: Module, setting: Any, dtype: torch.dtype) -> set[str]:
+    """The tensors that stage 3 keeps in fp32 for this value of keep_in_fp32_modules. Before 0.19.9 it keeps none."""
+    find_pattern = getattr(engine_module, "keep_in_fp32_pattern", None)
+    pattern = find_pattern(module, setting, dtype) if find_pattern else None
+    return {name for name, *_ in engine_module.tensors_to_keep_in_fp32(module, pattern)} if pattern else set()
 
 
 def model_rank_in_file_names(engine: Engine) -> int:

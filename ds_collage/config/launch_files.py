@@ -1,0 +1,150 @@
+"""Reads the file that configures a DeepSpeed job: a ds_config, or Accelerate's config, which makes or names one."""
+
+import re
+import reprlib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml  # Accelerate's own parser
+
+from ds_collage._messages import closest, one_line
+from ds_collage.config import reading, request, rules
+
+_ACCELERATE_KEYS = ("deepspeed_config", "distributed_type", "compute_environment")
+_ACCELERATE_YAML = re.compile(rf"^({'|'.join(_ACCELERATE_KEYS)})\s*:", re.MULTILINE)
+_FILE_KEY = "deepspeed_config_file"
+# The keys of Accelerate's deepspeed_config block: where each goes in the ds_config, and its default.
+_SETTINGS: dict[str, tuple[tuple[str, ...], Any]] = {
+    "zero_stage": (("zero_optimization", "stage"), 2),
+    "gradient_accumulation_steps": (("gradient_accumulation_steps",), "auto"),
+    "gradient_clipping": (("gradient_clipping",), "auto"),
+    "offload_optimizer_device": (("zero_optimization", "offload_optimizer", "device"), "none"),
+    "offload_optimizer_nvme_path": (("zero_optimization", "offload_optimizer", "nvme_path"), None),
+    "offload_param_device": (("zero_optimization", "offload_param", "device"), "none"),
+    "offload_param_nvme_path": (("zero_optimization", "offload_param", "nvme_path"), None),
+    "zero3_save_16bit_model": (("zero_optimization", "stage3_gather_16bit_weights_on_model_save"), False),
+}
+_LAUNCHER_KEYS = re.compile(r"zero3_init_flag|deepspeed_(hostfile|multinode_launcher|\w+_filter|moe_layer_cls_names)")
+
+
+@dataclass
+class LaunchFile:
+    ds_config: dict[str, Any]
+    is_accelerates: bool = False
+    processes: int | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+def read(path: Path, known: rules.KnownKeys) -> LaunchFile:
+    """Raises ValueError for a file of any other kind: DeepSpeed would ignore all its keys."""
+    text = reading.read_text(path)
+    settings = _parse_yaml(text, path) if _ACCELERATE_YAML.search(text) else reading.parse(text, path)
+    if not settings.keys() & _ACCELERATE_KEYS:
+        _check_is_ds_config(settings, path, known)
+        return LaunchFile(settings)
+    try:
+        return _from_accelerate(settings, path.parent, known)
+    except ValueError as error:
+        raise ValueError(f"In the Accelerate config {path}: {error}") from error
+
+
+def _parse_yaml(text: str, path: Path) -> dict[str, Any]:
+    try:
+        settings = yaml.safe_load(text)
+    except (yaml.YAMLError, RecursionError, ValueError) as error:
+        raise ValueError(f"The config {path} is not valid YAML: {one_line(error)}") from error
+    if not isinstance(settings, dict):
+        raise ValueError(f"The config {path} is not a block of settings.")
+    return settings
+
+
+def _check_is_ds_config(settings: dict[str, Any], path: Path, known: rules.KnownKeys) -> None:
+    if "model_type" in settings or "peft_type" in settings:
+        raise ValueError(f"The config {path} describes a model, which goes after --model. This takes a ds_config.")
+    # A trainer's own config shares a few names with DeepSpeed's, such as bf16, but not these.
+    telling = settings.keys() & {"zero_optimization", "train_micro_batch_size_per_gpu", request.KEY}
+    blocks = [rules.block(settings, name) for name in ("bf16", "bfloat16", "fp16")]
+    if telling or any(blocks) or "type" in rules.block(settings, "optimizer"):
+        return
+    if foreign := [key for key in settings if key not in known.top_level and key != "train_batch_size"]:
+        hint = " Pass the file that its deepspeed key names." if "deepspeed" in settings else ""
+        raise ValueError(
+            f"The config {path} is neither a ds_config nor an Accelerate config: it has no zero_optimization block "
+            f"and no deepspeed_config block, but keys such as {reprlib.repr(foreign[0])}.{hint}"
+        )
+
+
+def _block(settings: dict[str, Any], name: str) -> dict[str, Any]:
+    block = settings.get(name) or {}
+    if not isinstance(block, dict) or any(isinstance(value, dict | list) for value in block.values()):
+        raise ValueError(f"{name} must be a block of plain settings, one on each line.")
+    return {str(key): value for key, value in block.items() if value is not None}
+
+
+def _count(block: dict[str, Any], key: str) -> int | None:
+    """Accelerate writes -1 for a number that the command line must give."""
+    value = block.get(key)
+    if value in (None, -1):
+        return None
+    if not isinstance(value, int | float | str) or not re.fullmatch(r"0*[1-9]\d*(\.0)?", str(value)):
+        raise ValueError(f"{key} must be a whole number of at least 1, but is {reprlib.repr(value)}.")
+    return int(float(value))
+
+
+def _check_keys(settings: dict[str, Any], block: dict[str, Any]) -> None:
+    kind = settings.get("distributed_type", "DEEPSPEED" if block else "NO")
+    if not isinstance(kind, str) or kind.upper() != "DEEPSPEED":
+        raise ValueError(f"its distributed_type is {reprlib.repr(kind)}, and this command needs a DEEPSPEED job.")
+    for key in settings.keys() & {*_SETTINGS, _FILE_KEY}:
+        raise ValueError(f"{key} stands at the top level. Indent it under deepspeed_config.")
+    for key in settings.keys() - {"deepspeed_config"}:
+        if closest(key, ["deepspeed_config"], cutoff=0.85):
+            raise ValueError(f"unknown key {key!r}. Did you mean 'deepspeed_config'?")
+    for key in block.keys() - {*_SETTINGS, _FILE_KEY}:
+        if not _LAUNCHER_KEYS.fullmatch(key):
+            match = closest(key, [*_SETTINGS, _FILE_KEY])
+            hint = f"Did you mean {match!r}?" if match else f"DeepSpeed's own keys belong in a {_FILE_KEY}."
+            raise ValueError(f"Accelerate ignores the key {key!r} in deepspeed_config. {hint}")
+
+
+def _named_ds_config(name: str, folder: Path, known: rules.KnownKeys) -> dict[str, Any]:
+    """Accelerate looks in the working directory. Someone who only plans the job may be elsewhere."""
+    path = Path(name) if Path(name).exists() or not (folder / name).exists() else folder / name
+    config = reading.read(path)
+    _check_is_ds_config(config, path, known)
+    return config
+
+
+def _fill(config: dict[str, Any], block: dict[str, Any], only_auto: bool) -> None:
+    for key, ((*blocks, name), default) in _SETTINGS.items():
+        value = block.get(key, default)
+        if value is None or (only_auto and rules.block(config, *blocks).get(name) != "auto"):
+            continue
+        owner = config
+        for step in blocks:
+            owner = owner.setdefault(step, {})
+        owner[name] = value
+
+
+def _from_accelerate(settings: dict[str, Any], folder: Path, known: rules.KnownKeys) -> LaunchFile:
+    block, notes = _block(settings, "deepspeed_config"), []
+    _check_keys(settings, block)
+    config: dict[str, Any] = dict.fromkeys(("train_batch_size", "train_micro_batch_size_per_gpu"), "auto")
+    if _FILE_KEY in block:
+        config = _named_ds_config(str(block[_FILE_KEY]), folder, known)
+        if twice := [key for key in (*_SETTINGS, "mixed_precision") if key in block or settings.get(key)]:
+            notes.append(f"Accelerate refuses {', '.join(twice)} beside a {_FILE_KEY}: set that in the ds_config.")
+    _fill(config, block, only_auto=_FILE_KEY in block)
+    precision = settings.get("mixed_precision")
+    if precision in ("bf16", "fp16") and not rules.is_on(config, "bf16") and not rules.is_on(config, "fp16"):
+        config[precision] = rules.block(config, precision) | {"enabled": True}
+    parallelism = _block(settings, "parallelism_config")
+    tp, sp, cp = (_count(parallelism, f"parallelism_config_{name}_size") or 1 for name in ("tp", "sp", "cp"))
+    if cp > 1:
+        raise ValueError("context parallelism needs FSDP. With DeepSpeed, set parallelism_config_sp_size.")
+    if tp > 1:
+        config["tensor_parallel"] = {"autotp_size": tp} | rules.block(config, "tensor_parallel")
+    if sp > 1:
+        config["sequence_parallel_size"] = sp
+    return LaunchFile(config, True, _count(settings, "num_processes"), notes)
