@@ -1,6 +1,7 @@
 """The whole parameters that ZeRO-3 holds at each event: in use, prefetched, persistent, or kept for their next use."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Callable
 
 import numpy as np
@@ -43,33 +44,35 @@ def gathered_bytes(stage: Stage, events: tuple[Event, ...], settings: ZeroSettin
 
 def _of_one_model(stage: Stage, events: tuple[Event, ...], settings: ZeroSettings) -> np.ndarray:
     sizes = {name: weight.size for name, weight in stage.weights.items()}
+    owned = defaultdict(tuple, stage.part.owned)  # a model may add modules while it runs, as BigBird does
     entered = {index: name for index, (what, name) in enumerate(events) if what in (FORWARD, BACKWARD)}
-    uses = [(index, name) for index, module in entered.items() for name in stage.part.owned[module]]
+    uses = [(index, name) for index, module in entered.items() for name in owned[module]]
     kept, persistent = _kept(uses, sizes, settings.reuse_distance), _persistent(sizes, settings)
     live = dict.fromkeys(persistent, 0)  # with the last event that each was fetched for
     total, ahead, result = sum(sizes[name] for name in live), 0, np.zeros(len(events))
     active: list[int] = []
+    in_fp32 = {name for name, weight in stage.weights.items() if weight.itemsize == 4}
 
     def fetch(wanted: Callable[[], bool]) -> None:
         nonlocal ahead, total
         new = []
         while ahead < len(uses) and wanted():
             index, name = uses[ahead]
-            new += [] if name in live else [(index, sizes[name])]
+            new += [] if name in live else [(index, stage.weights[name].bytes)]
             total += 0 if name in live else sizes[name]
             live[name], ahead = index, ahead + 1
         if len(new) > 1:  # they come in one buffer, are copied out when the first is needed, and free it with the last
-            result[new[0][0] : new[-1][0] + 1] += 2 * sum(size for _, size in new)
+            result[new[0][0] : new[-1][0] + 1] += sum(size for _, size in new)
 
     def leave(index: int) -> None:
         nonlocal total
-        for name in stage.part.owned[entered[index]]:
+        for name in owned[entered[index]]:
             if live.get(name) == index and name not in persistent and (index, name) not in kept:
                 total -= sizes[name]
                 del live[name]
 
     def has_frozen(index: int) -> bool:
-        return any(not stage.weights[name].trains for name in stage.part.owned[entered[index]])
+        return any(not stage.weights[name].trains for name in owned[entered[index]])
 
     loss, recomputed = events.index(Event(LOSS)), list[int]()
     for index, (what, module) in enumerate(events):
@@ -85,5 +88,5 @@ def _of_one_model(stage: Stage, events: tuple[Event, ...], settings: ZeroSetting
             # It prefetches another bucket at every module, and so runs ahead until it has the most that may be live.
             most = min(settings.most_live, total + settings.prefetch)
             fetch(lambda: total < most)  # noqa: B023
-        result[index] += 2 * total
+        result[index] += 2 * (total + sum(sizes[name] for name in in_fp32 & live.keys()))
     return result

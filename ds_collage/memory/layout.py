@@ -1,5 +1,6 @@
 """How a job is spread over its devices, as the planner and the probe both see it."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,7 +42,7 @@ class Layout:
         splits.check_ranks(self.gpus, self.tp, self.pp)
         architectures.check_splits(config, self.tp, self.pp)
         splits.check_stage(self.zero, self.pp, self.offload)
-        heads = architectures.size(config, "num_attention_heads")
+        heads = math.gcd(*architectures.per_layer(config, "num_attention_heads"))
         if self.data_parallel % self.sp or heads % self.sp:
             raise ValueError(
                 f"The config's sequence parallelism of {self.sp} must divide both the {self.data_parallel} "

@@ -75,10 +75,18 @@ def language_part(config: Any) -> Any:
     return config if type(inner) is type(config) else inner
 
 
+def per_layer(config: Any, name: str) -> list[Any]:
+    """The values that a setting of the language model has: several if its layers differ, none if it is unset."""
+    inner = language_part(config)
+    differing = getattr(inner, "per_layer_attributes", None) or ()  # transformers refuses to give one value for those
+    owners = inner.per_layer_config if {name, inner.attribute_map.get(name)} & set(differing) else [inner]
+    found = [getattr(owner, name, None) for owner in owners]
+    return [value for each in found for value in (each if isinstance(each, list | tuple) else [each]) if value]
+
+
 def size(config: Any, *names: str) -> int:
     """The first of these that the language model has, or 0. Where it differs by layer, the largest."""
-    found = next(filter(None, (getattr(language_part(config), name, None) for name in names)), 0)
-    return max(found) if isinstance(found, list | tuple) else found
+    return max(next(filter(None, (per_layer(config, name) for name in names)), [0]))
 
 
 def layers(config: Any) -> int:
@@ -94,7 +102,7 @@ def positions(config: Any) -> int:
 
 
 def check_splits(config: Any, tp: int, pp: int) -> None:
-    heads, key_value_heads = (size(config, f"num_{kind}_heads") for kind in ("attention", "key_value"))
+    heads, key_value_heads = (per_layer(config, f"num_{kind}_heads") for kind in ("attention", "key_value"))
     splits.check_model(tp, pp, heads, key_value_heads, layers(config) or 1)
 
 
@@ -106,9 +114,13 @@ def resized(config: Any, depth: int, least_positions: int = 0) -> Any:
         for key, value in list(vars(inner).items()):
             if isinstance(value, list) and len(value) == before and "layer" in key and not key.endswith("_layers_ids"):
                 setattr(inner, key, [value[index % before] for index in range(depth)])
+        overrides = inner.to_dict().get("per_layer_config") if getattr(inner, "is_heterogeneous", False) else None
         for key in _DEPTHS:
             if getattr(inner, key, None):
                 setattr(inner, key, depth)
+        if overrides:
+            by_layer = {int(index): changes for index, changes in overrides.items()}
+            inner.per_layer_config = {index: by_layer.get(index % before, {}) for index in range(depth)}
     reserved = 2 * (least_positions > 0 and getattr(inner, "pad_token_id", None) == 1)  # RoBERTa counts from its pad
     for key in _POSITIONS:
         if 0 < (getattr(inner, key, None) or 0) < least_positions + reserved:
@@ -141,7 +153,7 @@ def image_shape(config: Any) -> tuple[int, ...]:
 
 def _inputs(config: Any, task: str) -> tuple[str, bool]:
     """The name of its main input, and whether it cannot run without an image."""
-    if runs_own_code(config):
+    if runs_own_code(config) or type(config) not in maker(task)._model_mapping:  # or the text part of a larger one
         return "input_ids", False
     found = maker(task)._model_mapping[type(config)]
     kind = found[0] if isinstance(found, tuple) else found

@@ -28,7 +28,7 @@ def check_layout(config: Any, ranks: int, tp: int, pp: int, seq_len: int) -> Non
         raise ValueError(f"--pp works with {' and '.join(pipeline.FINAL_NORM)} models, not with {config.model_type}.")
     if tp > 1 and not config.base_model_tp_plan:
         raise ValueError(f"--tp needs a model with a tensor-parallel plan, and {config.model_type} has none.")
-    has_table = not any(getattr(config, key, None) for key in ("rope_parameters", "rope_theta"))
+    has_table = not any(architectures.per_layer(config, key) for key in ("rope_parameters", "rope_theta"))
     if has_table and seq_len > getattr(config, "max_position_embeddings", seq_len):
         raise ValueError(f"--seq-len {seq_len} is more than the model's {config.max_position_embeddings} positions.")
 

@@ -22,10 +22,12 @@ def check_ranks(ranks: int, tp: int, pp: int) -> None:
         raise ValueError(f"--tp {tp} and --pp {pp} need a multiple of {tp * pp} ranks or GPUs, and there are {ranks}.")
 
 
-def check_model(tp: int, pp: int, heads: int, key_value_heads: int, layers: int) -> None:
-    for what, count in (("attention heads", heads), ("key-value heads", key_value_heads)):
-        if count % tp:
-            raise ValueError(f"The model's {count} {what} are not divisible by --tp {tp}.")
+def check_model(tp: int, pp: int, heads: list[int], key_value_heads: list[int], layers: int) -> None:
+    """The numbers of heads are those of all layers."""
+    for what, counts in (("attention heads", heads), ("key-value heads", key_value_heads)):
+        for count in counts:
+            if count % tp:
+                raise ValueError(f"The model's {count} {what} are not divisible by --tp {tp}.")
     if pp > layers:
         raise ValueError(f"--pp {pp} is more than the model's {layers} layers.")
 

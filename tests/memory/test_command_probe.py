@@ -1,14 +1,17 @@
 """`ds-collage probe -- COMMAND`."""
 
 import json
+import os
 import subprocess
 import sys
+from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 import pytest
 import torch
 
-from ds_collage.memory import child_job, endings
+from ds_collage.memory import child_job, command_probe, endings, fingerprint
 
 on_cpu = pytest.mark.skipif(torch.cuda.is_available(), reason="its cap is for a CPU rank")
 
@@ -76,7 +79,7 @@ def test_it_finds_the_limit_writes_its_results_and_resumes(probed, tmp_path, fai
     assert (found["limit"], found["reached_max"], "number 14: out of memory" in progress) == (13, False, True)
     assert {"results.json", "results.txt", "results.png"} <= {path.name for path in (tmp_path / "out").iterdir()}
     found, progress = probed(script)
-    assert (found["limit"], "number" in progress) == (13, False)
+    assert (found["limit"], "number" in progress, "Reusing the" in progress) == (13, False, True)
     assert "not from a sweep with these settings" in probed(f"{script} ")[1]
 
 
@@ -95,6 +98,33 @@ def test_an_edited_config_makes_another_sweep(probed, saved):
     assert probed("", words=[f"--deepspeed={config}"])[0]
     config.write_text('{"collage": true}')
     assert "not from a sweep with these settings" in probed("", words=[f"--deepspeed={config}"])[1]
+
+
+@pytest.mark.parametrize("edited", ["own.py", "helpers/sizes.py", "settings.yaml", "ds.json"])
+@pytest.mark.parametrize("words", [["own.py"], ["-m", "own"]], ids=" ".join)
+def test_an_edited_script_or_what_it_uses_gets_new_trials_or_a_refusal(command, tmp_path, monkeypatch, words, edited):
+    monkeypatch.chdir(tmp_path)
+    Path("helpers").mkdir()
+    Path("own.py").write_text("from helpers import sizes\nopen('settings.yaml')")
+    Path("helpers/sizes.py").write_text("")
+    Path("settings.yaml").write_text("deepspeed: ds.json")
+    Path("ds.json").write_text("{}")
+
+    def progress(*flags):
+        return command("probe", "--max", 1, *flags, "--", sys.executable, "-S", *words, "{}")[2]
+
+    assert ["number 1: fits" in progress(*flags) for flags in ([], ["--out", "out"], [])] == [True, True, False]
+    Path(edited).write_text(Path(edited).read_text() + "\n")
+    assert "number 1: fits" in progress() and f"{edited} changed" in progress("--out", "out")
+
+
+@pytest.mark.parametrize("present", [(), ("PYTORCH_ALLOC_CONF",), fingerprint.ALLOCATOR_VARIABLES])
+def test_a_gpus_cap_is_in_whichever_variable_torch_reads(monkeypatch, present):
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: SimpleNamespace(total_memory=80))
+    monkeypatch.setattr(os, "environ", dict.fromkeys(present, "expandable_segments:True"))
+    cap = "per_process_memory_fraction:0.25"
+    expected = dict.fromkeys(present, f"expandable_segments:True,{cap}") or {"PYTORCH_CUDA_ALLOC_CONF": cap}
+    assert command_probe._gpu_cap(20) == expected
 
 
 HANGING_RANKS = """

@@ -4,6 +4,7 @@ import json
 
 import pytest
 import transformers
+from accelerate import DeepSpeedPlugin
 
 from ds_collage.training import models
 from support import families
@@ -160,3 +161,130 @@ def test_with_a_ds_config_stock_adamw_has_the_tools_one_large_group(planned, sav
 def test_a_bad_ds_config_gets_one_line(command, saved, config, message):
     status, _, error = command("plan", "--model", saved(LLAMA), "--gpus", 2, "--config", saved(config))
     assert (status, error.count("\n")) == (1, 1) and message in error, error
+
+
+ACCELERATE = """\
+compute_environment: LOCAL_MACHINE
+distributed_type: DEEPSPEED
+deepspeed_config:
+  zero3_init_flag: true
+  {settings}
+num_processes: 8
+"""
+
+
+@pytest.fixture
+def written(tmp_path):
+    def write(text, name="accelerate config.yaml", encoding="utf-8"):
+        (path := tmp_path / name).write_text(text, encoding=encoding)
+        return path
+
+    return write
+
+
+def _plan_of(result):
+    return result["layout"], result["modes"]
+
+
+def test_accelerates_yaml_plans_like_the_ds_config_that_accelerate_makes_of_it(planned, saved, written):
+    settings = {"zero_stage": 3, "gradient_accumulation_steps": 4, "offload_optimizer_device": "cpu"}
+    made = DeepSpeedPlugin(**settings).deepspeed_config | {"bf16": {"enabled": True}, "steps_per_print": 1}
+    lines = "\n  ".join(f"{key}: {value}" for key, value in settings.items())
+    yaml = written(ACCELERATE.format(settings=lines) + "mixed_precision: 'bf16'\n", encoding="utf-8-sig")
+    flags = ["--model", saved(LLAMA), "--seq-len", 8]
+    result = planned(*flags, "--config", yaml)
+    assert [result["layout"][key] for key in ("zero", "gpus", "accumulation", "offload")] == [3, 8, 4, True]
+    assert _plan_of(result) == _plan_of(planned(*flags, "--config", saved(made), "--gpus", 8))
+    assert planned(*flags, "--config", yaml, "--gpus", 2)["layout"]["gpus"] == 2
+
+
+def test_accelerates_yaml_may_name_a_ds_config_and_may_be_json(planned, saved, written):
+    config = saved({**BF16, "zero_optimization": {"stage": 1}, "collage": {"mode": "compact8"}})
+    as_json = {"distributed_type": "DEEPSPEED", "deepspeed_config": {"deepspeed_config_file": str(config)}}
+    flags = ["--model", saved(LLAMA), "--seq-len", 8]
+    expected = _plan_of(planned(*flags, "--config", config, "--gpus", 8))
+    beside_it = written(ACCELERATE.format(settings=f"deepspeed_config_file: {config.name}"))
+    assert _plan_of(planned(*flags, "--config", beside_it)) == expected
+    assert _plan_of(planned(*flags, "--config", saved(as_json | {"num_processes": 8}))) == expected
+
+
+def test_convert_config_gives_the_ds_config_of_accelerates_yaml(command, written):
+    status, printed, said = command("convert-config", written(ACCELERATE.format(settings="zero_stage: 3")))
+    assert (status, json.loads(printed)["zero_optimization"]["stage"]) == (0, 3) and "deepspeed_config_file" in said
+
+
+@pytest.mark.parametrize("name", ["plan", "convert-config"])
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("learning_rate: 2.0e-5\nbf16: true\ngradient_accumulation_steps: 8\n", "neither a ds_config nor"),
+        ('{"deepspeed": {"zero_optimization": {"stage": 3}}}', "its deepspeed key"),
+        ('{"name": "my run", "train_batch_size": 8}', "such as 'name'"),
+        ("distributed_type: FSDP\nfsdp_config:\n  fsdp_version: 2\n", "'FSDP'"),
+        ("compute_environment: LOCAL_MACHINE\n", "needs a DEEPSPEED job"),
+        ("distributed_type: DEEPSPEED\ndeepspeed_config:\nzero_stage: 3\n", "Indent it"),
+        ("distributed_type: DEEPSPEED\ndeepspeed_confg:\n  zero_stage: 3\n", "Did you mean 'deepspeed_config'"),
+        ("distributed_type: DEEPSPEED\ndeepspeed_config: [3\n", "not valid YAML"),
+        (ACCELERATE.format(settings="zero_stag: 3"), "Did you mean 'zero_stage'"),
+        (ACCELERATE.format(settings="zero_optimization: {stage: 3}"), "plain settings"),
+        (ACCELERATE.format(settings="deepspeed_config_file: gone.json"), "gone.json does not exist"),
+        (ACCELERATE.format(settings="").replace("8", "many"), "num_processes"),
+    ],
+)
+def test_a_file_that_is_not_understood_is_refused_by_name(command, written, name, text, message):
+    words = ["--model", "gpt-tiny", "--config"] if name == "plan" else []
+    status, printed, error = command(name, *words, path := written(text))
+    assert (status, printed, error.count("\n")) == (1, "", 1) and message in error and str(path) in error, error
+
+
+FP16, ZENFLOW = {"fp16": {"enabled": True}}, {"zero_optimization": {"stage": 2, "zenflow": {}}}
+NVME = {"zero_optimization": {"stage": 3, "offload_optimizer": {"device": "nvme", "nvme_path": "disk"}}}
+
+
+@pytest.mark.parametrize(
+    ("config", "flags", "message"),
+    [
+        (FP16, ["--mode", "compact7"], "is for bf16 weights"),
+        (FP16 | {"collage": {"mode": "exact"}}, [], "is for bf16 weights"),
+        (BF16 | ZENFLOW | {"collage": {}}, [], "zenflow"),
+        (BF16 | NVME, ["--mode", "exact", "compact8"], "NVMe"),
+        (BF16 | {"optimizer": {"type": "Lamb"}, "collage": {}}, [], "Lamb"),
+        (BF16 | {"data_types": {"grad_accum_dtype": "fp32"}}, ["--zero", 0, "--mode", "exact"], "stage 0"),
+    ],
+)
+def test_a_job_that_training_would_refuse_is_not_planned(command, saved, config, flags, message):
+    status, _, error = command("plan", "--model", saved(LLAMA), "--config", saved(config), *flags)
+    assert status == 1 and "Training would refuse" in error and message in error, error
+
+
+def test_modes_that_a_stock_config_rules_out_are_left_out_and_named(planned, saved):
+    flags = ["--model", saved(LLAMA), "--seq-len", 8, "--config"]
+    result = planned(*flags, saved(BF16 | ZENFLOW))
+    assert (list(result["modes"]), result["rough"]) == (["fp32-master"], True)
+    assert "Training would refuse exact, compact8, compact7" in " ".join(result["notes"])
+    assert list(planned(*flags, saved(BF16 | NVME))["modes"]) == ["fp32-master", "exact"]
+
+
+def test_sequence_parallelism_splits_the_tokens_and_not_the_state(planned, saved, written, command):
+    config = {**BF16, "zero_optimization": {"stage": 3}, "train_micro_batch_size_per_gpu": 1, "train_batch_size": 8}
+    flags = ["--model", saved(LLAMA), "--mode", "exact", "--seq-len", 4096, "--gpus", 8, "--config"]
+    whole, split = (
+        planned(*flags, saved(config)),
+        planned(*flags, shared := saved(config | {"sequence_parallel_size": 4})),
+    )
+    assert split["parts"]["logits"] == whole["parts"]["logits"] / 4
+    assert (split["parts"]["moments"], split["layout"]["accumulation"]) == (whole["parts"]["moments"], 4)
+    yaml = ACCELERATE.format(settings="zero_stage: 3") + "parallelism_config:\n  parallelism_config_sp_size: 4\n"
+    assert planned(*flags, written(yaml))["parts"]["logits"] == split["parts"]["logits"]
+    assert "sequence parallelism of 4 must divide" in command("plan", *flags, shared, "--gpus", 2)[2]
+
+
+def test_pinned_buffers_are_rounded_up_to_a_power_of_two(planned, saved):
+    def host(pinned):
+        zero = {"stage": 2, "offload_optimizer": {"device": "cpu", "pin_memory": pinned}}
+        config = saved({**BF16, "zero_optimization": zero, "optimizer": {"type": "AdamW"}})
+        return planned("--model", "gpt-46m", "--config", config, "--mode", "compact7", "--seq-len", 8)
+
+    count = host(False)["parameters"]
+    assert 2**26 < 2 * count < 2**27
+    assert (host(False)["host_bytes"], host(True)["host_bytes"]) == (7 * count, 3 * count + 2 * 2**27)

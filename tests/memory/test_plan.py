@@ -24,7 +24,7 @@ PAPER = ["--model", "gpt-30b", "--gpus", 16, "--gpu", "A100-40GB", "--tp", 8, "-
 )
 def test_the_papers_sixteen_gpt30b_cells(planned, micro_batch, seq_len, fitting):
     result = planned(*PAPER, "--micro-batch", micro_batch, "--seq-len", seq_len)
-    assert [mode for mode, cell in result["modes"].items() if cell["fits"]] == fitting
+    assert [mode for mode in ("bf16", "light", "plus", "fp32-master") if result["modes"][mode]["fits"]] == fitting
     assert (result["mode"], result["fits"]) == ("plus", "plus" in fitting)
     assert result["peak_bytes"] == sum(result["parts"].values())
 
@@ -95,7 +95,9 @@ def test_exact_takes_what_plus_does_and_each_baseline_its_bytes(planned):
 
 
 @pytest.mark.parametrize(
-    ("name", "gib"), [("l40s", 44.4), ("A10G", 22.5), ("L4", 22.5), ("NVIDIA A100-SXM4-80GB", 79.2), ("4090", 23.6)]
+    ("name", "gib"),
+    [("l40s", 44.4), ("A10G", 22.05), ("L4", 22.05), ("NVIDIA A100-SXM4-80GB", 79.2), ("4090", 23.6)]
+    + [("AMD Instinct MI300X", 191.98), ("mi250", 63.98)],
 )
 def test_a_card_has_the_memory_that_it_really_offers(name, gib):
     assert values.card(name) / 2**30 == pytest.approx(gib)
@@ -117,7 +119,7 @@ def test_a_card_that_comes_in_two_sizes_must_be_named_in_full(command, capsys):
     ],
 )
 def test_a_job_that_does_not_fit_ends_with_the_least_change_that_does(planned, flags, memory, advised):
-    flags = ["--model", "gpt-125m", "--gpu-memory", memory, *flags]
+    flags = ["--model", "gpt-125m", "--gpu-memory", memory, "--runtime-memory", "1GB", *flags]
     result = planned(*flags)
     assert (result["fits"], result["advice"]["flags"]) == (False, advised)
     changed = planned(*flags, *advised)
@@ -137,6 +139,91 @@ def test_lora_trains_only_its_adapters(planned):
     assert result["trainable_parameters"] == config.num_hidden_layers * 4 * 2 * config.hidden_size
     assert result["parts"]["moments"] + result["parts"]["delta_or_master"] == 8 * result["trainable_parameters"]
     assert planned(*flags)["trainable_parameters"] > 4 * result["trainable_parameters"]
+
+
+def test_lora_on_experts_is_traced_and_said_to_save_next_to_nothing(planned, saved):
+    flags = ["--model", saved(families.settings("qwen3_moe")), "--seq-len", 64, "--runtime-memory", "0.01MB"]
+    result, full = planned(*flags, "--lora-rank", 1), planned(*flags)
+    assert result["trainable_parameters"] > 3 * 8 * (64 + 96)  # so each expert has an adapter
+    assert not result["rough"]
+    longer = planned(*flags, "--lora-rank", 1, "--seq-len", 2048)
+    assert "next to nothing" in (notes := " ".join(longer["notes"])) and "LoRA" in notes
+    assert "next to nothing" not in " ".join(full["notes"])
+
+
+def test_every_default_table_has_the_recommended_modes_beside_stock(planned, saved):
+    flags, wanted = ["--model", "gpt-tiny", "--seq-len", 8], {"fp32-master", "exact", "compact8", "compact7"}
+    assert set(planned(*flags)["modes"]) == wanted | {"bf16", "light", "plus"}
+    assert set(planned(*flags, "--config", saved({"zero_optimization": {"stage": 2}}))["modes"]) == wanted
+
+
+def test_large_logits_are_named_and_a_chunked_loss_keeps_one_tile(planned, saved):
+    model = saved(families.settings("llama", vocab_size=150_000))
+    flags = ["--model", model, "--mode", "exact", "--seq-len", "32k", "--gpu", "H100"]
+    whole, chunked = planned(*flags), planned(*flags, "--loss", "chunked")
+    assert (whole["layout"]["seq_len"], whole["parts"]["logits"]) == (32768, 12 * 32768 * 150_000)
+    assert chunked["parts"]["logits"] == 2 * 4096 * 32768
+    assert ["--loss chunked" in " ".join(result["notes"]) for result in (whole, chunked)] == [True, False]
+    most = chunked["max_micro_batch"]
+    assert [planned(*flags, "--loss", "chunked", "--micro-batch", most + n)["fits"] for n in (0, 1)] == [True, False]
+
+
+def test_a_chunked_loss_needs_an_output_layer(command, saved):
+    classifier = saved(families.settings("llama", architectures=["LlamaForSequenceClassification"]))
+    assert (
+        "--loss chunked needs a linear output layer" in command("plan", "--model", classifier, "--loss", "chunked")[2]
+    )
+
+
+@pytest.mark.parametrize(("zero", "share"), [(2, 1), (3, 4)])
+def test_a_reference_model_is_a_copy_of_the_weights_that_only_stage_3_partitions(planned, zero, share):
+    flags = ["--model", "llama-tiny", "--mode", "exact", "--seq-len", 64, "--gpus", 4, "--zero", zero]
+    alone, beside = planned(*flags), planned(*flags, "--reference-model")
+    assert beside["parts"]["reference_model"] == 2 * alone["parameters"] / share
+    assert beside["peak_bytes"] >= alone["peak_bytes"] + beside["parts"]["reference_model"]
+
+
+def test_on_many_ranks_no_mode_pays_for_small_parameter_groups(planned):
+    flags = ["--model", "gpt-1.3b", "--gpus", 64, "--zero", 2, "--seq-len", 8, "--mode", "compact7", "fp32-master"]
+    best, small = (planned(*flags, *more) for more in ([], ["--group-size", 250_000_000]))
+    assert best["peak_bytes"] == pytest.approx(small["peak_bytes"], rel=1e-3)
+    assert best["modes"]["fp32-master"]["peak_bytes"] < small["modes"]["fp32-master"]["peak_bytes"]
+
+
+def test_each_kind_of_parallelism_adds_a_communicator_and_a_tight_fit_is_named(planned):
+    def runtime(*flags):
+        return planned("--model", "gpt-tiny", "--mode", "exact", "--seq-len", 8, *flags)["parts"]["runtime"] - 2**30
+
+    assert [runtime(), runtime("--gpus", 2), runtime("--gpus", 2, "--gpu", "H100")] == [0, 0.5e9, 1e9]
+    assert runtime("--gpus", 4, "--tp", 2) == 1e9 and runtime("--gpus", 4, "--runtime-memory", "1GB") == 0
+    assert "tight fit for fp32-master" in " ".join(planned(*PAPER, "--seq-len", 1024)["notes"])
+
+
+def test_a_gpu_before_ampere_keeps_all_scores_of_grouped_queries(planned, saved, command):
+    def kept(gpu, **changes):
+        model = saved(families.settings("llama", **changes))
+        return planned("--model", model, "--gpu", gpu, "--mode", "plus", "--seq-len", 1024)["activation_bytes"]
+
+    scores = 3 * 4 * 1024**2 * 4  # for each layer and head, in fp32
+    assert kept("T4") - kept("L4") == pytest.approx(scores, rel=0.1)
+    assert kept("T4", num_key_value_heads=4) == kept("L4", num_key_value_heads=4)
+    assert "no bf16" in command("plan", "--model", "gpt-tiny", "--gpu", "V100-32GB", "--mode", "plus")[1]
+    assert "FlashAttention" in command("plan", "--model", "gpt-tiny", "--gpu", "T4", "--attention", "flash")[2]
+
+
+@pytest.mark.parametrize(
+    ("name", "published"),
+    [("smollm2-135m", 134_515_008), ("llama-3.1-8b", 8_030_261_248), ("llama-3.1-70b", 70_553_706_496)]
+    + [("qwen3-8b", 8_190_735_360), ("qwen3-30b-a3b", 30_532_122_624)],
+)
+def test_a_known_models_preset_has_its_number_of_parameters(name, published):
+    assert models.find(name).parameter_count() == published
+
+
+def test_a_downloaded_model_is_never_taken_for_the_preset_of_its_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    models.find("llama-tiny").build().save_pretrained("Qwen3-8B")
+    assert (models.find("Qwen3-8B").pretrained, models.find("qwen3-8b").pretrained) == ("Qwen3-8B", None)
 
 
 def test_what_cannot_be_traced_is_marked_as_rough(command, planned, saved):

@@ -8,6 +8,7 @@ import deepspeed
 import pytest
 import torch
 import transformers
+from deepspeed.runtime.sequence_parallel.ulysses_sp import UlyssesSPAttentionHF
 
 from ds_collage.training import architectures, job, models, settings
 from ds_collage.training.live_bytes import live_tensor_bytes
@@ -71,6 +72,23 @@ JOBS = {
         (1, 64, 2, False, 0),
     ),
     "dense, stage 1": ("llama", WIDER, {"stage": 1, "reduce_bucket_size": "auto"}, "exact", (1, 16, 2, False, 0)),
+    "dense, fp32 sums": (
+        "llama",
+        WIDER,
+        {"stage": 2, "reduce_bucket_size": "auto"},
+        "compact7",
+        (1, 16, 3, False, 0),
+        {"data_types": {"grad_accum_dtype": "fp32"}},
+    ),
+    "dense, stock's bf16 flags": (
+        "llama",
+        WIDER,
+        {"stage": 2, "reduce_bucket_size": "auto"},
+        None,
+        (1, 16, 1, False, 0),
+        {"bf16": {"enabled": True, "bf16_master_weights_and_grads": True, "bf16_optimizer_states": True}},
+    ),
+    "LoRA on experts": ("qwen3_moe", {}, {"stage": 2, "reduce_bucket_size": "auto"}, "exact", (2, 64, 1, False, 4)),
     "experts": ("mixtral", {}, {"stage": 3, "reduce_bucket_size": "auto", **STAGE3}, "exact", (2, 64, 2, True, 0)),
     "encoder-decoder": (
         "t5",
@@ -93,9 +111,9 @@ JOBS = {
 
 @pytest.mark.parametrize("name", JOBS)
 def test_the_planned_peak_is_within_five_percent_of_a_trainers(ranks, planned, saved, tmp_path, name):
-    family, changes, zero, mode, batch = JOBS[name]
+    family, changes, zero, mode, batch, *more = JOBS[name]
     model_settings, asked = families.settings(family, **changes), {"collage": {"mode": mode}} if mode else {}
-    config = saved({**AUTO, "bf16": {"enabled": "auto"}, "zero_optimization": zero, **asked})
+    config = saved({**AUTO, "bf16": {"enabled": "auto"}, "zero_optimization": zero, **asked, **dict(*more)})
     result = planned("--model", saved(model_settings), "--config", config, "--gpus", 2, *flags_for(*batch))
     host_memory.library()
     measured = max(ranks(2).run(trainer_peak, tmp_path, model_settings, config, *batch))
@@ -124,10 +142,42 @@ def test_so_is_that_of_tensor_and_pipeline_parallelism(ranks, planned, saved, tp
     assert result["peak_bytes"] - result["parts"]["runtime"] == pytest.approx(measured, rel=0.05)
 
 
+def _sequence_parallel_peak(model_settings, config, length):
+    meter = host_memory.Meter()
+    model = transformers.AutoModelForCausalLM.from_config(transformers.AutoConfig.for_model(**model_settings))
+    mpu = UlyssesSPAttentionHF.register_with_transformers(
+        model, "sdpa", sequence_parallel_size=2, micro_batch_size=1, seq_length=length, seq_length_is_variable=False
+    )
+    engine = deepspeed.initialize(
+        model=model.bfloat16(), optimizer=torch.optim.AdamW(model.parameters()), config=config, mpu=mpu
+    )[0]
+    tokens, positions = torch.randint(3, 290, (1, length // 2)), torch.arange(length).view(2, 1, -1)[engine.global_rank]
+    for _ in range(2):
+        meter.peak()
+        engine.backward(engine(tokens, position_ids=positions, labels=tokens, use_cache=False).loss)
+        engine.step()
+    return meter.peak()
+
+
+def test_so_is_that_of_sequence_parallelism(ranks, planned, saved):
+    model_settings = families.settings("llama", **WIDER)
+    config = {"train_micro_batch_size_per_gpu": 1, "bf16": {"enabled": True}, "collage": {"mode": "exact"}}
+    config |= {"zero_optimization": {"stage": 2, "reduce_bucket_size": 16384}, "sequence_parallel_size": 2}
+    result = planned("--model", saved(model_settings), "--config", saved(config), "--gpus", 2, "--seq-len", 1024)
+    host_memory.library()
+    pool = ranks(2)
+    measured = max(pool.run(_sequence_parallel_peak, model_settings, config, 1024))
+    pool.kill()  # Ulysses keeps its groups and its attention function for good
+    tensors = result["peak_bytes"] - result["parts"]["runtime"]
+    print(f"sequence parallelism: {tensors / measured:.3f}")
+    assert tensors == pytest.approx(measured, rel=0.05)
+
+
 def _on_each_side(model_settings, config):
     """The device's peak in the second step, and what the host then holds."""
     gc.collect()
     device_before, before = second_device.live(), live_tensor_bytes()
+    rounding_before = deepspeed.get_accelerator().bytes_lost_to_rounding()
     model = transformers.AutoModelForCausalLM.from_config(transformers.AutoConfig.for_model(**model_settings))
     optimizer = torch.optim.AdamW((model := model.bfloat16()).parameters())
     engine = deepspeed.initialize(model=model, optimizer=optimizer, config=config)[0]
@@ -139,6 +189,7 @@ def _on_each_side(model_settings, config):
                 engine.backward(engine(tokens, labels=tokens, use_cache=False).loss)
                 engine.step()
     host = live_tensor_bytes() - before - (second_device.live() - device_before)
+    host += deepspeed.get_accelerator().bytes_lost_to_rounding() - rounding_before
     teardown.release(engine)
     return standing + counts.peak, host
 

@@ -4,6 +4,8 @@ import ctypes
 import gc
 from pathlib import Path
 
+import torch
+
 from support import libraries
 
 
@@ -13,6 +15,7 @@ def library():
 
 class Meter:
     def __init__(self):
+        torch.backends.mkldnn.enabled = False  # on a CPU with bf16 instructions, its scratch memory would be counted
         self._counter = ctypes.CDLL(library())
         self._counter.live_bytes.restype = self._counter.peak_bytes.restype = ctypes.c_int64
         gc.collect()

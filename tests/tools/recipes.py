@@ -26,14 +26,14 @@ TRAINER_FLAGS = {
 }
 
 
-def write_model(folder):
+def write_model(folder, **changes):
     letters = ["<s>", "</s>", *sorted(pre_tokenizers.ByteLevel.alphabet())]
     tokenizer = Tokenizer(models.BPE({letter: index for index, letter in enumerate(letters)}, []))
     tokenizer.pre_tokenizer, tokenizer.decoder = pre_tokenizers.ByteLevel(add_prefix_space=False), decoders.ByteLevel()
     tokenizer.add_special_tokens(letters[:2])
     torch.manual_seed(0)
     sizes = {"hidden_size": 64, "intermediate_size": 128, "num_hidden_layers": 2, "num_attention_heads": 4}
-    config = LlamaConfig(vocab_size=len(letters), bos_token_id=0, eos_token_id=1, **sizes)
+    config = LlamaConfig(bos_token_id=0, eos_token_id=1, **(sizes | {"vocab_size": len(letters)} | changes))
     LlamaForCausalLM(config).bfloat16().save_pretrained(folder)
     tokenizer.save(str(folder / "tokenizer.json"))
     settings = {"bos_token": "<s>", "eos_token": "</s>", "pad_token": "</s>", "chat_template": TEMPLATE}
@@ -42,8 +42,8 @@ def write_model(folder):
     )
 
 
-def write_data(folder):
-    rows = [(f"What is {n} + {n}? ", f"It is {2 * n}.", f"No idea, maybe {n}?") for n in range(32)]
+def write_data(folder, repeats=1):
+    rows = [(f"What is {n} + {n}? ", f"It is {2 * n}." * repeats, f"No idea, maybe {n}?" * repeats) for n in range(32)]
     forms = {
         "sft": [
             {"messages": [{"role": "user", "content": q}, {"role": "assistant", "content": a}]} for q, a, _ in rows

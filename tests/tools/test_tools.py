@@ -10,7 +10,7 @@ import torch
 
 from ds_collage.checkpoint.reader import Checkpoint
 from ds_collage.training.launching import free_port
-from support import processes
+from support import host_memory, processes
 
 NOTICE = "ds-collage: CollageAdamW in mode"
 WITH_KEY = {**recipes.STOCK, "collage": {"mode": "exact"}}
@@ -26,7 +26,7 @@ def inputs(tmp_path_factory):
     return folder
 
 
-def _run_in(tool, folder, *command):
+def _run_in(tool, folder, *command, **variables):
     if tool not in os.environ.get("DS_COLLAGE_TOOL_NAMES", "").split():
         pytest.skip(f"run: bash launch/test_tools.sh {tool}")
     home = Path(os.environ["DS_COLLAGE_TOOLS"], tool)
@@ -38,7 +38,7 @@ def _run_in(tool, folder, *command):
         only_rank |= {"MASTER_PORT": store.port, "TORCHELASTIC_USE_AGENT_STORE": True}
     offline = {"HF_HUB_OFFLINE": 1, "HF_HOME": folder / "cache", "MODELSCOPE_CACHE": folder / "cache", "USE_HF": 1}
     quiet = {"HF_HUB_DISABLE_TELEMETRY": 1, "FORCE_TORCHRUN": 1}
-    return processes.run(*command, cwd=folder, **own, **only_rank, **offline, **quiet)
+    return processes.run(*command, cwd=folder, **own, **only_rank, **offline, **quiet, **variables)
 
 
 def _train(tool, task, inputs, folder, config, resume=None):
@@ -88,6 +88,44 @@ def test_the_key_keeps_the_tools_groups_and_loss_saves_less_and_resumes(inputs, 
 def test_an_optimizer_block_needs_no_import(inputs, tmp_path, tool, task):
     losses, _ = _train(tool, task, inputs, tmp_path / "run", WITH_BLOCK)
     assert losses[-1] < losses[0]
+
+
+# Python imports this at start-up, so the tool stays unedited. Each process leaves the peak of its tensors' memory.
+COUNTER = """
+import atexit, ctypes, os, pathlib, torch
+peak_bytes = ctypes.CDLL({library!r}).peak_bytes
+peak_bytes.restype = ctypes.c_int64
+atexit.register(lambda: pathlib.Path({folder!r}, f"{{os.getpid()}}.peak").write_text(str(peak_bytes())))
+"""
+LARGE_VOCABULARY = {"vocab_size": 128256, "hidden_size": 256, "intermediate_size": 1024, "num_hidden_layers": 4}
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="it counts CPU tensors")
+@pytest.mark.parametrize(
+    ("task", "stage", "mode", "length"),
+    [("sft", 2, "compact7", 512), ("sft", 3, None, 128), ("dpo", 2, None, 256), ("dpo", 3, "compact8", 256)],
+)
+def test_the_planned_peak_is_within_ten_percent_of_trls(command, tmp_path, task, stage, mode, length):
+    """Over the whole job on two ranks, from loading to saving. `pytest -s` prints the figures."""
+    recipes.write_model(tmp_path / "model", **LARGE_VOCABULARY)
+    recipes.write_data(tmp_path / "data", repeats=100)
+    (tmp_path / "sitecustomize.py").write_text(COUNTER.format(library=str(host_memory.library()), folder=str(tmp_path)))
+    zero = {"stage": stage, "reduce_bucket_size": "auto"}
+    config = recipes.STOCK | {"zero_optimization": zero, "collage": {"mode": mode} if mode else False}
+    del config["train_batch_size"]  # on CPU ranks, zero.Init checks it before DeepSpeed knows of the other rank
+    (tmp_path / "ds.json").write_text(json.dumps(config))
+    run = {"deepspeed": tmp_path / "ds.json", "output_dir": tmp_path / "out", "max_length": length, "max_steps": 2}
+    run |= {"per_device_train_batch_size": 1, "gradient_accumulation_steps": 2, "nproc_per_node": 2}
+    _run_in("trl", tmp_path, *recipes.trl(task, tmp_path, **run, master_port=free_port()), PYTHONPATH=tmp_path)
+    measured = max(int(path.read_text()) for path in tmp_path.glob("*.peak"))
+
+    flags = ["--model", tmp_path / "model", "--config", tmp_path / "ds.json", "--gpus", 2, "--accumulation", 2]
+    flags += ["--seq-len", length, "--activation-checkpointing", "--loss", "chunked", "--mode", mode or "fp32-master"]
+    flags += ["--reference-model", "--micro-batch", 2] if task == "dpo" else []
+    plan = json.loads(command("plan", *flags, "--json")[1])
+    planned = plan["peak_bytes"] - plan["parts"]["runtime"]
+    print(f"trl {task}, stage {stage}, {mode}: {measured / 2**20:.0f} MiB measured, {planned / 2**20:.0f} planned")
+    assert planned == pytest.approx(measured, rel=0.1)
 
 
 FABRIC = """

@@ -16,6 +16,7 @@ from ds_collage.op_builder.cache import CSRC
 from ds_collage.training import corpus, models, settings
 from ds_collage.training.job import Job
 from ds_collage.training.options import Options
+from support import families
 from support.oracle import assert_same_bits
 from support.runs import SMALL, train
 
@@ -176,12 +177,42 @@ def test_a_pretrained_folder_is_fine_tuned(ranks, command, english, tmp_path):
         ({"tp": 3}, "multiple of 3 ranks"),
         ({"pp": 2, "zero": 2}, "--zero 1"),
         ({"seq_len": 10**7}, "fewer than --seq-len"),
+        ({"seq_len": 1}, "--seq-len must be at least 2"),
+        ({"micro_batch": 10**11}, "--micro-batch times --seq-len"),
+        ({"accumulation": 10**11}, "Lower --accumulation"),
         ({"lr": -1.0}, "lr must be"),
         ({"resume": True}, "need --out"),
     ],
 )
 def test_bad_options_are_named(ranks, english, options, message):
     assert message in ranks(1).run(_refusal, english, **options)[0]
+
+
+@pytest.mark.parametrize(
+    ("option", "settings", "message"),
+    [
+        ("config", {"scheduler": {"type": "WarmupCosine"}}, "Did you mean 'WarmupCosineLR'"),
+        ("config", {"scheduler": {"type": "WarmupLR", "params": {"warmup_steps": 5}}}, "'warmup_steps'"),
+        ("config", {"scheduler": {"type": "StepLR"}}, "'step_size'"),
+        ("config", {"train_batch_size": 10**11}, "limit of"),
+        ("config", {"train_batch_size": -8}, "train_batch_size must be"),
+        ("config", {"learning_rate": 1e-3}, "neither a ds_config"),
+        ("model", families.settings("llama", hidden_act="tickle"), "hidden_act 'tickle'"),
+    ],
+)
+def test_bad_files_are_named(ranks, english, tmp_path, option, settings, message):
+    (path := tmp_path / "given.json").write_text(json.dumps(settings))
+    given = {option: path if option == "config" else str(path), "micro_batch": None}
+    assert message in ranks(1).run(_refusal, english, **given)[0]
+
+
+@pytest.mark.parametrize(
+    ("flag", "text"), [("--warmup", "-5"), ("--lr", "inf"), ("--seed", str(2**64)), ("--seq-len", "0k")]
+)
+def test_a_flag_with_a_senseless_number_is_refused_at_once(command, capsys, english, flag, text):
+    with pytest.raises(SystemExit):
+        command("train", "--text", english, flag, text)
+    assert f"argument {flag}: " in capsys.readouterr().err
 
 
 @pytest.mark.slow

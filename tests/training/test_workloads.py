@@ -41,6 +41,17 @@ def test_widened_products_are_rounded_once_and_torchs_own_come_back(dtype):
     assert torch._C._dispatch_dump("aten::mm") == before
 
 
+def test_tiled_products_are_rounded_once_across_ragged_tiles():
+    torch.manual_seed(0)
+    x, layer = torch.randn(600, 1100).bfloat16(), torch.nn.Linear(1100, 513).bfloat16()
+    exact = torch.nn.functional.linear(x.double(), layer.weight.double(), layer.bias.double())
+    with cpu_products.tiled():
+        (result := layer(x)).sum().backward()
+    tolerance = {"rtol": torch.finfo(torch.bfloat16).eps / 2, "atol": 1e-4}
+    torch.testing.assert_close(result.double(), exact, **tolerance)
+    torch.testing.assert_close(layer.weight.grad[-1].double(), x.double().sum(0), **tolerance)
+
+
 @pytest.mark.parametrize(
     ("recipe", "model"), [("gpt", "gpt-tiny"), ("llama", "llama-tiny"), ("roberta", "roberta-tiny")]
 )

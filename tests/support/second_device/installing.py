@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import math
 import types
 
 import torch
@@ -97,8 +98,13 @@ class Accelerator(CPU_Accelerator):
         if not tensor.is_cpu:
             raise RuntimeError("only CPU tensors can be pinned")
         pinned = tensor if self.is_pinned(tensor) else tensor.clone()
-        self._pinned[StorageWeakRef(pinned.untyped_storage())] = True
+        self._pinned[StorageWeakRef(pinned.untyped_storage())] = pinned.nbytes
         return pinned
+
+    def bytes_lost_to_rounding(self):
+        """Of the pinned memory that is alive. CUDA's host allocator rounds each buffer up to a power of two."""
+        sizes = [size for storage, size in self._pinned.items() if size and not storage.expired()]
+        return sum(2 ** math.ceil(math.log2(size)) - size for size in sizes)
 
     def _torch_empty_pinned(self, tensor, shape):
         return self.pin_memory(tensor.new_empty(shape))
