@@ -18,17 +18,17 @@ quoted() { python -c 'import shlex, sys; print(shlex.quote(sys.argv[1]))' "$1"; 
 if [[ $where == --small ]]; then
     export CUDA_VISIBLE_DEVICES='' DS_ACCELERATOR=cpu
     job=(--model gpt-46m --gpus 4 --gpu-memory 760MB --step 128)
-    tp=2
+    tp=2 accumulation=1
 else
     job=(--model gpt-30b --gpus 16 --gpu-memory 40GB --step 256)
     job+=(--launcher "$(quoted "$(dirname "$0")/multinode.sh") $(quoted "$where")")
-    tp=8
+    tp=8 accumulation=2
 fi
 
 for name in ${LAYOUTS:-3d zero3}; do
     case $name in
     3d) layout=(--tp "$tp" --pp 2 --zero 1) ;;
-    zero3) layout=(--zero 3) ;;
+    zero3) layout=(--zero 3 --accumulation "$accumulation") ;;
     *) echo "gpt30b_sweep.sh: unknown layout '$name'; choose 3d or zero3" >&2 && exit 2 ;;
     esac
     for micro_batch in ${MICRO_BATCHES:-1 2}; do

@@ -16,7 +16,6 @@ from ds_collage.memory.tracing.chunked_loss import TILE_TOKENS
 from ds_collage.memory.tracing.timeline import ACTIVATIONS, LOGITS, Event, Timeline
 from ds_collage.memory.workload import Stage, Workload
 from ds_collage.memory.zero_settings import ZeroSettings
-from ds_collage.training.launching import CPU_RANK_BYTES
 from ds_collage.training.model_config import MAX_LAYERS
 from ds_collage.training.options import STOCK_MODE
 from ds_collage.training.splits import MAX_TOKENS
@@ -24,9 +23,7 @@ from ds_collage.training.splits import MAX_TOKENS
 PARTS = ("weights", "gradients", "moments", "delta_or_master", "activations", "logits", "buffers", "runtime")
 REFERENCE_PART = "reference_model"  # only in plans that have one
 
-# What a process holds before it has any tensor. On a GPU this is an assumption, for the CUDA context and the
-# workspaces of cuBLAS and NCCL.
-RUNTIME_BYTES = {"cuda": 1 << 30, "cpu": CPU_RANK_BYTES}
+RUNTIME_BYTES = 1 << 30  # assumed for the CUDA context and the workspaces of cuBLAS
 _MOST_CORRECTIONS = 4
 _MOST_SEARCHED_LAYERS = 128  # tracing more takes long, and memory is close to linear in them
 
@@ -44,7 +41,7 @@ class Job:
     def runtime(self) -> int:
         if self.runtime_bytes is not None:
             return self.runtime_bytes
-        return RUNTIME_BYTES["cuda"] + self.layout.communicators * self.card.communicator_bytes
+        return RUNTIME_BYTES + self.layout.communicators * self.card.communicator_bytes
 
     @property
     def state_bytes(self) -> float:
@@ -88,8 +85,11 @@ def _fullest_point(stage: Stage, line: Timeline, held: Held, job: Job) -> tuple[
     zero = np.repeat(held.after, line.lengths, axis=1)
     zero[:, line.starts] = held.at
     activations, logits, gradients = line.bytes
+    tokens = layout.micro_batch * -(-layout.seq_len // layout.sp)
     if job.workload.training.recipe.chunked_loss:
-        logits = logits * min(1, TILE_TOKENS / (layout.micro_batch * -(-layout.seq_len // layout.sp)))
+        logits = logits * min(1, TILE_TOKENS / tokens)
+    elif layout.pp > 1:  # the last stage keeps its 16-bit output in two buffers, until they are written again
+        logits = logits + min(2, layout.accumulation) * 2 * tokens * job.workload.vocabulary
     # The other micro-batches that DeepSpeed's one-forward-one-backward schedule has in flight.
     others = (min(layout.pp - stage.index, layout.accumulation) - 1) * line.kept[ACTIVATIONS]
     rows = {

@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import socket
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -43,21 +44,26 @@ class Probe:
             settings |= sweeps.device_here(budget, self._ranks)
         self.sweep = sweeps.Sweep(out, settings, announce)
         known = self.sweep.results["sweep"]
-        if "device" not in known:  # a login node is not where the trials run
-            verdicts, ending = self._launch({"survey": True}, out / "trials" / "survey")
+        # A login node is not where the trials run, and a CPU rank's own size must be measured.
+        if "runtime_bytes" not in known and known.get("device") != "cuda":
+            verdicts, ending = self._launch({"survey": True, "zero": job.layout.zero}, out / "trials" / "survey")
             if len(verdicts) < self._ranks:
                 raise ending.failure()
-            known |= min(verdicts, key=lambda verdict: verdict["capacity_bytes"])
+            known |= min(verdicts, key=lambda verdict: (verdict["capacity_bytes"], -verdict.get("runtime_bytes", 0)))
             self.sweep.save()
-        on_cpu = known["device"] == "cpu"
-        self._job = dataclasses.replace(job, runtime_bytes=plan.RUNTIME_BYTES["cpu"]) if on_cpu else job
-        self._unmeasured = 0 if on_cpu else job.runtime  # a GPU's peak is its allocator's, without the CUDA context
+        self._job = dataclasses.replace(job, runtime_bytes=known.get("runtime_bytes"))
+        # A GPU's peak is its allocator's, without the CUDA context.
+        self._unmeasured = job.runtime if known["device"] == "cuda" else 0
 
     def _launch(self, task: dict[str, Any], folder: Path) -> tuple[list[dict[str, Any]], child_job.Ending]:
-        task = task | {"ranks": self._ranks, "budget": self._budget, "timeout": self._timeout}
+        forks = not self._launcher and self.sweep.results["sweep"]["device"] == "cpu"
+        task = task | {"ranks": self._ranks, "budget": self._budget, "timeout": self._timeout, "forks": forks}
         task |= {"folder": str(folder.resolve()), "host": socket.gethostname(), "pid": os.getpid()}
         words = [_MODULE, json.dumps(task)]
-        command = [*self._launcher, "-m", *words] if self._launcher else launching.launcher_command(self._ranks, words)
+        if self._launcher or forks:
+            command = [*(self._launcher or [sys.executable]), "-m", *words]
+        else:
+            command = launching.launcher_command(self._ranks, words)
         ending = child_job.run(command, folder, self._timeout, None, {})
         return [json.loads(path.read_text()) for path in folder.glob("rank-*.json")], ending
 

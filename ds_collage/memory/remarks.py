@@ -52,7 +52,7 @@ def on_the_peaks(job: Job, modes: list[str], capacity: int) -> list[str]:
         if stock.bytes - best.bytes < _SMALL_SAVING * stock.bytes:
             saved = _gib(max(0, stock.bytes - best.bytes))
             remarks.append(f"ds-collage saves next to nothing on the device here: {saved}. {_why_so_little(job)}")
-    most = plan.RUNTIME_BYTES["cuda"] + job.layout.communicators * _MOST_PER_COMMUNICATOR
+    most = plan.RUNTIME_BYTES + job.layout.communicators * _MOST_PER_COMMUNICATOR
     tight = [mode for mode, peak in peaks.items() if 0 <= capacity - peak.bytes < most - job.runtime]
     if tight and job.runtime_bytes is None:
         remarks.append(

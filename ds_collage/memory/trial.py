@@ -1,5 +1,6 @@
 """One rank of one trial of the probe: real training steps, watched. It leaves its verdict in a file."""
 
+import dataclasses
 import json
 import os
 import socket
@@ -15,7 +16,7 @@ import torch
 from ds_collage.memory import endings, family, sweeps
 from ds_collage.memory.endings import FITS, OUT_OF_MEMORY
 from ds_collage.memory.layout import Layout
-from ds_collage.training import architectures, cpu_products, job, models, settings
+from ds_collage.training import architectures, cpu_products, job, launching, models, settings
 from ds_collage.training.options import STOCK_MODE, Options
 from ds_collage.zero.jobs import process_group
 
@@ -82,8 +83,7 @@ def _try(task: dict[str, Any]) -> None:
         total = torch.cuda.get_device_properties(torch.cuda.current_device()).total_memory
         torch.cuda.set_per_process_memory_fraction(min(1.0, task["budget"] / total))
     try:
-        with cpu_products.tiled():
-            _train(task)
+        _train(task)
     except Exception as error:
         if not endings.reports_out_of_memory(f"{type(error).__name__}: {error}"):
             raise
@@ -93,19 +93,36 @@ def _try(task: dict[str, Any]) -> None:
     _report(task, FITS)
 
 
-def _main() -> None:
-    task = json.loads(sys.argv[-1])
+def _survey(task: dict[str, Any]) -> dict[str, Any]:
+    """This rank's device, and on a CPU what a rank holds beside its tensors, which depends on the installation."""
+    on_this_node = int(os.environ.get("LOCAL_SIZE") or os.environ.get("LOCAL_WORLD_SIZE") or 1)
+    found = sweeps.device_here(task["budget"], on_this_node)
+    if found["device"] == "cpu":
+        layout = Layout(gpus=task["ranks"], zero=task["zero"], seq_len=8)
+        _train({"model": "gpt-tiny", "layers": 1, "mode": "plus", "layout": dataclasses.asdict(layout)})
+        found["runtime_bytes"] = _peak_bytes()
+    return found
+
+
+def _run_rank(task: dict[str, Any]) -> None:
     survey = task.get("survey")
     threading.Thread(target=_watch, args=(task | ({"budget": None} if survey else {}),), daemon=True).start()
     process_group.join_ranks()
     if torch.distributed.get_world_size() != task["ranks"]:
         raise ValueError(f"The launcher started {torch.distributed.get_world_size()} ranks: pass that as --gpus.")
-    if survey:
-        on_this_node = int(os.environ.get("LOCAL_SIZE") or os.environ.get("LOCAL_WORLD_SIZE") or 1)
-        _leave(task, sweeps.device_here(task["budget"], on_this_node))
-    else:
-        _try(task)
+    with cpu_products.tiled():
+        if survey:
+            _leave(task, _survey(task))
+        else:
+            _try(task)
     torch.distributed.destroy_process_group()
+
+
+def _main() -> None:
+    task = json.loads(sys.argv[-1])
+    if task["forks"]:
+        sys.exit(launching.fork_cpu_ranks(task["ranks"], lambda: _run_rank(task)))
+    _run_rank(task)
 
 
 if __name__ == "__main__":

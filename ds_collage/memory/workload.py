@@ -165,6 +165,7 @@ class Workload:
         self._part = functools.cache(functools.partial(Part, training))
         self._stage = functools.cache(Stage)
         self.layers, self.hidden = architectures.layers(config), architectures.hidden_size(config)
+        self.vocabulary = architectures.size(config, "vocab_size")
         whole = self._part(_Shape(self.layers))
         self.parameters, self.positions, self.can_checkpoint = whole.parameters, whole.positions, whole.can_checkpoint
         self._has_fp32_modules = bool(whole.fp32_names)

@@ -106,21 +106,27 @@ def check_splits(config: Any, tp: int, pp: int) -> None:
     splits.check_model(tp, pp, heads, key_value_heads, layers(config) or 1)
 
 
+def _repeat_layers(config: Any, before: int, depth: int) -> None:
+    """Changes the depth, repeating or cutting whatever the config lists for each layer."""
+    for key, value in list(vars(config).items()):
+        if isinstance(value, list) and len(value) == before and "layer" in key and not key.endswith("_layers_ids"):
+            setattr(config, key, [value[index % before] for index in range(depth)])
+    overrides = config.to_dict().get("per_layer_config") if getattr(config, "is_heterogeneous", False) else None
+    for key in _DEPTHS:
+        if getattr(config, key, None):
+            setattr(config, key, depth)
+    if overrides:
+        by_layer = {int(index): changes for index, changes in overrides.items()}
+        config.per_layer_config = {index: by_layer.get(index % before, {}) for index in range(depth)}
+
+
 def resized(config: Any, depth: int, least_positions: int = 0) -> Any:
     """With so many layers, in the encoder and the decoder alike, and room for so many positions."""
     before, config = layers(config), copy.deepcopy(config)
     inner = language_part(config)
     if depth != before:
-        for key, value in list(vars(inner).items()):
-            if isinstance(value, list) and len(value) == before and "layer" in key and not key.endswith("_layers_ids"):
-                setattr(inner, key, [value[index % before] for index in range(depth)])
-        overrides = inner.to_dict().get("per_layer_config") if getattr(inner, "is_heterogeneous", False) else None
-        for key in _DEPTHS:
-            if getattr(inner, key, None):
-                setattr(inner, key, depth)
-        if overrides:
-            by_layer = {int(index): changes for index, changes in overrides.items()}
-            inner.per_layer_config = {index: by_layer.get(index % before, {}) for index in range(depth)}
+        with building(config):
+            _repeat_layers(inner, before, depth)
     reserved = 2 * (least_positions > 0 and getattr(inner, "pad_token_id", None) == 1)  # RoBERTa counts from its pad
     for key in _POSITIONS:
         if 0 < (getattr(inner, key, None) or 0) < least_positions + reserved:

@@ -26,16 +26,28 @@ def _through_fp32(product: Callable[..., Tensor], first: Tensor, *others: Tensor
     return product(*operands, **factors, out=first.new_empty(0, dtype=wide)).to(first.dtype)
 
 
-def _in_tiles(bias: Tensor | None, first: Tensor, second: Tensor, beta: Any = 1, alpha: Any = 1) -> Tensor:
-    """beta * bias + alpha * first @ second, with only a few tiles in fp32 at a time."""
-    wide = torch.float32 if first.dtype in (torch.bfloat16, torch.float16) else first.dtype
+def _in_tiles(
+    scratch: Tensor, bias: Tensor | None, first: Tensor, second: Tensor, beta: Any = 1, alpha: Any = 1
+) -> Tensor:
+    """beta * bias + alpha * first @ second, with only the three tiles of `scratch` in fp32."""
     result = first.new_empty(len(first), second.shape[1])
+    if first.dtype not in (torch.bfloat16, torch.float16):  # the overloads with `out` are not replaced
+        if bias is None:
+            return torch.mm(first, second, out=result)
+        return torch.addmm(bias, first, second, beta=beta, alpha=alpha, out=result)
+
+    def in_fp32(place: int, tile: Tensor) -> Tensor:
+        """A transposed tile stays so, which is much faster to copy."""
+        if tile.stride(0) == 1 and tile.stride(1) > 1:
+            return in_fp32(place, tile.T).T
+        return scratch[place, : tile.numel()].view(tile.shape).copy_(tile)
+
     for rows, columns in itertools.product(*map(_tiles, result.shape)):
-        total = torch.zeros_like(result[rows, columns], dtype=wide)
+        total = scratch[0, : result[rows, columns].numel()].view_as(result[rows, columns]).zero_()
         if bias is not None and beta:
             total.add_(bias.expand_as(result)[rows, columns], alpha=beta)
         for inner in _tiles(len(second)):
-            total.addmm_(first[rows, inner].to(wide), second[inner, columns].to(wide), alpha=alpha)
+            total.addmm_(in_fp32(1, first[rows, inner]), in_fp32(2, second[inner, columns]), alpha=alpha)
         result[rows, columns] = total
     return result
 
@@ -87,4 +99,5 @@ def tiled() -> AbstractContextManager[None]:
 
     torch's own products and `widened` both hold fp32 copies of whole matrices, which a GPU does not.
     """
-    return _cpu_kernels(mm=functools.partial(_in_tiles, None), addmm=_in_tiles)
+    addmm = functools.partial(_in_tiles, torch.zeros(3, _TILE**2, dtype=torch.float32, device="cpu"))
+    return _cpu_kernels(mm=functools.partial(addmm, None), addmm=addmm)

@@ -132,9 +132,11 @@ def _our_loops_peak(path, tp, pp):
     return meter.peak()
 
 
-@pytest.mark.parametrize(("tp", "pp"), [(2, 1), (1, 2)])
-def test_so_is_that_of_tensor_and_pipeline_parallelism(ranks, planned, saved, tp, pp):
-    model = saved(families.settings("gpt_neox", num_hidden_layers=8, use_parallel_residual=False))
+@pytest.mark.parametrize(("tp", "pp", "vocabulary"), [(2, 1, 300), (1, 2, 300), (1, 2, 8000)])
+def test_so_is_that_of_tensor_and_pipeline_parallelism(ranks, planned, saved, tp, pp, vocabulary):
+    model = saved(
+        families.settings("gpt_neox", num_hidden_layers=8, use_parallel_residual=False, vocab_size=vocabulary)
+    )
     layout = "--gpus", 2, "--tp", tp, "--pp", pp, "--zero", 1, "--micro-batch", 2, "--seq-len", 128, "--accumulation", 4
     result = planned("--model", model, "--mode", "light", *layout)
     host_memory.library()
