@@ -17,7 +17,7 @@ quoted() { python -c 'import shlex, sys; print(shlex.quote(sys.argv[1]))' "$1"; 
 
 if [[ $where == --small ]]; then
     export CUDA_VISIBLE_DEVICES='' DS_ACCELERATOR=cpu
-    job=(--model gpt-46m --gpus 4 --gpu-memory 760MB --step 128)
+    job=(--model gpt-46m --gpus 4 --gpu-memory 770MB --step 128)
     tp=2 accumulation=1
 else
     job=(--model gpt-30b --gpus 16 --gpu-memory 40GB --step 256)

@@ -1,6 +1,8 @@
 """One rank of one trial of the probe: real training steps, watched. It leaves its verdict in a file."""
 
+import contextlib
 import dataclasses
+import importlib
 import json
 import os
 import socket
@@ -23,6 +25,8 @@ from ds_collage.zero.jobs import process_group
 # Stock AdamW allocates its state in the first step, and ZeRO-3 starts to prefetch in the second.
 STEPS = 2
 _POLL_SECONDS = 0.01
+# Every rank would import these while it builds its engine, which takes seconds.
+_IMPORTED_LATE = "deepspeed.runtime.zero.muon.original_muon", "transformers.modeling_utils"
 
 
 def _peak_bytes() -> int:
@@ -121,6 +125,9 @@ def _run_rank(task: dict[str, Any]) -> None:
 def _main() -> None:
     task = json.loads(sys.argv[-1])
     if task["forks"]:
+        for name in _IMPORTED_LATE:
+            with contextlib.suppress(ImportError):
+                importlib.import_module(name)
         sys.exit(launching.fork_cpu_ranks(task["ranks"], lambda: _run_rank(task)))
     _run_rank(task)
 
