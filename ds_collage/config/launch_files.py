@@ -41,7 +41,7 @@ def read(path: Path, known: rules.KnownKeys) -> LaunchFile:
     text = reading.read_text(path)
     settings = _parse_yaml(text, path) if _ACCELERATE_YAML.search(text) else reading.parse(text, path)
     if not settings.keys() & _ACCELERATE_KEYS:
-        _check_is_ds_config(settings, path, known)
+        _check_is_ds_config(settings, path, known, has_braces="{" in text)
         return LaunchFile(settings)
     try:
         return _from_accelerate(settings, path.parent, known)
@@ -59,7 +59,7 @@ def _parse_yaml(text: str, path: Path) -> dict[str, Any]:
     return settings
 
 
-def _check_is_ds_config(settings: dict[str, Any], path: Path, known: rules.KnownKeys) -> None:
+def _check_is_ds_config(settings: dict[str, Any], path: Path, known: rules.KnownKeys, has_braces: bool = True) -> None:
     if "model_type" in settings or "peft_type" in settings:
         raise ValueError(f"The config {path} describes a model, which goes after --model. This takes a ds_config.")
     # A trainer's own config shares a few names with DeepSpeed's, such as bf16, but not these.
@@ -67,7 +67,9 @@ def _check_is_ds_config(settings: dict[str, Any], path: Path, known: rules.Known
     blocks = [rules.block(settings, name) for name in ("bf16", "bfloat16", "fp16")]
     if telling or any(blocks) or "type" in rules.block(settings, "optimizer"):
         return
-    if foreign := [key for key in settings if key not in known.top_level and key != "train_batch_size"]:
+    if has_braces and "train_batch_size" in settings:  # without them it is a trainer's YAML, which parses as Hjson
+        return
+    if foreign := [key for key in settings if key not in known.top_level]:
         hint = " Pass the file that its deepspeed key names." if "deepspeed" in settings else ""
         raise ValueError(
             f"The config {path} is neither a ds_config nor an Accelerate config: it has no zero_optimization block "

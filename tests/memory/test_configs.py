@@ -219,7 +219,7 @@ def test_convert_config_gives_the_ds_config_of_accelerates_yaml(command, written
     [
         ("learning_rate: 2.0e-5\nbf16: true\ngradient_accumulation_steps: 8\n", "neither a ds_config nor"),
         ('{"deepspeed": {"zero_optimization": {"stage": 3}}}', "its deepspeed key"),
-        ('{"name": "my run", "train_batch_size": 8}', "such as 'name'"),
+        ("name: my run\ntrain_batch_size: 8\n", "such as 'name'"),
         ("distributed_type: FSDP\nfsdp_config:\n  fsdp_version: 2\n", "'FSDP'"),
         ("compute_environment: LOCAL_MACHINE\n", "needs a DEEPSPEED job"),
         ("distributed_type: DEEPSPEED\ndeepspeed_config:\nzero_stage: 3\n", "Indent it"),
