@@ -104,6 +104,8 @@ def _survey(task: dict[str, Any]) -> dict[str, Any]:
     if found["device"] == "cpu":
         layout = Layout(gpus=task["ranks"], zero=task["zero"], seq_len=8)
         _train({"model": "gpt-tiny", "layers": 1, "mode": "plus", "layout": dataclasses.asdict(layout)})
+        wide = torch.ones(1024, 1024, dtype=torch.bfloat16)
+        torch.mm(wide, wide.T).mm(wide)  # BLAS keeps larger buffers from its first large product on
         found["runtime_bytes"] = _peak_bytes()
     return found
 
