@@ -77,7 +77,10 @@ class CollageOptimizer(torch.optim.Optimizer):
         self._meter = Meter(hyperparameters.checked_interval(self._algorithm, metrics_interval))
         self._records: dict[Tensor, Record] = {}
         self._overlaps, self._entries = Overlaps(), Entries()
-        super().__init__(params, {**defaults, **hyperparameters.checked(self._algorithm, defaults)})
+        given: Any = params if isinstance(params, Tensor) else list(params)  # torch refuses a tensor
+        super().__init__(given, {**defaults, **hyperparameters.checked(self._algorithm, defaults)})
+        if not isinstance(given[0], dict):  # the user's own dicts must remain the groups, as they do in torch
+            self.param_groups = [hyperparameters.ParamGroup(self.param_groups[0], self.defaults)]
         # Here, so that no rank compiles while the others wait for it in a step. Weights on the host may yet move.
         for device in {param.device for group in self.param_groups for param in group["params"]}:
             if device.type == ("cuda" if torch.cuda.is_available() else "cpu"):
@@ -89,6 +92,7 @@ class CollageOptimizer(torch.optim.Optimizer):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        self.param_groups = [hyperparameters.ParamGroup(group, self.defaults) for group in self.param_groups]
         for name, make in {"_meter": Meter, "_records": dict, "_overlaps": Overlaps, "_entries": Entries}.items():
             vars(self).setdefault(name, make())  # a pickle need not have it
         for weight in self._records.keys() & self.state.keys() if "_records" in state else ():
@@ -106,6 +110,7 @@ class CollageOptimizer(torch.optim.Optimizer):
         group = self.param_groups.pop()
         hyperparameters.check_extra_keys(self._algorithm, group)
         group.update(hyperparameters.checked(self._algorithm, group))
+        hyperparameters.remove_idle_switches(group)
         for param in group["params"]:
             if param.requires_grad:
                 hyperparameters.check_dtype(self._algorithm, group, param)
@@ -235,8 +240,7 @@ class CollageOptimizer(torch.optim.Optimizer):
         elif batch.counter is not None:
             batch.cut_into(self._segments(params, spread))
 
-        in_bf16_steps = group["arithmetic"] == "paper" or group["mode"] == "kahan"
-        by_paper, kernel = in_bf16_steps and params[0].dtype == torch.bfloat16, kernels.select(device)
+        by_paper, kernel = paper.applies(group, params[0].dtype), kernels.select(device)
         if batch.grads:
             (paper.update if by_paper else kernel.update)(batch)
         self.kernel = "paper" if by_paper else kernel.name

@@ -115,6 +115,25 @@ def without_idle_switches(group: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in group.items() if key not in idle}
 
 
+def remove_idle_switches(group: dict[str, Any]) -> dict[str, Any]:
+    """Takes from a live group the keys that are not saved, and returns them.
+
+    To load a flattened state dict, torch looks up every key of the live group in it.
+    """
+    return {key: group.pop(key) for key in group.keys() - without_idle_switches(group).keys()}
+
+
+class ParamGroup(dict[str, Any]):
+    """A parameter group that answers for torch's idle switches, as in `group["amsgrad"]`, without listing them."""
+
+    def __init__(self, group: Mapping[str, Any], defaults: Mapping[str, Any]) -> None:
+        super().__init__(group)
+        self.switches = remove_idle_switches(dict(defaults)) | remove_idle_switches(self)
+
+    def __missing__(self, key: str) -> Any:
+        return self.switches[key]
+
+
 def too_late(algorithm: Algorithm, what: str) -> str:
     return (
         f"{algorithm.optimizer_type}: {what} after deepspeed.initialize, which has already laid out the weights that "

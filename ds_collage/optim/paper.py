@@ -1,5 +1,8 @@
 """arithmetic="paper": Algorithm 2 of Yu et al. and its baselines, with every tensor operation rounded to bf16."""
 
+from typing import Any
+
+import torch
 from torch import Tensor
 
 from ds_collage import mcf
@@ -70,3 +73,8 @@ def update(batch: Batch) -> None:
         change = (-float(batch.group["lr"]) * rule(piece.stored, grad, batch)).bfloat16()
         with metrics.measured(piece.stored, change, piece.sums):
             _add_to_weight(piece, batch.group["mode"], change)
+
+
+def applies(group: dict[str, Any], dtype: torch.dtype) -> bool:
+    """Whether weights of this type in this group are updated here, and not by a kernel."""
+    return dtype == torch.bfloat16 and (group["arithmetic"] == "paper" or group["mode"] == "kahan")
