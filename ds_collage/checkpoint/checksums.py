@@ -10,12 +10,14 @@ import os
 import struct
 import zipfile
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import xxhash
 
-from ds_collage.checkpoint.files import RESTORE_IT
+from ds_collage.checkpoint.files import MANIFEST, RESTORE_IT, out_of_memory
+from ds_collage.checkpoint.output import UNSUPPORTED, is_out_of_memory, sync
 from ds_collage.optim.saved_state import CheckpointError
 
 FOLDER = "collage_checksums"
@@ -36,6 +38,7 @@ class Checksums(NamedTuple):
     size: int
     frame: int
     records: list[Record]
+    save: str | None = None  # the id of the save that wrote the file
 
 
 def of_block(data: Any) -> int:
@@ -61,7 +64,12 @@ def damaged(path: Path) -> CheckpointError:
 def _blocks(descriptor: int, offset: int, size: int) -> Iterator[memoryview]:
     for start in range(offset, offset + size, _AT_ONCE):
         lead, length = start % mmap.ALLOCATIONGRANULARITY, min(_AT_ONCE, offset + size - start)
-        mapped = memoryview(mmap.mmap(descriptor, lead + length, access=mmap.ACCESS_READ, offset=start - lead))
+        try:
+            mapped = memoryview(mmap.mmap(descriptor, lead + length, access=mmap.ACCESS_READ, offset=start - lead))
+        except OSError as error:
+            if error.errno not in UNSUPPORTED:
+                raise
+            mapped = memoryview(os.pread(descriptor, lead + length, start - lead))
         yield from (mapped[first : first + BLOCK] for first in range(lead, lead + length, BLOCK))
 
 
@@ -88,13 +96,21 @@ def _sealed(content: bytes) -> bytes:
     return b"%s\n%s\n" % (content, xxhash.xxh3_64_hexdigest(content).encode())
 
 
-def write(folder: Path, path: Path) -> Path:
-    """For a file that has just been written. Returns the file with its checksums."""
+def seal(folder: Path, path: Path, save: str) -> None:
+    """Flushes a file that has just been written, and computes its checksums while the disk is busy."""
+    with ThreadPoolExecutor(1) as pool:
+        synced = pool.submit(sync, path)
+        sync(write(folder, path, save))
+        synced.result()
+
+
+def write(folder: Path, path: Path, save: str | None = None) -> Path:
+    """Writes a file's checksums, as part of that save or else of the folder's. Returns the file that holds them."""
     with open(path, "rb") as file:
         descriptor, size = file.fileno(), path.stat().st_size
         places = _large_tensors(path, descriptor)
         records = [Record(*place, list(map(of_block, _blocks(descriptor, *place)))) for place in places]
-        found = Checksums(size, _of_frame(descriptor, size, records), records)
+        found = Checksums(size, _of_frame(descriptor, size, records), records, save or save_id(folder))
     target = path_for(folder, path)
     target.parent.mkdir(parents=True, exist_ok=True)
     target.write_bytes(_sealed(json.dumps(found._asdict(), separators=(",", ":")).encode()))
@@ -113,7 +129,28 @@ def _read(folder: Path, path: Path) -> Checksums:
     if sealed != _sealed(content := sealed.partition(b"\n")[0]):
         raise damaged(source)
     found = json.loads(content)
-    return Checksums(found["size"], found["frame"], [Record(*record) for record in found["records"]])
+    records = [Record(*record) for record in found["records"]]
+    return Checksums(found["size"], found["frame"], records, found.get("save"))
+
+
+def save_id(folder: Path, path: Path | None = None) -> str | None:
+    """The id of the save that wrote a file, or by default the folder. None if it has none, or none that can be read."""
+    path = path or folder / MANIFEST
+    if path.name == MANIFEST and not path_for(folder, path).exists():  # an asynchronous writer leaves no manifest
+        sources = (folder / FOLDER).glob(f"*{_SUFFIX}")
+        path = min((folder / source.stem for source in sources), default=path)
+    try:
+        return _read(folder, path).save
+    except CheckpointError:
+        return None
+
+
+def _check_same_save(folder: Path, path: Path, save: str | None) -> None:
+    if path.parent == folder and save != save_id(folder):
+        raise CheckpointError(
+            f"{path} is from another save than the rest of its folder, as after an interrupted copy or save. "
+            f"{RESTORE_IT}"
+        )
 
 
 def check(folder: Path, path: Path, frame_only: bool = False) -> Checksums | None:
@@ -123,6 +160,7 @@ def check(folder: Path, path: Path, frame_only: bool = False) -> Checksums | Non
     try:
         with open(path, "rb") as file:
             expected, descriptor, size = _read(folder, path), file.fileno(), path.stat().st_size
+            _check_same_save(folder, path, expected.save)
             if size < expected.size:
                 raise CheckpointError(f"{path} is truncated: it has {size} of {expected.size} bytes. {RESTORE_IT}")
             if size != expected.size or _of_frame(descriptor, size, expected.records) != expected.frame:
@@ -130,6 +168,8 @@ def check(folder: Path, path: Path, frame_only: bool = False) -> Checksums | Non
             for offset, length, blocks in () if frame_only else expected.records:
                 if list(map(of_block, _blocks(descriptor, offset, length))) != blocks:
                     raise damaged(path)
-    except OSError as error:
+    except (OSError, MemoryError) as error:
+        if not isinstance(error, OSError) or is_out_of_memory(error):
+            raise out_of_memory(path) from error
         raise CheckpointError(f"Cannot read {path}: {error.strerror}. {RESTORE_IT}") from error
     return expected

@@ -5,15 +5,19 @@ import collections
 import json
 import os
 import pickle
+import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from deepspeed.checkpoint import SubparamShape
 from deepspeed.runtime.fp16 import loss_scaler
 from deepspeed.runtime.zero.config import ZeroStageEnum
 from deepspeed.utils.tensor_fragment import fragment_address
 
+from ds_collage.checkpoint.output import UNSUPPORTED, is_out_of_memory, sync
 from ds_collage.optim.saved_state import CheckpointError
 
 MANIFEST = "collage_files.json"
@@ -30,6 +34,12 @@ _ALLOWED: list[Any] = [
     loss_scaler.LossScaler,
     SubparamShape,
     ZeroStageEnum,
+    # Arrays and scalars of numbers, as in the state of numpy's generators. An array of objects stays refused.
+    np.ndarray,
+    np.dtype,
+    np.zeros(0).__reduce__()[0],
+    np.float64(0).__reduce__()[0],
+    *(type(np.dtype(code)) for code in "?bBhHiIlLqQefd"),
 ]
 
 
@@ -50,6 +60,8 @@ def load(path: Path, trusted: bool = False) -> tuple[Any, list[torch.UntypedStor
         with torch.serialization.safe_globals(_ALLOWED):
             content = torch.load(path, map_location=on_the_host, mmap=is_zip or not trusted, weights_only=not trusted)
     except Exception as error:
+        if is_out_of_memory(error):
+            raise out_of_memory(path) from error
         if is_zip and not trusted and isinstance(error, pickle.UnpicklingError):
             raise CheckpointError(
                 f"{path} holds objects that could run code when loaded{_unsafe_names(path)}, so ds-collage does not "
@@ -57,6 +69,10 @@ def load(path: Path, trusted: bool = False) -> tuple[Any, list[torch.UntypedStor
             ) from error
         raise CheckpointError(f"{path} is truncated, damaged or not a checkpoint file. {RESTORE_IT}") from error
     return content, storages if is_zip else []
+
+
+def out_of_memory(path: Path) -> CheckpointError:
+    return CheckpointError(f"Out of memory while reading {path}, which is no sign of damage. Free some, and try again.")
 
 
 def _unsafe_names(path: Path) -> str:
@@ -90,29 +106,39 @@ def latest(directory: Path, universal_first: bool = False) -> Path | None:
 
 
 def write_whole(path: Path, text: str, partial: Path, mode: int = 0o666) -> None:
-    """Through a file of another name on the same file system, so that a kill leaves the old text or the new."""
+    """Writes through a file of another name on the same file system, so that a kill leaves the old text or the new."""
     with open(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, mode), "w", encoding="utf-8") as file:
         file.write(text)
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
+    sync(partial)
+    try:
+        partial.replace(path)
+    except OSError as error:
+        if error.errno not in UNSUPPORTED:
+            raise
+        path.write_text(text, encoding="utf-8")
 
 
-def set_aside(folder: Path) -> Path:
-    """Where a checkpoint waits for the instant in which a new one takes its name."""
-    return folder.with_name(f".{folder.name}.replaced")
+def set_aside(folder: Path, unique: str) -> Path:
+    """Where a checkpoint waits until the one that has taken its name is complete on all nodes."""
+    return folder.with_name(f".{folder.name}.replaced-{unique}")
+
+
+def copies_set_aside(folder: Path) -> list[Path]:
+    """Earlier saves under this folder's name, which a kill has left behind. The last to be set aside comes first."""
+    name = re.compile(rf"\.{re.escape(folder.name)}\.replaced(-[0-9a-f]{{32}})?")
+    return sorted((path for path in folder.parent.glob(".*.replaced*") if name.fullmatch(path.name)), reverse=True)
 
 
 def surviving(folder: Path) -> Path:
-    return set_aside(folder) if not os.path.exists(folder) and os.path.isdir(set_aside(folder)) else folder
+    return folder if os.path.exists(folder) else next(iter(copies_set_aside(folder)), folder)
 
 
 def is_universal(folder: Path) -> bool:
     return (folder / "zero").is_dir()
 
 
-def write_manifest(folder: Path) -> Path:
-    sizes = {path.relative_to(folder).as_posix(): path.stat().st_size for path in sorted(folder.rglob("*.pt"))}
+def write_manifest(folder: Path, paths: Iterable[Path]) -> Path:
+    sizes = {path.relative_to(folder).as_posix(): path.stat().st_size for path in sorted(paths)}
     (folder / MANIFEST).write_text(json.dumps(sizes, indent=0))
     return folder / MANIFEST
 

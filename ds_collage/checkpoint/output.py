@@ -1,6 +1,8 @@
 """An output folder appears whole or not at all."""
 
+import errno
 import os
+import re
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,24 +10,45 @@ from pathlib import Path
 
 from safetensors import SafetensorError
 
+from ds_collage._messages import one_line
 from ds_collage.optim.saved_state import CheckpointError
 
+# How a file system, such as a mounted bucket, refuses an operation that it lacks.
+UNSUPPORTED = (errno.ENOSYS, errno.ENOTSUP, errno.EINVAL, errno.EPERM, errno.EXDEV, errno.ENODEV)
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_NO_MEMORY = re.compile(r"out of memory|(can't|Cannot) allocate memory|not enough memory|bad_alloc")
 
-def cannot_write(path: object, error: Exception, directory: Path) -> CheckpointError:
-    while not directory.exists():
-        directory = directory.parent
-    free = shutil.disk_usage(directory).free
-    cause = getattr(error, "strerror", None) or "the write failed, as it does when the disk is full"
-    return CheckpointError(
-        f"Cannot write {path}: {cause} ({free / 1e6:,.0f} MB are free). Nothing was changed. "
-        "Make room, or choose another folder."
-    )
+
+def is_out_of_memory(error: BaseException | None) -> bool:
+    """Also if another error was raised while this one was being handled, as when torch.save closes its file."""
+    if error is None:
+        return False
+    own = isinstance(error, MemoryError) or _NO_MEMORY.search(getattr(error, "strerror", None) or str(error))
+    return bool(own) or is_out_of_memory(error.__context__)
+
+
+def cannot_write(path: object, error: Exception, directory: Path, changed_nothing: bool = True) -> CheckpointError:
+    """The error for a failed write, with its cause: memory, disk space, or whatever the system or the writer says."""
+    cause, remedy = getattr(error, "strerror", None) or one_line(error), ""
+    if is_out_of_memory(error):
+        cause, remedy = "out of memory", " Free some memory, and save again."
+    elif getattr(error, "errno", None) in _FULL or _is_failed_write(error):
+        while not directory.exists():
+            directory = directory.parent
+        cause = getattr(error, "strerror", None) or "the write failed, as it does when the disk is full"
+        cause += f" ({shutil.disk_usage(directory).free / 1e6:,.0f} MB are free)"
+        remedy = " Make room, or choose another folder."
+    outcome = " Nothing was lost." if changed_nothing else ""
+    return CheckpointError(f"Cannot write {path}: {cause.rstrip('.')}.{outcome}{remedy}")
 
 
 def sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in UNSUPPORTED:
+            raise
     finally:
         os.close(descriptor)
 
@@ -55,14 +78,15 @@ def new_folder(target: Path, overwrite: bool, source: Path) -> Iterator[Path]:
             target.rename(old)
         partial.rename(target)
         shutil.rmtree(old, ignore_errors=True)
-    except (OSError, RuntimeError, SafetensorError) as error:
-        if isinstance(error, RuntimeError) and not _is_failed_write(error):
+    except (OSError, RuntimeError, MemoryError, SafetensorError) as error:
+        if isinstance(error, RuntimeError) and not _is_failed_write(error) and not is_out_of_memory(error):
             raise
         raise cannot_write(target, error, target.parent) from error
     finally:
         shutil.rmtree(partial, ignore_errors=True)
 
 
-def _is_failed_write(error: RuntimeError) -> bool:
-    """torch.save has no error type of its own."""
-    return any(sign in str(error) for sign in ("inline_container", "PytorchStreamWriter", "iostream"))
+def _is_failed_write(error: Exception) -> bool:
+    """torch.save has no error type of its own, and safetensors no error number."""
+    signs = "inline_container", "PytorchStreamWriter", "iostream", *(f"(os error {number})" for number in _FULL)
+    return any(sign in str(error) for sign in signs)

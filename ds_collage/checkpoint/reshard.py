@@ -89,7 +89,8 @@ def reshard(source: Path, target: Path, overwrite: bool, merge: reader.Merge) ->
             _write_parameter(checkpoint, name, partial / tag / "zero")
         torch.save(_common_optimizer_state(checkpoint), partial / tag / "zero" / "optimizer_state.pt")
         _write_model_files(checkpoint, partial / tag)
-        for path in [files.write_manifest(partial / tag), *(partial / tag).rglob("*.pt")]:
+        written = list((partial / tag).rglob("*.pt"))
+        for path in [files.write_manifest(partial / tag, written), *written]:
             checksums.write(partial / tag, path)
         (partial / "latest_universal").write_text(tag)
         if (folder.parent / MODEL_FOLDER / "config.json").is_file():

@@ -11,7 +11,10 @@ from ds_collage.optim.saved_state import CheckpointError
 
 def saved_files(folder: Path) -> list[Path]:
     """Those that a save has written. What a tool keeps beside them is its own business, and so is our script."""
-    listed = [*checksums.covered(folder), *(folder / name for name in files.listed(folder))]
+    in_manifest, covered = [folder / name for name in files.listed(folder)], checksums.covered(folder)
+    if in_manifest and (save := checksums.save_id(folder)):  # a save in place leaves the other files of an earlier one
+        covered = [path for path in covered if checksums.save_id(folder, path) in (save, None)]
+    listed = [*covered, *in_manifest]
     found = listed or [
         *folder.glob("*_rank_*_states.pt"),
         *folder.glob("layer_*_states.pt"),

@@ -1,4 +1,5 @@
 import argparse
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -71,4 +72,8 @@ def _verify(args: argparse.Namespace) -> int:
     how = "their checksums" if (folder / checksums.FOLDER).is_dir() else "the CRC-32 that torch wrote, if any"
     size = sum(path.stat().st_size for path in paths)
     print(f"{folder} is whole: {len(paths)} files of {size / 1e6:,.1f} MB match {how}.")
+    if re.fullmatch(r"checkpoint-\d+", (around := folder.resolve().parent).name):
+        print(f"Only DeepSpeed's files were checked, and not the Trainer's own in {around}.")
+        if not (around / "trainer_state.json").exists():
+            print("The Trainer did not finish this checkpoint: it has no trainer_state.json, which a resume needs.")
     return 0

@@ -3,11 +3,12 @@
 import shutil
 from pathlib import Path
 
-from ds_collage.checkpoint import files, reader
+from ds_collage.checkpoint import files, reader, verify
 from ds_collage.checkpoint.model_files import MODEL_FOLDER
 from ds_collage.training import models, tokenizing
 from ds_collage.training.options import Options
 from ds_collage.zero.engine import Engine
+from ds_collage.zero.saved import loading
 from ds_collage.zero.saved.agreement import on_all_ranks_or_none
 
 _ORDER_KEY, _SAMPLES_KEY, _HISTORY_KEY = "collage_data_order", "collage_samples", "collage_history"
@@ -20,14 +21,15 @@ def checkpoint_to_resume(options: Options) -> Path | None:
         if options.resume or options.save_every:
             raise ValueError("--resume and --save-every need --out.")
         return None
-    folder = None
     with on_all_ranks_or_none():
         if out.exists() and not out.is_dir():
             raise ValueError(f"--out {out} is a file. Choose a folder.")
         if out.exists() and any(out.iterdir()) and not options.resume:
             raise ValueError(f"--out {out} is not empty. Pass --resume to continue that run, or choose another folder.")
-        if options.resume and files.latest_tag(out) is not None:
-            folder = reader.find(out)
+    folder = loading.agreed_folder(out) if options.resume else None
+    with on_all_ranks_or_none():
+        if folder:
+            verify.check_listing(folder)
             reader.check_harmless(folder)  # DeepSpeed's own load would run any code in it
     return folder
 

@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pytest
 import torch
 from deepspeed.utils import safe_get_full_optimizer_state
@@ -127,3 +128,26 @@ def test_a_folder_that_is_no_checkpoint_is_named(command, tmp_path):
     for source in (tmp_path, tmp_path / "absent"):
         status, _, error = command("export", source, tmp_path.with_name("never"))
         assert (status, str(source) in error) == (1, True)
+
+
+def _save_with(folder, client_state):
+    toy.engine(2).save_checkpoint(folder, client_state=client_state)
+
+
+def test_numpys_generator_state_is_resharded_and_an_array_of_objects_is_not(ranks, command, tmp_path):
+    plain = {"legacy": np.random.RandomState(0).get_state(), "loss": np.float32(2.5)}
+    ranks(1).run(_save_with, tmp_path / "plain", plain)
+    assert command("reshard", tmp_path / "plain", tmp_path / "out")[0] == 0
+    ranks(1).run(_save_with, tmp_path / "objects", {"any": np.array([None])})
+    assert "could run code" in command("reshard", tmp_path / "objects", tmp_path / "other")[2]
+
+
+def test_the_commands_know_a_trainers_folders(ranks, command, tmp_path):
+    for step in (20, 100):
+        ranks(1).run(_save_with, tmp_path / "run" / f"checkpoint-{step}", {})
+    for words in (["verify", tmp_path / "run"], ["export", tmp_path / "run", tmp_path / "out"]):
+        assert "checkpoint-100" in command(*words)[2]
+    (tmp_path / "run" / "checkpoint-20" / "trainer_state.json").touch()
+    finished, killed = (command("verify", tmp_path / "run" / f"checkpoint-{step}")[1] for step in (20, 100))
+    assert "not the Trainer's own" in finished and "no trainer_state.json" not in finished
+    assert "no trainer_state.json" in killed

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import os
 import warnings
 from pathlib import Path
 from types import SimpleNamespace
@@ -14,7 +15,7 @@ from ds_collage.zero.engine import Engine, Stock
 from ds_collage.zero.hooks.patching import replaced
 from ds_collage.zero.releases import engines
 from ds_collage.zero.saved import state
-from ds_collage.zero.saved.agreement import on_all_ranks_or_none
+from ds_collage.zero.saved.agreement import from_all_ranks, on_all_ranks_or_none
 from ds_collage.zero.saved.loads import Load, NativeLoad, UniversalLoad
 
 
@@ -25,19 +26,59 @@ def arguments(stock: Stock, *args: Any, **kwargs: Any) -> dict[str, Any]:
     return dict(list(bound.arguments.items())[1:])
 
 
-def folder_to_load(engine: Engine, call: dict[str, Any]) -> Path | None:
-    directory = Path(call["load_dir"])
-    if call["tag"] is None:
-        return files.latest(directory, engine.load_universal_checkpoint())
-    if not (folder := files.surviving(directory / str(call["tag"]))).is_dir():
+def own_folder(directory: Path, tag: object, universal_first: bool) -> Path | None:
+    """The checkpoint that this rank would load by itself."""
+    if tag is None:
+        return files.latest(directory, universal_first)
+    if not (folder := files.surviving(directory / str(tag))).is_dir():
         raise CheckpointError(f"The checkpoint {folder} does not exist. Pass the tag of one that does.")
     return folder
 
 
+def _saves_under(directory: Path, tags: list[str], named: bool) -> dict[str, Path]:
+    """The saves that this rank has under these tags, by their id. One without an id is known by its tag alone."""
+    found: dict[str, Path] = {}
+    for tag in tags:
+        if not named and (not tag or "\0" in tag):  # a damaged `latest`
+            continue
+        for folder in filter(os.path.isdir, [directory / tag, *files.copies_set_aside(directory / tag)]):
+            found.setdefault(checksums.save_id(folder) or ("" if named else f" {tag}"), folder)
+    return found
+
+
+def agreed_folder(directory: Path, tag: object = None, universal_first: bool = False) -> Path | None:
+    """The newest save that every rank has: under the tag, or else under a tag that any rank's `latest` names.
+
+    Call on every rank. Returns None if no rank has a `latest`. If they share no save, all raise the same error.
+    """
+    with on_all_ranks_or_none():
+        own_tag = files.latest_tag(directory, universal_first) if tag is None else str(tag)
+    named_by_ranks = from_all_ranks(own_tag)
+    if not (tags := [name for name in dict.fromkeys(named_by_ranks) if name is not None]):
+        return None
+    with on_all_ranks_or_none():
+        own = _saves_under(directory, tags if tag is None else [str(tag)], named=tag is not None)
+    in_place = [directory / name for name in tags]
+    everyones = from_all_ranks({save: folder in in_place for save, folder in own.items()})
+    if common := [save for save in everyones[0] if all(save in saves for saves in everyones)]:
+        # A copy that was set aside has been replaced, so it comes last. Ids sort by time.
+        return own[max(common, key=lambda save: (all(saves[save] for saves in everyones), save))]
+    with on_all_ranks_or_none():
+        if not any(everyones):
+            own_folder(directory, tag, universal_first)  # which says what is missing
+    lacking = [rank for rank, saves in enumerate(everyones) if not saves]
+    detail = f"rank {lacking[0]} has none of it" if lacking else "the ranks' disks hold different saves of it"
+    first_directory = from_all_ranks(directory)[0]  # so that the message is the same on all
+    raise CheckpointError(
+        f"No save of {' or '.join(map(repr, tags))} in {first_directory} is on every rank's disk: {detail}. Copy each "
+        "node's files back to it, or pass the tag of a checkpoint that all have."
+    )
+
+
 def load_checkpoint(stock: Stock, engine: Engine, *args: Any, **kwargs: Any) -> Any:
     call = arguments(stock, engine, *args, **kwargs)
+    folder = agreed_folder(Path(call["load_dir"]), call["tag"], engine.load_universal_checkpoint())
     with on_all_ranks_or_none():
-        folder = folder_to_load(engine, call)
         load = _checked(engine, folder, call) if folder else None
     if load is None:
         return stock(engine, **call)  # which says that there is nothing to load

@@ -1,19 +1,18 @@
-"""engine.save_checkpoint: DeepSpeed writes into a hidden folder, which takes its name once every rank has finished."""
+"""engine.save_checkpoint: the steps of a save, each of which all ranks finish before the next. See docs/saving.md."""
 
-import re
-import shutil
-import uuid
+import contextlib
+import glob
 import warnings
+import zipfile
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from ds_collage.checkpoint import checksums, description, files
-from ds_collage.checkpoint.output import cannot_write, sync
+from ds_collage.checkpoint import checksums, commit, description, files
+from ds_collage.checkpoint.output import cannot_write
 from ds_collage.optim.saved_state import CheckpointError
 from ds_collage.zero.engine import Engine, Stock, settings_of
 from ds_collage.zero.hooks.patching import replaced
@@ -21,23 +20,8 @@ from ds_collage.zero.releases import engines
 from ds_collage.zero.saved import converters, loading, stock_engines
 from ds_collage.zero.saved.agreement import from_all_ranks, on_all_ranks_or_none
 
-_PART_OF_A_CHECKPOINT = re.compile(
-    rf".*_states\.pt|zero_to_\w+\.py|zero|offloaded_tensors|{re.escape(files.MANIFEST)}|{checksums.FOLDER}"
-)
-
-
-def _take_name(finished: Path, folder: Path) -> None:
-    old = files.set_aside(folder)
-    if folder.exists():
-        shutil.rmtree(old, ignore_errors=True)
-        folder.rename(old)
-    finished.rename(folder)
-    sync(folder.parent)
-    if old.exists():
-        for entry in old.iterdir():  # what the user keeps in the checkpoint's folder stays there
-            if not _PART_OF_A_CHECKPOINT.fullmatch(entry.name) and not (folder / entry.name).exists():
-                entry.rename(folder / entry.name)
-        shutil.rmtree(old)
+_WRITES_LATE = "_collage_writes_late"  # kept on a checkpoint engine whose files were not whole after its commit
+_WARNED = "_collage_warned_of_saves"  # kept on the engine
 
 
 def _layer_file_names(engine: Engine) -> dict[str, str]:
@@ -53,7 +37,9 @@ def _layer_file_names(engine: Engine) -> dict[str, str]:
 
 def save_checkpoint(stock: Stock, engine: Engine, *args: Any, **kwargs: Any) -> Any:
     call = loading.arguments(stock, engine, *args, **kwargs)
-    tag = f"global_step{engine.global_steps}" if call["tag"] is None else str(call["tag"])
+    if not call["save_dir"]:
+        return stock(engine, **call)  # which refuses
+    call["tag"] = f"global_step{engine.global_steps}" if call["tag"] is None else str(call["tag"])
     if names := engine.optimizer.weights.rewritten_names():
         warnings.warn(
             f"ds-collage: {names[0]} has been overwritten since the last step. There is no master copy, so this "
@@ -70,127 +56,187 @@ def save_checkpoint(stock: Stock, engine: Engine, *args: Any, **kwargs: Any) -> 
         replaced(engine, zero_nvme_offload_optimizer=lambda: False, _copy_recovery_script=lambda _: None),
         engines.with_state_in_the_model_file(engine),
     ):
-        plain_name = Path(tag).name == tag and tag not in ("", "..")
-        one_place = len(set(from_all_ranks((str(call["save_dir"]), tag)))) == 1
-        if not call["save_dir"]:
-            return stock(engine, **call)  # which refuses
-        if plain_name and one_place and not engine.checkpoint_engine.is_decoupled():
-            _save_and_rename(stock, engine, call, Path(call["save_dir"]), tag)
-        else:  # there is no one folder to rename, or no moment at which it is finished
-            _save_in_place(stock, engine, call, Path(call["save_dir"]), tag)
+        if not _Save(stock, engine, call).run():
+            _Save(stock, engine, call).run()  # now in place, since the writer has turned out to be asynchronous
     return True
 
 
-def _seal(folder: Path, path: Path) -> None:
-    """The checksums are computed while the disk is busy."""
-    with ThreadPoolExecutor(1) as pool:
-        synced = pool.submit(sync, path)
-        sync(checksums.write(folder, path))
-        synced.result()
+def _signature(path: Path) -> tuple[int, ...] | None:
+    """Changes when the file is written, so that an earlier save's file is not taken for this one's."""
+    with contextlib.suppress(OSError):
+        found = path.stat()
+        return found.st_ino, found.st_size, found.st_mtime_ns
+    return None
 
 
-@contextmanager
-def _sealing_writes(engine: Engine, folder: Path, final: Path) -> Iterator[None]:
-    failures: list[CheckpointError] = []
-    stock_write = engine.checkpoint_engine.save
-
-    def write(state_dict: Any, path: str) -> None:
-        """Does not raise: the other ranks are waiting in DeepSpeed's barrier."""
-        try:
-            stock_write(state_dict, path)
-            _seal(folder, folder / Path(path).name)
-        except (OSError, RuntimeError) as error:
-            failures.append(cannot_write(final / Path(path).name, error, final))
-
-    with replaced(engine.checkpoint_engine, save=write, zipfile_serialization=True):
-        yield
-    with on_all_ranks_or_none():
-        if failures:
-            raise failures[0]
+def _is_whole(path: Path) -> bool:
+    """torch writes a zip archive's directory last."""
+    with contextlib.suppress(FileNotFoundError), open(path, "rb") as file:
+        start = file.read(2)
+        return zipfile.is_zipfile(file) if start == b"PK" else bool(start)
+    return False
 
 
-@contextmanager
-def _sealing_on_commit(engine: Engine, folder: Path) -> Iterator[None]:
-    """For a writer in another process, whose files are whole once a later step has waited for it."""
-    writer, paths = engine.checkpoint_engine, []
-    stock_write = writer.save
-
-    def write(state_dict: Any, path: str) -> None:
-        stock_write(state_dict, path)
-        paths.append(folder / Path(path).name)
-
-    def commit(*args: Any, **kwargs: Any) -> Any:
-        del writer.commit
-        result = writer.commit(*args, **kwargs)
-        for path in paths:
-            _seal(folder, path)
-        return result
-
-    with replaced(writer, save=write):
-        yield
-    writer.commit = commit
+def _is_in_parts(path: Path) -> bool:
+    """DeepSpeed's fast writer may share a file among ranks, each of which adds a suffix to the name."""
+    return any(path.parent.glob(f"{glob.escape(path.name)}-*"))
 
 
-def _save_in_place(stock: Stock, engine: Engine, call: dict[str, Any], directory: Path, tag: str) -> None:
-    folder, later = directory / tag, engine.checkpoint_engine.is_decoupled()
-    with on_all_ranks_or_none():
-        stock_engines.forget_checksums(folder)
-    with _sealing_on_commit(engine, folder) if later else _sealing_writes(engine, folder, folder):
-        stock(engine, **{**call, "save_latest": call["save_latest"] and later})
-    with on_all_ranks_or_none():
-        if engine.global_rank == 0:
-            _point_at(directory, tag, directory, call["save_latest"] and not later)
+class _Save:
+    """One save, on one rank."""
 
+    def __init__(self, stock: Stock, engine: Engine, call: dict[str, Any]) -> None:
+        self._stock, self._engine, self._call, self._writer = stock, engine, call, engine.checkpoint_engine
+        directory, tag = Path(call["save_dir"]), call["tag"]
+        ids, places = zip(*from_all_ranks((commit.new_save_id(), (str(directory), tag))), strict=True)
+        self._staging, self._one_place = commit.Staging(directory, tag, ids[0]), len(set(places)) == 1
+        self._leads = False  # the lowest rank on each file system does what must be done once there
+        self._in_place = False
+        self._own_files: list[str] = []
 
-def _point_at(directory: Path, tag: str, scratch: Path, save_latest: bool) -> None:
-    try:
-        if save_latest:
-            files.write_whole(directory / "latest", tag, scratch / ".latest")
-        files.write_whole(directory / files.SCRIPT, converters.SCRIPT, scratch / ".script", 0o777)
-    except OSError as error:
-        raise cannot_write(error.filename or directory, error, directory) from error
-
-
-def _open_staging(engine: Engine, staging: Path, folder: Path) -> bool:
-    """Whether this rank is the first of those that see its file system. Nodes may or may not share one."""
-    first_on_node = engine.local_rank <= 0
-    with on_all_ranks_or_none():
-        if first_on_node:
-            try:
-                (staging / folder.name).mkdir(parents=True, exist_ok=True)
-                (staging / f".rank-{engine.global_rank}").touch()
-            except OSError as error:
-                raise cannot_write(folder, error, folder.parent) from error
-    return first_on_node and not any((staging / f".rank-{rank}").exists() for rank in range(engine.global_rank))
-
-
-def _save_and_rename(stock: Stock, engine: Engine, call: dict[str, Any], directory: Path, tag: str) -> None:
-    staging = directory / f".partial-{from_all_ranks(uuid.uuid4().hex)[0]}"
-    leads = _open_staging(engine, staging, directory / tag)
-    try:
-        for abandoned in set(directory.glob(".partial-" + "?" * 32)) - {staging} if leads else ():
-            shutil.rmtree(abandoned, ignore_errors=True)  # by a killed save
-        with _sealing_writes(engine, staging / tag, directory / tag):
-            stock(engine, **{**call, "save_dir": str(staging), "tag": tag, "save_latest": False})
+    @contextmanager
+    def _step(self) -> Iterator[None]:
+        """No rank leaves before all have finished it. If one fails, all raise the same error."""
         with on_all_ranks_or_none():
-            if leads:
-                _finish(staging / tag, directory / tag)
-                _point_at(directory, tag, staging, call["save_latest"])
-                shutil.rmtree(staging)
-    except BaseException:
-        if leads:
-            shutil.rmtree(staging, ignore_errors=True)
-        raise
+            try:
+                yield
+            except OSError as error:
+                raise self._cannot_write(Path(error.filename or self._staging.final), error) from error
 
+    def _cannot_write(self, path: Path, error: Exception) -> CheckpointError:
+        if path.is_relative_to(self._staging.folder):
+            path = self._staging.final / path.relative_to(self._staging.folder)
+        return cannot_write(path, error, self._staging.directory, changed_nothing=not self._in_place)
 
-def _finish(finished: Path, folder: Path) -> None:
-    try:
-        (finished / files.SCRIPT).write_text(converters.SCRIPT, encoding="utf-8")
-        (finished / files.SCRIPT).chmod(0o755)
-        for path in (files.write_manifest(finished), finished / files.SCRIPT):
-            _seal(finished, path)
-        sync(finished / checksums.FOLDER)
-        sync(finished)
-    except OSError as error:
-        raise cannot_write(folder, error, folder.parent) from error
-    _take_name(finished, folder)
+    def run(self) -> bool:
+        """Returns False if the save must be made again, because its files did not arrive in the staging folder."""
+        staging, is_late = self._staging, self._writer.is_decoupled() or vars(self._writer).get(_WRITES_LATE, False)
+        try:
+            self._open(is_late)
+            if is_late:
+                self._write_for_later()
+            elif not self._write_and_finish():
+                vars(self._writer)[_WRITES_LATE] = True
+                if not self._in_place:
+                    return False  # the staging folder stays, since the writer may still be at work in it
+        except BaseException:
+            if self._leads:
+                staging.remove()
+            raise
+        self._commit(moves_latest=self._call["save_latest"] and not is_late)
+        return True
+
+    def _open(self, is_late: bool) -> None:
+        staging, rank = self._staging, self._engine.global_rank
+        opens = self._engine.local_rank <= 0 or not self._one_place
+        with self._step():
+            if opens:
+                staging.open(rank)
+        self._leads, reason = opens and staging.is_led_by(rank), None
+        with self._step():
+            if self._leads:
+                staging.remove_abandoned()
+            if is_late:
+                reason = (
+                    "the checkpoint engine is asynchronous, which unless it is DeepSpeed's also rules out checksums"
+                )
+            elif not self._one_place or Path(staging.tag).name != staging.tag or staging.tag in ("", ".."):
+                reason = "the tag is a path, or the ranks name different folders"
+            elif self._leads:
+                reason = staging.prepare()
+        reason = next(filter(None, from_all_ranks(reason)), None)
+        self._in_place = reason is not None
+        if reason:
+            self._warn_once(
+                f"ds-collage saves straight into the checkpoint's folder, as DeepSpeed does, because {reason}. So a "
+                "kill during a save can ruin an earlier checkpoint of the same tag. Use a new tag for each save."
+            )
+
+    def _warn_once(self, message: str) -> None:
+        if self._engine.global_rank == 0 and not vars(self._engine).get(_WARNED):
+            vars(self._engine)[_WARNED] = True
+            warnings.warn(message, stacklevel=1)
+
+    def _forget_checksums(self) -> None:
+        with self._step():
+            if self._leads:
+                stock_engines.forget_checksums(self._staging.final)
+
+    def _write_and_finish(self) -> bool:
+        """Lets DeepSpeed write, and adds the checksums and the manifest. Returns whether every file has arrived."""
+        staging, stock_write = self._staging, self._writer.save
+        directory = staging.directory if self._in_place else staging.root
+        folder, before, failures = directory / staging.tag, dict[Path, Any](), list[CheckpointError]()
+
+        def write(state_dict: Any, path: str) -> None:
+            """Does not raise: the other ranks are waiting in DeepSpeed's barrier."""
+            before[folder / Path(path).name] = _signature(Path(path))
+            try:
+                stock_write(state_dict, path)
+            except Exception as error:
+                failures.append(self._cannot_write(folder / Path(path).name, error))
+
+        with replaced(self._writer, save=write, zipfile_serialization=True):
+            self._stock(self._engine, **{**self._call, "save_dir": str(directory), "save_latest": False})
+        with self._step():
+            if failures:
+                raise failures[0]
+            whole = [path for path in before if _is_whole(path) and _signature(path) != before[path]]
+            others = before.keys() - whole
+            arrived = all(map(_is_in_parts, others))
+        reports = from_all_ranks(([path.name for path in whole], bool(others), arrived))
+        if any(has_others for _, has_others, _ in reports):  # then no load could check the checkpoint
+            if self._in_place:
+                self._forget_checksums()
+            if arrived := all(arrived for *_, arrived in reports):
+                self._warn_once("ds-collage saves no checksums, because the checkpoint engine writes files in parts.")
+            return arrived
+        with self._step():
+            for path in whole:
+                checksums.seal(folder, path, staging.save_id)
+        with self._step():
+            if self._leads:
+                commit.finish(
+                    folder, staging.save_id, {name for names, *_ in reports for name in names}, converters.SCRIPT
+                )
+        self._own_files = [path.name for path in whole]
+        return True
+
+    def _write_for_later(self) -> None:
+        """For a writer whose files are whole only later: DeepSpeed's decoupled one says when, and others never do."""
+        writer, folder, paths = self._writer, self._staging.final, []
+        stock_write, save_id = writer.save, self._staging.save_id
+
+        def write(state_dict: Any, path: str) -> None:
+            stock_write(state_dict, path)
+            paths.append(folder / Path(path).name)
+
+        def seal_on_commit(*args: Any, **kwargs: Any) -> Any:
+            del writer.commit
+            result = writer.commit(*args, **kwargs)
+            for path in filter(Path.exists, paths):
+                checksums.seal(folder, path, save_id)
+            return result
+
+        self._forget_checksums()
+        with replaced(writer, save=write):
+            self._stock(self._engine, **self._call)
+        if writer.is_decoupled():
+            writer.commit = seal_on_commit
+
+    def _commit(self, moves_latest: bool) -> None:
+        staging = self._staging
+        with on_all_ranks_or_none():
+            if self._leads and not self._in_place:
+                staging.install()
+        with self._step():
+            if missing := [name for name in self._own_files if not (staging.final / name).exists()]:
+                raise CheckpointError(f"{staging.final / missing[0]} was written, and is gone. Save again.")
+        with self._step():
+            if self._leads and moves_latest:
+                files.write_whole(staging.directory / "latest", staging.tag, staging.root / ".latest")
+            if self._leads:
+                files.write_whole(staging.directory / files.SCRIPT, converters.SCRIPT, staging.root / ".script", 0o777)
+        with self._step():
+            if self._leads:
+                staging.clean_up()
