@@ -8,6 +8,8 @@
 #SBATCH --job-name ds-collage
 #SBATCH --ntasks-per-node 1
 #SBATCH --exclusive
+# --exclusive grants a node's cores, but not its memory.
+#SBATCH --mem=0
 set -euo pipefail
 
 : "${1:?usage: sbatch --nodes N --gpus-per-node G launch/slurm.sh SCRIPT [ARGS...]}"

@@ -1,6 +1,7 @@
 """What a job asks of us: through its optimizer block, the "collage" key or DS_COLLAGE."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,14 +16,24 @@ Request = dict[str, Any]  # some of SETTINGS
 
 
 def of(config: Mapping[str, Any]) -> Request | None:
-    """None if the job does not ask. The config's own choices come before the environment's."""
-    chosen, variable = in_config(config), os.environ.get(VARIABLE, "").strip().lower()
-    fp16 = rules.is_on(config, "fp16")
+    """What the job asks for, or None if it does not ask. Only an optimizer block of ours may leave the mode open."""
+    chosen = as_given(config)
+    by_block_alone = not has_key(config) and (config.get(KEY) is False or _variable() in ("", "0"))
+    return chosen if chosen is None or by_block_alone else with_a_mode(chosen, rules.is_on(config, "fp16"))
+
+
+def _variable() -> str:
+    return os.environ.get(VARIABLE, "").strip().lower()
+
+
+def as_given(config: Mapping[str, Any]) -> Request | None:
+    """The same without defaults. The config's own choices come before the environment's."""
+    chosen, variable = in_config(config), _variable()
     if config.get(KEY) is False or variable in ("", "0") or "mode" in (chosen or {}):
-        return with_a_mode(chosen or {}, fp16) if has_key(config) else chosen
+        return chosen
     if variable not in (*MODE_NAMES, "1"):
         raise ValueError(f"{VARIABLE}: {unknown('mode', os.environ[VARIABLE], MODE_NAMES)}")
-    return with_a_mode({**({} if variable == "1" else {"mode": variable}), **(chosen or {})}, fp16)
+    return {**({} if variable == "1" else {"mode": variable}), **(chosen or {})}
 
 
 def has_key(config: Mapping[str, Any]) -> bool:
@@ -55,10 +66,18 @@ def in_config(config: Mapping[str, Any]) -> Request | None:
 
 def _check_spelling(config: Mapping[str, Any]) -> None:
     """DeepSpeed ignores a key that it does not know, and would keep its master weights without a word."""
-    for key in config:
-        commented_out = not str(key)[:1].isalpha()
-        if key != KEY and not commented_out and closest(key, [KEY, "collate"], cutoff=0.72) == KEY:
+    for key, value in config.items():
+        name = str(key).lower()
+        if key == KEY or not name[:1].isalpha():  # a key such as _collage has been commented out
+            continue
+        is_close = closest(key, [KEY, "collate"], cutoff=0.72) == KEY
+        has_our_value = value is True or (isinstance(value, Mapping) and value.keys() <= set(SETTINGS))
+        if is_close and has_our_value and not name.startswith(("college", f"{KEY}_")):
             raise ValueError(f"Unknown config key {key!r}. Did you mean {KEY!r}?")
+        if (
+            (is_close or KEY in name) and KEY not in config and not rules.names_collage(config)
+        ):  # it may be the job's own
+            warnings.warn(f"ds-collage ignores the config key {key!r}. Did you mean {KEY!r}?", stacklevel=1)
     for name in ("optimizer", "fp16", "bf16", "zero_optimization"):
         if KEY in rules.block(config, name):
             raise ValueError(f"The config has {KEY!r} inside its {name} block. Move it to the top level.")

@@ -148,6 +148,15 @@ def is_on(config: Mapping[str, Any], name: str) -> bool:
     return is_enabled(block(config, name).get("enabled"))
 
 
+def stock_state_bytes(config: Mapping[str, Any], fp16: bool) -> tuple[int, int]:
+    """The bytes of stock ZeRO's master weight and of each of its moments, which the config's flags can make 16-bit."""
+    name = "fp16" if fp16 else "bf16"
+    precision = block(config, name) or block(config, "bfloat16")
+    if not is_enabled(precision.get(f"{name}_master_weights_and_grads")):
+        return 4, 4
+    return 2, 2 if is_enabled(precision.get("bf16_optimizer_states")) else 4
+
+
 def _refusals(config: Mapping[str, Any]) -> Iterator[str]:
     zero, offload = block(config, "zero_optimization"), block(config, "zero_optimization", "offload_optimizer")
     if zero.get("zenflow") is not None:

@@ -176,8 +176,7 @@ def _read(config: dict[str, Any], hidden: int) -> Configured:
         notes.append(f"The config's optimizer is {optimizer['type']}. This plan is for AdamW.")
     params, sp = rules.block(optimizer, "params"), _count(config, "sequence_parallel_size")
     fp16 = rules.is_on(config, "fp16") and bf16_block.get("enabled") is not True
-    precision, prefix = (rules.block(config, "fp16"), "fp16") if fp16 else (bf16_block, "bf16")
-    small_masters = rules.is_enabled(precision.get(f"{prefix}_master_weights_and_grads"))
+    master_bytes, moment_bytes = rules.stock_state_bytes(config, fp16)
     reduced_in = config.get("communication_data_type")
     if sp and sp > 1:
         reduced_in = config.get("seq_parallel_communication_data_type", "fp32")
@@ -192,8 +191,8 @@ def _read(config: dict[str, Any], hidden: int) -> Configured:
         fp16=fp16,
         pinned=bool(zero.offload_optimizer and zero.offload_optimizer.pin_memory),
         reduces_in_fp32=reduced_in in _FP32_NAMES,
-        stock_master_bytes=2 if small_masters else 4,
-        stock_moment_bytes=2 if small_masters and rules.is_enabled(precision.get("bf16_optimizer_states")) else 4,
+        stock_master_bytes=master_bytes,
+        stock_moment_bytes=moment_bytes,
     )
     layout = {
         "zero": None if block.get("stage") == "auto" else int(zero.stage),

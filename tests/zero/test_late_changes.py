@@ -164,7 +164,8 @@ def test_offload_into_deepspeeds_own_pinned_memory(ranks, stage):
     ranks(1).run(_natively_pinned, stage)
 
 
-def _time_outs(stage):
+def _time_outs(stage, of_the_world):
+    torch.distributed.distributed_c10d._set_pg_timeout(datetime.timedelta(minutes=of_the_world))
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(os.environ, "DEEPSPEED_TIMEOUT", "3")
         patch.setattr(process_group, "default_pg_timeout", datetime.timedelta(minutes=3))  # read at import
@@ -173,5 +174,31 @@ def _time_outs(stage):
 
 
 @STAGES
-def test_deepspeed_timeout_reaches_the_groups_that_train(ranks, stage):
-    assert ranks(2).run(_time_outs, stage) == [datetime.timedelta(minutes=3)] * 2
+@pytest.mark.parametrize(("of_the_world", "minutes"), [(30, 3), (50 * 60, 50 * 60)], ids=["a default", "the job's own"])
+def test_deepspeed_timeout_reaches_the_groups_that_train_unless_the_job_has_one(ranks, stage, of_the_world, minutes):
+    assert ranks(2).run(_time_outs, stage, of_the_world) == [datetime.timedelta(minutes=minutes)] * 2
+
+
+def _rates_after_putting_the_groups_back(folder, stage, owner, with_an_empty_group):
+    def engine_at(lr):
+        module = toy.model()
+        groups = [*([{"params": []}] if with_an_empty_group else []), {"params": list(module.parameters())}]
+        return toy.engine(stage, module=module, groups=groups, params={"lr": lr, "weight_decay": 0})
+
+    engine_at(0.01).save_checkpoint(folder)
+    engine = engine_at(0.001)
+    kept = list(getattr(engine, owner).param_groups)
+    engine.load_checkpoint(folder)
+    loaded = engine.basic_optimizer.param_groups[-1]["lr"]
+    getattr(engine, owner).param_groups = kept
+    before = toy.weights(engine)["norm.bias"]
+    toy.train(engine, 1)
+    assert engine.optimizer.param_groups[-1] is engine.basic_optimizer.param_groups[-1]  # which a scheduler changes
+    return loaded, (toy.weights(engine)["norm.bias"] - before).abs().max().item()  # Adam's first step is lr long
+
+
+@STAGES
+@pytest.mark.parametrize(("owner", "empty"), [("optimizer", False), ("optimizer", True), ("basic_optimizer", True)])
+def test_groups_kept_from_before_a_load_bring_their_learning_rate_back(ranks, tmp_path, stage, owner, empty):
+    (rates,) = ranks(1).run(_rates_after_putting_the_groups_back, tmp_path, stage, owner, empty)
+    assert rates == pytest.approx((0.01, 0.001), rel=0.01)

@@ -2,7 +2,9 @@
 
 import contextlib
 import io
+import sys
 import warnings
+from types import SimpleNamespace
 
 import deepspeed
 import pytest
@@ -219,3 +221,84 @@ def test_accelerate_does_not_swap_the_trainers_adamw_under_offload(ranks, tmp_pa
         ranks(1).run(run_trainer, tmp_path / str(len(zero)), 2, "key", zero=zero)[0] for zero in ({}, toy.CPU_OFFLOAD)
     )
     assert offloaded["optimizer"] == "CollageAdamW" and offloaded["losses"] == pytest.approx(plain["losses"], rel=1e-3)
+
+
+def _warnings_at_start(config, make):
+    module = toy.model()
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        engine = deepspeed.initialize(model=module, optimizer=make(module.parameters()), config=config)[0]
+    return asking.is_running(engine), {str(w.message) for w in caught if "collage" in str(w.message).lower()}
+
+
+@pytest.mark.parametrize("key", ["college", "collage_config", "collage_optimizer", "ds_collage"])
+def test_a_key_that_may_be_the_jobs_own_gets_a_warning_and_no_error(ranks, key):
+    (result,) = ranks(1).run(_warnings_at_start, _config(**{key: {"name": "mine"}}), torch.optim.AdamW)
+    assert result == (False, {f"ds-collage ignores the config key {key!r}. Did you mean 'collage'?"})
+
+
+@pytest.mark.parametrize(
+    ("key", "said"), [({"mode": "compact8"}, 1), ({"metrics_interval": 5}, 1), ({"mode": "Plus"}, 0), ({}, 0)], ids=str
+)
+def test_the_key_warns_if_the_scripts_own_collage_optimizer_overrules_it(ranks, key, said):
+    ((running, messages),) = ranks(1).run(_warnings_at_start, _config(collage=key), CollageAdamW)
+    assert (running, len(messages)) == (True, said)
+
+
+def _supplied_after_initialize():
+    """As diffusion-pipe does it, since a pipeline knows its own parameters only then."""
+    engine = deepspeed.initialize(model=(module := toy.model()), config=_config(0, **KEY))[0]
+    engine._configure_optimizer(_adamw, toy.two_groups(module))
+    losses = toy.train(engine, 20)
+    return type(engine.basic_optimizer).__name__, losses[-1] < losses[0]
+
+
+def test_the_key_takes_effect_on_an_optimizer_that_is_supplied_after_initialize(ranks):
+    assert ranks(1).run(_supplied_after_initialize) == [("CollageAdamW", True)]
+
+
+class _ApexFusedAdam(torch.optim.Optimizer):
+    """With the groups and attributes of apex's, which installs only beside a GPU."""
+
+    def __init__(self, params, adam_w_mode=1):
+        super().__init__(params, {"bias_correction": True, **toy.ADAMW})
+        self.adam_w_mode, self.set_grad_none, self.param_groups_master = adam_w_mode, True, []
+
+    def step(self, closure=None):
+        raise AssertionError("it should have been converted")
+
+
+def _with_apex():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(sys.modules, "apex.optimizers", SimpleNamespace(FusedAdam=_ApexFusedAdam))
+        with pytest.raises(ValueError, match="adds weight decay to the gradient"):
+            _warnings_at_start(_config(**KEY), lambda params: _ApexFusedAdam(params, adam_w_mode=0))
+        optimizer = _ApexFusedAdam(toy.two_groups(module := toy.model()))
+        return toy.follow_oracle(deepspeed.initialize(model=module, optimizer=optimizer, config=_config(**KEY))[0])
+
+
+def test_apexs_fused_adam_is_converted(ranks):
+    assert ranks(1).run(_with_apex)[0] < 2e-3
+
+
+def _line(stage, settings):
+    with contextlib.redirect_stderr(io.StringIO()) as printed:
+        _warnings_at_start(_config(stage, **(KEY | settings)), torch.optim.AdamW)
+    return printed.getvalue()
+
+
+BF16_FLAGS = {"bf16": {"enabled": True, "bf16_master_weights_and_grads": True, "bf16_optimizer_states": True}}
+
+
+@pytest.mark.parametrize(
+    ("stage", "settings", "words"),
+    [
+        (2, BF16_FLAGS, "12 bytes per parameter instead of 10, which takes"),
+        (3, BF16_FLAGS, "12 bytes per parameter instead of 8, which takes"),
+        (2, {"data_types": {"grad_accum_dtype": "fp32"}}, "14 bytes per parameter instead of 18"),
+        (2, {"collage": {"mode": "kahan"}}, "on the paper kernel"),
+        (2, {"collage": {"mode": "plus", "arithmetic": "paper"}}, "on the paper kernel"),
+    ],
+)
+def test_the_start_up_line_compares_with_what_this_config_would_have_held(ranks, stage, settings, words):
+    assert words in ranks(1).run(_line, stage, settings)[0]

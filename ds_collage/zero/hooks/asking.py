@@ -160,6 +160,8 @@ def configure_optimizer(stock: Stock, engine: Engine, client_optimizer: Any, mod
             f"weights. Give deepspeed.initialize the {name} itself."
         )
     asked = vars(engine).get(_REQUEST)
+    if asked is None and optimizer is not None and not _is_frozen(engine.module):  # it may come after initialize
+        asked = request.of(settings_of(engine))
     if asked is not None or is_ours(optimizer) or (optimizer is None and rules.names_collage(settings_of(engine))):
         _construction().build(stock, engine, optimizer, model_parameters, asked or {})
     else:

@@ -2,6 +2,8 @@
 
 import importlib
 import os
+from datetime import timedelta
+from typing import Any
 
 import deepspeed
 import psutil
@@ -13,6 +15,8 @@ from torch.distributed import ProcessGroup, distributed_c10d
 from ds_collage.zero.engine import Engine
 from ds_collage.zero.hooks import table
 from ds_collage.zero.hooks.patching import replaced
+
+_DEFAULT_TIMEOUTS = timedelta(minutes=10), timedelta(minutes=30)  # of NCCL and DeepSpeed; of gloo and the Trainer
 
 
 def initialize() -> None:
@@ -36,9 +40,16 @@ def join_ranks() -> None:
 
 
 def apply_timeout(engine: Engine) -> None:
-    """DeepSpeed gives DEEPSPEED_TIMEOUT to the world's group only, and training runs in others."""
+    """Gives the groups that train DEEPSPEED_TIMEOUT, which DeepSpeed gives to the world's group only.
+
+    A job that has chosen a time-out for the world's group itself, as with the Trainer's ddp_timeout, gets that one.
+    """
     if "DEEPSPEED_TIMEOUT" not in os.environ:
         return
+    world: Any = torch.distributed.group.WORLD
+    timeout = world._get_backend(world._device_types[0]).options._timeout
+    if timeout in _DEFAULT_TIMEOUTS:
+        timeout = default_pg_timeout
     groups = [engine.data_parallel_group, engine.seq_data_parallel_group, getattr(engine, "seq_parallel_group", None)]
     groups += [*engine.expert_parallel_group.values(), *engine.expert_data_parallel_group.values()]
     groups += [shard.process_group for shard in engine.optimizer.shards]
@@ -46,4 +57,4 @@ def apply_timeout(engine: Engine) -> None:
         groups.append(getattr(engine.mpu, f"get_{kind}_parallel_group", lambda: None)())
     for group in set(groups):
         if isinstance(group, ProcessGroup):
-            distributed_c10d._set_pg_timeout(default_pg_timeout, group)
+            distributed_c10d._set_pg_timeout(timeout, group)

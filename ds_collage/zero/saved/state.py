@@ -1,5 +1,6 @@
 """Saving and restoring the shards. docs/checkpoints.md describes the format."""
 
+import copy
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -85,6 +86,10 @@ def restore(stage: "Wrapper", source: Source, with_moments: bool, with_deltas: b
     stage.release_gathered()
     stage.weights.rewrites.clear()
     stage.weights.follower.rebind()
+    if with_moments:  # as in torch the loaded groups are new dicts, so a script can put its own back afterwards
+        stage.roster.sync_groups()
+        stage.optimizer.param_groups = [copy.copy(group) for group in stage.optimizer.param_groups]
+        stage.roster.sync_groups()
     for shard in stage.shards:
         if with_moments:
             stage.group_of(shard).update(_saved_group(source, shard, name_of))

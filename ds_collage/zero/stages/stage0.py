@@ -52,6 +52,10 @@ class CollageReplicatedOptimizer(Wrapper, DeepSpeedOptimizer):
     def param_groups(self) -> list[dict[str, Any]]:
         return self.optimizer.param_groups
 
+    @param_groups.setter
+    def param_groups(self, groups: list[dict[str, Any]]) -> None:
+        self.optimizer.param_groups = groups
+
     @property
     def loss_scale(self) -> float:  # type: ignore[override]
         return self.loss_scaler.cur_scale

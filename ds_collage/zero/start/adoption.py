@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import sys
 import weakref
 from typing import Any
 
@@ -32,7 +33,8 @@ def from_config(engine: Engine, model_parameters: Any, request: Request) -> Coll
 def in_place(engine: Engine, client: Any, request: Request) -> CollageOptimizer:
     """The same object with the same groups, so that the tool's handle, its scheduler and its hooks stay valid."""
     algorithm = rules.algorithm_of(engine.optimizer_name()) or ADAMW
-    if not any(_steps_as(client, kind) for kind in _REPLACED[algorithm]):
+    apex = getattr(sys.modules.get("apex.optimizers"), "FusedAdam", None) if algorithm is ADAMW else None
+    if not any(_steps_as(client, kind) for kind in (*_REPLACED[algorithm], apex) if kind):
         raise ValueError(
             f"This job asks for ds-collage, which can take the place of {algorithm.name}, but its optimizer is "
             f"{type(client).__module__}.{type(client).__name__}. Choose {algorithm.name} (with the Hugging Face "
@@ -50,6 +52,7 @@ def in_place(engine: Engine, client: Any, request: Request) -> CollageOptimizer:
     for group, checked in zip(client.param_groups, ours.param_groups, strict=True):
         group.pop("decoupled_weight_decay", None)
         group.update(checked)
+    vars(client).pop("param_groups_master", None)  # apex's own fp32 copies, if it was asked to keep any
     scheduled = vars(client).pop("step", None)
     vars(client).update(vars(ours) | vars(client), defaults=ours.defaults)
     client.__class__ = type(ours)

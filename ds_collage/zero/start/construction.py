@@ -1,5 +1,6 @@
 """Builds the optimizer of an engine that asks for CollageAdamW or CollageSGD."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -7,7 +8,7 @@ from deepspeed.runtime import engine as engine_module
 from deepspeed.runtime.zero import stage3 as stage3_module
 
 from ds_collage.config import rules
-from ds_collage.config.request import Request
+from ds_collage.config.request import Request, as_given
 from ds_collage.optim import hyperparameters, kernels
 from ds_collage.optim.base import CollageOptimizer
 from ds_collage.zero.engine import Engine, Stock, settings_of
@@ -41,6 +42,8 @@ def build(stock: Stock, engine: Engine, optimizer: Any, model_parameters: Any, r
         optimizer = adoption.from_config(engine, model_parameters, request)
     elif not isinstance(optimizer, CollageOptimizer):
         optimizer = adoption.in_place(engine, optimizer, request)
+    else:
+        _warn_of_other_settings(engine, optimizer)
     _check_optimizer(engine, optimizer)
     sums_before_reducing = engine.zero_optimization_stage() == 1 and engine.get_data_types()[1] == torch.float32
     if sums_before_reducing and settings_of(engine).get("communication_data_type") is None:
@@ -65,6 +68,18 @@ def _check_config(engine: Engine) -> None:
             'ds-collage trains 16-bit models, and this one would stay in fp32: add "bf16": {"enabled": true} to the '
             'config, or the same for "fp16" (with the Hugging Face Trainer, also pass bf16=True or fp16=True).'
         )
+
+
+def _warn_of_other_settings(engine: Engine, optimizer: CollageOptimizer) -> None:
+    """An optimizer of ours that the script has made keeps its own settings."""
+    for key, asked in (as_given(settings_of(engine)) or {}).items():
+        own = {group[key] for group in optimizer.param_groups if key in group} or {optimizer._meter.interval}
+        if {str(value) for value in own} != {str(asked).strip().lower()}:
+            warnings.warn(
+                f"The config or DS_COLLAGE asks for {key} {asked!r}, but the script's own {type(optimizer).__name__} "
+                f"has {' and '.join(map(repr, sorted(own)))}, and that is what runs. Set {key} in the script.",
+                stacklevel=1,
+            )
 
 
 def _check_optimizer(engine: Engine, optimizer: CollageOptimizer) -> None:

@@ -1,12 +1,13 @@
 """The line that tells users that we are at work. DeepSpeed ignores our config key where we are not installed."""
 
 import sys
+from typing import Any
 
-import torch
-
-from ds_collage.optim import kernels
+from ds_collage.config import rules
+from ds_collage.optim import kernels, paper
 from ds_collage.storage.modes import state_dtypes
-from ds_collage.zero.engine import Engine
+from ds_collage.zero.engine import Engine, settings_of
+from ds_collage.zero.shards import Shard
 
 
 def show(engine: Engine) -> None:
@@ -14,22 +15,29 @@ def show(engine: Engine) -> None:
     if engine.global_rank != 0:
         return
     stage, algorithm = engine.optimizer, engine.basic_optimizer._algorithm
+    master, moment = rules.stock_state_bytes(settings_of(engine), engine.fp16_enabled()) if stage.stage else (4, 4)
     count = ours = stock = 0
     for shard in stage.shards:
-        group = stage.group_of(shard)
-        moments, visible = algorithm.moments_for(group), 2 * shard.dtype.itemsize  # a weight and its gradient
+        group, weight = stage.group_of(shard), shard.dtype.itemsize
+        moments, gradient = algorithm.moments_for(group), max(weight, engine.get_data_types()[1].itemsize)
         state = sum(dtype.itemsize for dtype in state_dtypes(group["mode"], shard.dtype, moments).values())
+        is_its_own_master = stage.stage == 3 and weight == master and shard.aliased
         count += shard.size
-        ours += shard.size * (visible + state)
-        stock += shard.size * (visible + torch.float32.itemsize * (1 + len(moments)))
+        ours += shard.size * (weight + gradient + state)
+        stock += shard.size * (weight + gradient + moment * len(moments) + (0 if is_its_own_master else master))
     modes = "+".join(dict.fromkeys(stage.group_of(shard)["mode"] for shard in stage.shards))
-    names = "+".join(dict.fromkeys(kernels.select(shard.weight.device).name for shard in stage.shards))
+    names = "+".join(dict.fromkeys(_kernel_name(stage.group_of(shard), shard) for shard in stage.shards))
+    effect = f"saves {_size(stock - ours)}" if ours <= stock else f"takes {_size(ours - stock)} more"
     print(
         f"ds-collage: {algorithm.optimizer_type} in mode {modes} on the {names} kernel: {ours / count:.3g} bytes per "
-        f"parameter instead of {stock / count:.3g}, which saves {_size(stock - ours)} on this rank",
+        f"parameter instead of {stock / count:.3g}, which {effect} on this rank",
         file=sys.stderr,
         flush=True,
     )
+
+
+def _kernel_name(group: dict[str, Any], shard: Shard) -> str:
+    return "paper" if paper.applies(group, shard.dtype) else kernels.select(shard.weight.device).name
 
 
 def _size(count: int) -> str:
