@@ -65,7 +65,6 @@ def _job(args: argparse.Namespace, notes: list[str]) -> tuple[Any, Any]:
     if hasattr(config, "vision_config") and not args.images:
         notes.append("This plan is for text alone. --images adds the vision tower's activations.")
     recipe = Recipe(
-        images=args.images,
         chunked_loss=args.loss == "chunked",
         triton=args.gpu is not None,
         reference_model=args.reference_model,
@@ -73,7 +72,7 @@ def _job(args: argparse.Namespace, notes: list[str]) -> tuple[Any, Any]:
     )
     configured = layout_flags.configured(args, config)
     attention, fp16 = _attention(args, config), configured.settings.fp16
-    training = Training(config, lora, attention, recipe, configured.fp32_modules, fp16)
+    training = Training(config, lora, attention, args.images, recipe, configured.fp32_modules, fp16)
     job = layout_flags.job(args, training, configured, notes)
     job = dataclasses.replace(job, runtime_bytes=args.runtime_memory, card=args.gpu or job.card)
     return job.changed(args.mode[0] if args.mode else None), configured

@@ -46,6 +46,7 @@ class Training:
     config: Any
     lora: Lora | None = None
     attention: str | None = None
+    images: int = 0  # in each sample
     recipe: Recipe = Recipe()
     fp32_modules: Any = "auto"  # DeepSpeed's keep_in_fp32_modules
     fp16: bool = False
@@ -130,12 +131,12 @@ class Part:
 
     def _trace(self, samples: int, length: int, most_operations: float) -> Timeline:
         model, recipe = self._model, self._training.recipe._replace(sequence_ranks=self._shape.sp)
-        length = -(-length // self._shape.sp)
+        length, images = -(-length // self._shape.sp), self._training.images
         linear = {"linear": zero3_linear_wrap} if self._shape.lora_at_stage3 else {}
         if not self._untraceable:
             try:
                 with replaced(nn.functional, **linear):
-                    return micro_batch.trace(model, self._task, samples, length, recipe, most_operations)
+                    return micro_batch.trace(model, self._task, samples, length, images, recipe, most_operations)
             except TooManyOperations:
                 raise
             except Exception as error:  # the model's own code can raise anything

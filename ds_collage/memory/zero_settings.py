@@ -198,7 +198,6 @@ def _read(config: dict[str, Any], hidden: int) -> Configured:
         "zero": None if block.get("stage") == "auto" else int(zero.stage),
         "offload": bool(_device(zero.offload_optimizer)),
         "tp": _count(rules.block(config, "tensor_parallel"), "autotp_size"),
-        "pp": _count(rules.block(config, "pipeline"), "stages"),
         "sp": sp,
         "micro_batch": _count(config, "train_micro_batch_size_per_gpu"),
         "accumulation": _count(config, "gradient_accumulation_steps"),

@@ -37,6 +37,7 @@ def base(tmp_path_factory):
 
 
 def _train(base, folder, stage, adapter, without_frozen):
+    torch.manual_seed(0)  # for the adapter's first weights
     model = AutoModelForCausalLM.from_pretrained(base)
     if adapter:
         model = peft.get_peft_model(model, ADAPTERS[adapter]())

@@ -1,6 +1,6 @@
 """The optimizer's state_dict, its pickle and torch's distributed checkpoint, as each released commit wrote them.
 
-To add a commit, run `python tests/optim/test_released_state.py COMMIT MODE...` with that commit's ds_collage on the path.
+To add a commit, run this file as a script with the arguments COMMIT MODE..., and that commit's ds_collage on the path.
 """
 
 import os

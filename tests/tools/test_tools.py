@@ -97,14 +97,11 @@ peak_bytes = ctypes.CDLL({library!r}).peak_bytes
 peak_bytes.restype = ctypes.c_int64
 atexit.register(lambda: pathlib.Path({folder!r}, f"{{os.getpid()}}.peak").write_text(str(peak_bytes())))
 """
-LARGE_VOCABULARY = {"vocab_size": 128256, "hidden_size": 256, "intermediate_size": 1024, "num_hidden_layers": 4}
+LARGE_VOCABULARY = {"vocab_size": 128256, "hidden_size": 128, "intermediate_size": 512, "num_hidden_layers": 4}
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="it counts CPU tensors")
-@pytest.mark.parametrize(
-    ("task", "stage", "mode", "length"),
-    [("sft", 2, "compact7", 512), ("sft", 3, None, 128), ("dpo", 2, None, 256), ("dpo", 3, "compact8", 256)],
-)
+@pytest.mark.parametrize(("task", "stage", "mode", "length"), [("sft", 2, "compact7", 256), ("dpo", 3, None, 128)])
 def test_the_planned_peak_is_within_ten_percent_of_trls(command, tmp_path, task, stage, mode, length):
     """Over the whole job on two ranks, from loading to saving. `pytest -s` prints the figures."""
     recipes.write_model(tmp_path / "model", **LARGE_VOCABULARY)

@@ -32,7 +32,6 @@ _IMAGE_SIDE = 448  # for towers that take any size
 class Recipe(NamedTuple):
     """How a micro-batch runs, beyond what the model itself decides."""
 
-    images: int = 0  # in each sample
     chunked_loss: bool = False
     triton: bool = True  # whether a chunked loss has its kernels
     reference_model: bool = False
@@ -109,7 +108,9 @@ def _loss(model: Any, batch: dict[str, Tensor], recorder: Recorder, recipe: Reci
     return architectures.loss(model, batch)
 
 
-def trace(model: Any, task: str, samples: int, length: int, recipe: Recipe, most_operations: float) -> Timeline:
+def trace(
+    model: Any, task: str, samples: int, length: int, images: int, recipe: Recipe, most_operations: float
+) -> Timeline:
     """`length` is this rank's part of each sequence."""
     recorder, tables = Recorder(most_operations), (part for part in model.modules() if isinstance(part, nn.Embedding))
     vocabulary = architectures.size(model.config, "vocab_size")
@@ -117,7 +118,7 @@ def trace(model: Any, task: str, samples: int, length: int, recipe: Recipe, most
     with _quietly(), torch.enable_grad(), _marking(model, recorder), on_a_gpu, recorder:
         recorder.mark(Event(START))
         batch = architectures.made_up_batch(model.config, task, samples, length, "meta")
-        of_images = _image_loss(model, samples * recipe.images) if recipe.images else None
+        of_images = _image_loss(model, samples * images) if images else None
         loss = _loss(model, batch, recorder, recipe)
         loss = loss if of_images is None else of_images + loss
         if recipe.reference_model:  # as in DPO, it runs while the policy's activations wait for backward

@@ -20,7 +20,7 @@ class Roster:
         self._shared = {places[id(group)]: group for group in optimizers[1].param_groups}
 
     def sync_groups(self) -> None:
-        """After `param_groups` was assigned on the optimizer or on ZeRO's view of it, gives the other the same dicts."""
+        """Gives the optimizer and ZeRO's view of it the same dicts, after `param_groups` was assigned on either."""
         whole, view = self._optimizers
         if view is whole:
             return

@@ -86,7 +86,7 @@ class _Save:
     """One save, on one rank."""
 
     def __init__(self, stock: Stock, engine: Engine, call: dict[str, Any]) -> None:
-        self._stock, self._engine, self._call, self._writer = stock, engine, call, engine.checkpoint_engine
+        self._stock, self._engine, self._call, self.writer = stock, engine, call, engine.checkpoint_engine
         directory, tag = Path(call["save_dir"]), call["tag"]
         ids, places = zip(*from_all_ranks((commit.new_save_id(), (str(directory), tag))), strict=True)
         self._staging, self._one_place = commit.Staging(directory, tag, ids[0]), len(set(places)) == 1
@@ -110,13 +110,13 @@ class _Save:
 
     def run(self) -> bool:
         """Returns False if the save must be made again, because its files did not arrive in the staging folder."""
-        staging, is_late = self._staging, self._writer.is_decoupled() or vars(self._writer).get(_WRITES_LATE, False)
+        staging, is_late = self._staging, self.writer.is_decoupled() or vars(self.writer).get(_WRITES_LATE, False)
         try:
             self._open(is_late)
             if is_late:
                 self._write_for_later()
             elif not self._write_and_finish():
-                vars(self._writer)[_WRITES_LATE] = True
+                vars(self.writer)[_WRITES_LATE] = True
                 if not self._in_place:
                     return False  # the staging folder stays, since the writer may still be at work in it
         except BaseException:
@@ -164,7 +164,7 @@ class _Save:
 
     def _write_and_finish(self) -> bool:
         """Lets DeepSpeed write, and adds the checksums and the manifest. Returns whether every file has arrived."""
-        staging, stock_write = self._staging, self._writer.save
+        staging, stock_write = self._staging, self.writer.save
         directory = staging.directory if self._in_place else staging.root
         folder, before, failures = directory / staging.tag, dict[Path, Any](), list[CheckpointError]()
 
@@ -176,7 +176,7 @@ class _Save:
             except Exception as error:
                 failures.append(self._cannot_write(folder / Path(path).name, error))
 
-        with replaced(self._writer, save=write, zipfile_serialization=True):
+        with replaced(self.writer, save=write, zipfile_serialization=True):
             self._stock(self._engine, **{**self._call, "save_dir": str(directory), "save_latest": False})
         with self._step():
             if failures:
@@ -204,7 +204,7 @@ class _Save:
 
     def _write_for_later(self) -> None:
         """For a writer whose files are whole only later: DeepSpeed's decoupled one says when, and others never do."""
-        writer, folder, paths = self._writer, self._staging.final, []
+        writer, folder, paths = self.writer, self._staging.final, []
         stock_write, save_id = writer.save, self._staging.save_id
 
         def write(state_dict: Any, path: str) -> None:
