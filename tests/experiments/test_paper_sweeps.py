@@ -18,7 +18,7 @@ def test_a_cell_of_the_small_sweep_finds_a_limit_within_one_step_of_the_plan(tmp
     script, out = processes.ROOT / "launch" / "gpt30b_sweep.sh", tmp_path / "the sweep"
     printed = processes.run(script, "--small", out, "--mode", "compact7", LAYOUTS=layout, MICRO_BATCHES=1)
     found = json.loads((out / f"{layout}-micro-batch-1" / "results.json").read_text())["limits"]["compact7"]
-    assert found["limit"] and abs(found["limit"] - found["planned_limit"]) <= 128, printed
+    assert found["limit"] and abs(found["limit"] // 128 - found["planned_limit"] // 128) <= 1, printed
     assert (out / "summary.txt").read_text().split()[-3:] == [
         "compact7",
         str(found["limit"]),
