@@ -126,7 +126,7 @@ class Staging:
         try:
             self.folder.rename(self.final)
         except OSError as error:
-            if error.errno in (errno.ENOTEMPTY, errno.EEXIST):
+            if error.errno in (errno.ENOTEMPTY, errno.EEXIST) and self.final.exists():
                 return False
             with contextlib.suppress(OSError):
                 aside.rename(self.final)
@@ -155,9 +155,8 @@ def finish(folder: Path, save_id: str, written: set[str], script: str) -> None:
     with contextlib.suppress(OSError):
         (folder / files.SCRIPT).chmod(0o755)
     own = [path for path in checksums.covered(folder) if path.name in written]
-    own = [
-        path for path in own if checksums.save_id(folder, path) == save_id
-    ]  # another node's may be of an earlier save
+    # After a save in place, a file with the name of another node's may be left from an earlier save.
+    own = [path for path in own if checksums.save_id(folder, path) == save_id]
     for path in (folder / files.SCRIPT, files.write_manifest(folder, own)):
         checksums.seal(folder, path, save_id)
     sync(folder / checksums.FOLDER)
