@@ -105,7 +105,7 @@ def seal(folder: Path, path: Path, save: str) -> None:
 
 
 def write(folder: Path, path: Path, save: str | None = None) -> Path:
-    """Writes a file's checksums, as part of that save or else of the folder's. Returns the file that holds them."""
+    """Writes a file's checksums and returns their path. `save` is the id of the save, by default the folder's."""
     with open(path, "rb") as file:
         descriptor, size = file.fileno(), path.stat().st_size
         places = _large_tensors(path, descriptor)

@@ -23,9 +23,9 @@ def locate(path: Path) -> Path:
     """The folder of one checkpoint, given that folder or the one with `latest` in it."""
     if not path.is_dir():
         raise CheckpointError(f"{path} is not a folder. Pass the one that save_checkpoint wrote to.")
-    in_a_trainers = [entry for entry in path.glob("checkpoint-*") if entry.name.partition("-")[2].isdecimal()]
-    if in_a_trainers and not files.latest_tag(path):
-        last = max(in_a_trainers, key=lambda entry: int(entry.name.partition("-")[2]))
+    trainer_checkpoints = [entry for entry in path.glob("checkpoint-*") if entry.name.partition("-")[2].isdecimal()]
+    if trainer_checkpoints and not files.latest_tag(path):
+        last = max(trainer_checkpoints, key=lambda entry: int(entry.name.partition("-")[2]))
         raise CheckpointError(f"{path} is a Trainer's output_dir. Pass one checkpoint in it, such as {last}.")
     folder = files.latest(path) or path
     ours = (folder / files.MANIFEST).exists()

@@ -22,7 +22,7 @@ def _run(args: argparse.Namespace) -> None:
 
     given = launch_files.read(args.config, config_keys.known())
     result = conversion.convert(given.ds_config, config_keys.known(), args.mode, args.dtype)
-    if given.is_accelerates:
+    if given.from_accelerate:
         result.differences.append(
             "This is the ds_config of that Accelerate config. Name it there as deepspeed_config_file, and remove "
             "mixed_precision and the ZeRO settings, which Accelerate refuses beside a file. Or keep the Accelerate "

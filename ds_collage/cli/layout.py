@@ -28,7 +28,7 @@ def add_flags(parser: argparse.ArgumentParser, needs_model: bool) -> None:
     add(
         "--group-size",
         **count,
-        help="parameters in an optimizer group (default: 250M, or all if that suits stock better)",
+        help="parameters in an optimizer group (default: 250M, or all if stock AdamW then needs less memory)",
     )
 
 

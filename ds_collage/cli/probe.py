@@ -30,7 +30,7 @@ def add_commands(commands: Any) -> None:
     memory("--gpu", type=values.card, metavar="NAME", dest="gpu_memory", help="or what this card offers")
     add("--step", **count, help="try only multiples of this (default: 128 with --vary seq-len, or 1)")
     add("--min", **count, default=1)
-    add("--max", **count, help="these three may be written like 32k, for 32,768")
+    add("--max", **count, help="--step, --min and --max accept 32k for 32,768")
     add("--timeout", type=values.positive, metavar="N", default=1800, help="seconds for one trial (default: 1800)")
     add("--launcher", type=shlex.split, metavar="COMMAND", help="for several nodes: 'launch/multinode.sh HOSTFILE'")
     add("--out", type=Path, metavar="DIR", help="for results; a sweep that is there already resumes")
@@ -64,9 +64,8 @@ def _table_of_trials(results: dict[str, Any]) -> tuple[str, str]:
     for trial in sorted(results["trials"], key=lambda trial: trial["value"]):
         rows.append([trial["value"], trial["outcome"], _tables.gib(trial["peak_bytes"]) if trial["peak_bytes"] else ""])
     (found,) = results["limits"].values()
-    return shlex.join(
-        results["sweep"]["command"]
-    ), f"{_tables.table(rows)}\n\nLargest that fits: {sweeps.describe_limit(found)}"
+    title = shlex.join(results["sweep"]["command"])
+    return title, f"{_tables.table(rows)}\n\nLargest that fits: {sweeps.describe_limit(found)}"
 
 
 def _our_loop(args: argparse.Namespace) -> Any:

@@ -31,7 +31,7 @@ _LAUNCHER_KEYS = re.compile(r"zero3_init_flag|deepspeed_(hostfile|multinode_laun
 @dataclass
 class LaunchFile:
     ds_config: dict[str, Any]
-    is_accelerates: bool = False
+    from_accelerate: bool = False
     processes: int | None = None
     notes: list[str] = field(default_factory=list)
 

@@ -27,7 +27,7 @@ def _variable() -> str:
 
 
 def as_given(config: Mapping[str, Any]) -> Request | None:
-    """The same without defaults. The config's own choices come before the environment's."""
+    """The settings that the config and DS_COLLAGE give, without defaults. The config's come first."""
     chosen, variable = in_config(config), _variable()
     if config.get(KEY) is False or variable in ("", "0") or "mode" in (chosen or {}):
         return chosen
@@ -74,9 +74,8 @@ def _check_spelling(config: Mapping[str, Any]) -> None:
         has_our_value = value is True or (isinstance(value, Mapping) and value.keys() <= set(SETTINGS))
         if is_close and has_our_value and not name.startswith(("college", f"{KEY}_")):
             raise ValueError(f"Unknown config key {key!r}. Did you mean {KEY!r}?")
-        if (
-            (is_close or KEY in name) and KEY not in config and not rules.names_collage(config)
-        ):  # it may be the job's own
+        # Only a warning: the key may belong to the user's own script.
+        if (is_close or KEY in name) and KEY not in config and not rules.names_collage(config):
             warnings.warn(f"ds-collage ignores the config key {key!r}. Did you mean {KEY!r}?", stacklevel=1)
     for name in ("optimizer", "fp16", "bf16", "zero_optimization"):
         if KEY in rules.block(config, name):

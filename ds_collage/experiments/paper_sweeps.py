@@ -11,12 +11,12 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ds_collage import _tables
+from ds_collage.memory.charts import GIB
 from ds_collage.memory.sweeps import RESULTS, describe_limit
 from ds_collage.training.options import STOCK_MODE
 
 Results = dict[str, Any]  # of one probe
 Rows = list[list[object]]
-_GIB = 2**30
 
 # As the paper reports them. GPT-30B at tensor 8 × pipeline 2, by micro-batch: the longest of these lengths that fits.
 _PAPER_LENGTHS = 1024, 2048
@@ -88,8 +88,8 @@ def _sizes(probes: list[Results], figure: Figure) -> Rows:
             rows.append([model, mode, shown, _tables.gib(planned), f"{reported:.1f}" if reported else ""])
             width = 0.8 / len(trials)
             place, color = position - 0.4 + (number + 0.5) * width, colors.setdefault(mode, f"C{len(colors)}")
-            axes.bar(place, (measured or 0) / _GIB, width, color=color, label=f"{mode}, measured")
-            axes.plot(place, planned / _GIB, "k_", ms=12, label="planned")
+            axes.bar(place, (measured or 0) / GIB, width, color=color, label=f"{mode}, measured")
+            axes.plot(place, planned / GIB, "k_", ms=12, label="planned")
             if reported:
                 axes.plot(place, reported, "k.", label="paper")
     axes.set_xticks(range(len(probes)), [probe["sweep"]["model"] for probe in probes], parse_math=False)

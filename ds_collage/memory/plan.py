@@ -144,7 +144,10 @@ def peak(job: Job) -> Peak:
 
 
 def with_stocks_best_groups(job: Job) -> Job:
-    """Small groups spare stock AdamW's step, but on many ranks each adds whole gradients at stages 1 and 2."""
+    """Returns the job with small parameter groups or one large one, whichever gives stock AdamW the lower peak.
+
+    Small groups shrink the copies in its step, but at stages 1 and 2 each keeps whole gradients at a partition's ends.
+    """
     if job.layout.zero not in (1, 2) or job.layout.data_parallel == 1:
         return job
     choices = job, job.changed(group_size=job.workload.trainable)

@@ -37,7 +37,7 @@ def _in_tiles(
         return torch.addmm(bias, first, second, beta=beta, alpha=alpha, out=result)
 
     def in_fp32(place: int, tile: Tensor) -> Tensor:
-        """A transposed tile stays so, which is much faster to copy."""
+        """Copies a tile into the scratch buffer, keeping a transposed layout because that is much faster."""
         if tile.stride(0) == 1 and tile.stride(1) > 1:
             return in_fp32(place, tile.T).T
         return scratch[place, : tile.numel()].view(tile.shape).copy_(tile)

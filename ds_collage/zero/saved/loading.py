@@ -59,14 +59,14 @@ def agreed_folder(directory: Path, tag: object = None, universal_first: bool = F
     with on_all_ranks_or_none():
         own = _saves_under(directory, tags if tag is None else [str(tag)], named=tag is not None)
     in_place = [directory / name for name in tags]
-    everyones = from_all_ranks({save: folder in in_place for save, folder in own.items()})
-    if common := [save for save in everyones[0] if all(save in saves for saves in everyones)]:
+    saves_by_rank = from_all_ranks({save: folder in in_place for save, folder in own.items()})
+    if common := [save for save in saves_by_rank[0] if all(save in saves for saves in saves_by_rank)]:
         # A copy that was set aside has been replaced, so it comes last. Ids sort by time.
-        return own[max(common, key=lambda save: (all(saves[save] for saves in everyones), save))]
+        return own[max(common, key=lambda save: (all(saves[save] for saves in saves_by_rank), save))]
     with on_all_ranks_or_none():
-        if not any(everyones):
+        if not any(saves_by_rank):
             own_folder(directory, tag, universal_first)  # which says what is missing
-    lacking = [rank for rank, saves in enumerate(everyones) if not saves]
+    lacking = [rank for rank, saves in enumerate(saves_by_rank) if not saves]
     detail = f"rank {lacking[0]} has none of it" if lacking else "the ranks' disks hold different saves of it"
     first_directory = from_all_ranks(directory)[0]  # so that the message is the same on all
     raise CheckpointError(

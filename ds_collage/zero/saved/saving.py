@@ -137,9 +137,7 @@ class _Save:
             if self._leads:
                 staging.remove_abandoned()
             if is_late:
-                reason = (
-                    "the checkpoint engine is asynchronous, which unless it is DeepSpeed's also rules out checksums"
-                )
+                reason = "the checkpoint engine is asynchronous (only DeepSpeed's decoupled one gets checksums)"
             elif not self._one_place or Path(staging.tag).name != staging.tag or staging.tag in ("", ".."):
                 reason = "the tag is a path, or the ranks name different folders"
             elif self._leads:
