@@ -1,15 +1,16 @@
 """A checkpoint's weights as safetensors, with δ folded in."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 from safetensors.torch import save_file
 from torch import Tensor
 
-from ds_collage.checkpoint import adapters, description, files, model_files, output, reader
+from ds_collage.checkpoint import adapters, description, files, model_files, output, reader, weights
 from ds_collage.optim.saved_state import CheckpointError
 
 
@@ -23,12 +24,13 @@ class Options:
     adapter: bool
 
 
-def _tensors(checkpoint: reader.Checkpoint, dtype: torch.dtype) -> Iterator[tuple[str, Tensor]]:
-    """safetensors cannot share memory between names, and a strict load needs every name."""
-    for name, saved in checkpoint.every_name().items():
-        yield name, checkpoint.weight(saved, dtype)
-    for name, buffer in checkpoint.buffers.items():
-        yield name, buffer.clone(memory_format=torch.contiguous_format)
+def _read(tensors: Mapping[str, Any], dtype: torch.dtype) -> Iterator[tuple[str, Tensor]]:
+    """Yields a copy under every name, since safetensors cannot share memory and a strict load needs them all."""
+    for name, tensor in tensors.items():
+        if isinstance(tensor, weights.LazyWeight):
+            yield name, tensor.contiguous(dtype)
+        else:
+            yield name, tensor.clone(memory_format=torch.contiguous_format)
 
 
 def _write_shards(tensors: Iterable[tuple[str, Tensor]], folder: Path, max_shard_bytes: int) -> int:
@@ -81,8 +83,9 @@ def export(source: Path, target: Path, options: Options, merge: reader.Merge) ->
         if run:
             config, shapes, tensors = run.merged(dtype)
         else:
-            config, tensors = sources.config(), _tensors(checkpoint, dtype)
-            shapes = {name: checkpoint.shape(saved) for name, saved in checkpoint.every_name().items() if config}
+            config = sources.config()
+            lazy = weights.by_name(checkpoint, lambda: config)
+            shapes, tensors = {name: tuple(lazy[name].shape) for name in lazy if config}, _read(lazy, dtype)
         if config:
             setattr(config, model_files.dtype_key(config), dtype)
             model_files.write_config(config, sources.described, shapes, partial)

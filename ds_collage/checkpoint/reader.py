@@ -66,8 +66,8 @@ class Checkpoint:
         self.common: dict[str, Any] = self._files.open(saved_ranks.model_file(folder, 0))
         if not experts.are_movable(self.common):
             raise CheckpointError(
-                f"{folder} has AutoEP's expert layers, or experts under tensor or pipeline parallelism, which cannot "
-                "be put together. It can be resumed in the same layout."
+                f"{folder} has experts under tensor or pipeline parallelism, or both AutoEP's and DeepSpeed's MoE "
+                "layers, which cannot be put together. It can be resumed in the same layout."
             )
         self.tp_size = _tensor_parallel_size(folder, self.common)
         self.tp_info: dict[str, Any] = {}
@@ -109,9 +109,17 @@ class Checkpoint:
             self.buffers |= {name: tensor for name, tensor in module.items() if name in self._buffer_names}
         else:
             self._add_rest(module, tp_rank)
-        for layer, count in enumerate(model.get("num_experts") or ()):
+            self._add_frozen_experts(ranks)
+
+    def _add_frozen_experts(self, ranks: saved_ranks.SavedRanks) -> None:
+        if ranks.experts.stacked:
+            for piece in ranks.experts.stacked_weights():
+                if piece.place.name not in self.steps:
+                    self._slices[0].add(piece)
+            return
+        for layer, count in enumerate(ranks.model.get("num_experts") or ()):
             for expert in range(count):
-                self._add_rest(self._files.open(names.expert_file(self.folder, model_rank, layer, expert)), tp_rank)
+                self._add_rest(self._files.open(names.expert_file(self.folder, 0, layer, expert)), 0)
 
     def _add_trained(self, saved: SavedParameters, tp_rank: int) -> None:
         self.loss_scale = saved.loss_scale

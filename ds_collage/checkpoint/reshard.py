@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ds_collage.checkpoint import checksums, files, loss_scale, names, output, reader
+from ds_collage.checkpoint.experts import autoep_layers
 from ds_collage.checkpoint.model_files import MODEL_FOLDER
 from ds_collage.optim import saved_state
 from ds_collage.optim.saved_state import FORMAT_KEY, FORMAT_VERSION, CheckpointError
@@ -22,7 +23,10 @@ _DROPPED = ("optimizer", "param_shapes", "frozen_param_shapes", "frozen_param_fr
 
 def _write_values(checkpoint: reader.Checkpoint, name: str, slices: dict[str, list[Tensor]], folder: Path) -> None:
     folder.mkdir(parents=True)
+    is_stacked = any(name.startswith(f"{layer['expert_key_prefix']}.") for layer in autoep_layers(checkpoint.common))
     for key, content in checkpoint.merged(name, slices).items():
+        if is_stacked:  # so that stock DeepSpeed gives each rank its own experts
+            content |= {"is_expert_param": True, "ep_num_experts": len(content["param"])}
         torch.save(content, folder / f"{names.FILE_OF[key]}.pt")
 
 

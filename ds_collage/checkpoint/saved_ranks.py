@@ -53,8 +53,8 @@ class SavedRanks:
         counts = state.get("partition_count") if isinstance(state, dict) else None
         by_group = [self.experts.rank_among(count, rank) for count in counts] if isinstance(counts, list) else [rank]
         saved = SavedShards(state, path, self.model.get("param_shapes"), stock_ranks or by_group, self._with_moments)
-        firsts = self.experts.firsts({name: saved.group(name, 0) for name in saved.names()}, rank, not has_zero)
-        self.trained.include(saved, lambda name: experts.renumbered(name, firsts))
+        held = self.experts.held_by(rank, {name: saved.group(name, 0) for name in saved.names()}, not has_zero)
+        self.trained.include(saved, held.global_place)
 
     def add_frozen(self, rank: int) -> None:
         """At stage 3 each rank's model file has its part of them."""

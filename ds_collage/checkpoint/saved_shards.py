@@ -85,14 +85,19 @@ class StockState:
                 f"{origin} holds neither ds-collage's state nor that of stock AdamW or SGD under ZeRO 1, 2 or 3 "
                 "without elastic_checkpoint. Its weights can be loaded with load_module_only=True."
             )
-        self.state, self.shapes, self.ranks = state, shapes, ranks
+        self.state, self.shapes, self.ranks, self._origin = state, shapes, ranks, origin
         self.groups = [group for group in state[self.base_key]["param_groups"] if group["params"]]
 
     def places(self, index: int) -> list[Place]:
         counts = self.state["partition_count"]
         count = counts[index] if isinstance(counts, list) else counts
         rank = self.ranks[min(index, len(self.ranks) - 1)]
+        if sub_groups := self.state.get("ds_zero_partition_groups"):  # AutoEP's experts are split among fewer ranks
+            rank, count = sub_groups[index]["partition_rank"], sub_groups[index]["partition_count"]
         if self.stage3:
+            expected = sum(math.ceil(math.prod(shape) / count) for shape in self.shapes[index].values())
+            if self.state[self.weights_key][index].numel() not in (0, expected):  # it is empty while on NVMe
+                raise CheckpointError(f"{self._origin} is partitioned in a way that ds-collage cannot convert.")
             return stage3_places(self.shapes[index], rank, count)
         paddings = self.state.get("param_alignment_paddings")
         return stage12_places(self.shapes[index], paddings[index] if paddings else [], rank, count)
@@ -140,11 +145,11 @@ class SavedParameters:
             self._folder.check(tensor)  # its copy could not be
         self.add(Piece(Place(name, tuple(tensor.shape), 0, 0, tensor.numel()), {WEIGHT: tensor.contiguous()}))
 
-    def include(self, other: "SavedParameters", rename: Callable[[str], str] = str) -> None:
+    def include(self, other: "SavedParameters", move: Callable[[Place], Place] = lambda place: place) -> None:
         self.loss_scale, self.version = other.loss_scale, other.version
         for name, first in other._any.items():
             for place, shard in (first, *other._pieces[name].values()):
-                self.add(Piece(place._replace(name=rename(name)), shard))
+                self.add(Piece(move(place), shard))
 
     def __contains__(self, name: str) -> bool:
         return name in self._any

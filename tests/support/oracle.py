@@ -50,6 +50,8 @@ def assert_same_bits(ours, theirs, where=""):
         assert ours.keys() == theirs.keys(), where
         for key in ours:
             assert_same_bits(ours[key], theirs[key], f"{where}/{key}")
+    elif isinstance(ours, list):
+        assert_same_bits(dict(enumerate(ours)), dict(enumerate(theirs)), where)
     elif torch.is_tensor(ours):
         assert ours.dtype == theirs.dtype, where
         assert torch.equal(bits(ours), bits(theirs)), where

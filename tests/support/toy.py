@@ -140,14 +140,18 @@ def steps(engine):
     return {state["step"] for state in engine.basic_optimizer.state.values()}
 
 
-def everything(engine, keys=None):
-    keys = keys or {key for state in engine.basic_optimizer.state.values() for key in state if key != "step"}
+def moments(engine, keys):
     params = trained(engine).items()
     if type(engine.optimizer).__name__ == "DeepSpeedZeroOptimizer":  # it links only the first group's state
         engine.optimizer._hp_optimizer_states_linked = False
         relink = getattr(engine.optimizer, "_relink_hp_params_optimizer_state", None)
         (relink or engine.optimizer._lazy_init_hp_params_optimizer_state)()
-    states = {key: {name: safe_get_full_optimizer_state(param, key).cpu() for name, param in params} for key in keys}
+    return {key: {name: safe_get_full_optimizer_state(param, key).cpu() for name, param in params} for key in keys}
+
+
+def everything(engine, keys=None):
+    keys = keys or {key for state in engine.basic_optimizer.state.values() for key in state if key != "step"}
+    states = moments(engine, keys)
     if engine.fp16_enabled():
         states["loss scale"] = engine.optimizer.loss_scale
     return {"weights": weights(engine), "visible": visible(engine), "steps": steps(engine), **states}

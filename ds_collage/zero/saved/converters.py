@@ -1,13 +1,11 @@
 """DeepSpeed's own converters, which expect fp32 master weights, on our checkpoints."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from ds_collage.checkpoint import files, reader
+from ds_collage.checkpoint import description, files, model_files, reader, weights
 from ds_collage.optim.saved_state import CheckpointError
 from ds_collage.zero.engine import Stock
 from ds_collage.zero.saved.universal import merge_tensor_parallel
@@ -29,37 +27,18 @@ if __name__ == "__main__":
 '''
 
 
-@dataclass(eq=False)
-class _Lazy:
-    """What DeepSpeed's lazy_mode asks of a tensor."""
-
-    checkpoint: reader.Checkpoint
-    name: str
-
-    @property
-    def shape(self) -> torch.Size:
-        return torch.Size(self.checkpoint.shape(self.name))
-
-    @property
-    def dtype(self) -> torch.dtype:
-        return torch.float32 if (saved := self.checkpoint.dtype(self.name)).is_floating_point else saved
-
-    def contiguous(self) -> Tensor:
-        return self.checkpoint.weight(self.name)
-
-
 def fp32_state_dict(_stock: Stock, ds_checkpoint_dir: str, exclude_frozen_parameters: bool = False) -> dict[str, Any]:
     """As trusting as the function that it stands in for."""
     if files.is_universal(folder := reader.find(Path(ds_checkpoint_dir))):
         raise CheckpointError(f"{folder} is a resharded checkpoint. Convert the one that it was made from.")
     checkpoint = reader.Checkpoint(folder, merge_tensor_parallel, with_moments=False, trusted=True)
-    names = checkpoint.steps if exclude_frozen_parameters else checkpoint.names()
-    weights = {name: _Lazy(checkpoint, name) for name in names}
-    buffers = {
-        name: buffer.to(torch.float32 if buffer.is_floating_point() else buffer.dtype, copy=True)
-        for name, buffer in checkpoint.buffers.items()
-    }
-    return buffers | {name: weights[saved] for name, saved in checkpoint.every_name().items() if saved in weights}
+    sources, state_dict = model_files.Sources(folder, description.in_saved(checkpoint.common), None), dict[str, Any]()
+    for name, tensor in weights.by_name(checkpoint, sources.config).items():
+        if not isinstance(tensor, weights.LazyWeight):
+            state_dict[name] = tensor.to(torch.float32 if tensor.is_floating_point() else tensor.dtype, copy=True)
+        elif not exclude_frozen_parameters or any(source in checkpoint.steps for source in tensor.sources):
+            state_dict[name] = tensor
+    return state_dict
 
 
 def refuse_ds_to_universal(_stock: Stock, _checkpoint: Any, dir: str, *_: Any, **__: Any) -> None:

@@ -87,7 +87,7 @@ def load_checkpoint(stock: Stock, engine: Engine, *args: Any, **kwargs: Any) -> 
     if load.source is None:
         engine.optimizer.weights.take_from_model()
     else:
-        state.restore(engine.optimizer, load.source, load.with_moments, not call["load_module_only"], load.name_of)
+        state.restore(engine.optimizer, load.source, load.with_moments, not call["load_module_only"], load.locate)
     client_state.pop(description.KEY, None)
     if "frozen_param_fragments" in client_state:  # which would keep the file mapped
         client_state["frozen_param_fragments"] = None
@@ -100,7 +100,7 @@ def _checked(engine: Engine, folder: Path, call: dict[str, Any]) -> Load:
         verify.check_listing(folder, model_only=call["load_module_only"] and not universal)
     load = (UniversalLoad if universal else NativeLoad)(engine, Folder(folder, trusted=True), call)
     if load.source is not None:
-        state.check_fits(engine.optimizer, load.source, load.with_moments, load.name_of)
+        state.check_fits(engine.optimizer, load.source, load.with_moments, load.locate)
         unchecked = load.source.version >= FIRST_WITH_CHECKSUMS and not (folder / checksums.FOLDER).is_dir()
         if unchecked and engine.global_rank == 0:
             warnings.warn(f"ds-collage: {folder} has no {checksums.FOLDER}, so it is loaded unchecked.", stacklevel=1)
@@ -120,7 +120,7 @@ def _let_deepspeed_load(stock: Stock, engine: Engine, load: Load, call: dict[str
         replaced(
             engine,
             checkpoint_engine=SimpleNamespace(load=read),
-            has_moe_layers=engine.has_moe_layers and not universal,
+            has_moe_layers=load.deepspeed_reads_experts,
             load_universal_checkpoint=lambda: universal,
             zero_nvme_offload_optimizer=lambda: False,
             _get_all_ckpt_names=lambda *_: [str(load.path)] * engine.mp_world_size,

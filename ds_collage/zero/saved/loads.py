@@ -1,6 +1,7 @@
 """What one rank takes from a checkpoint of any size and stage. Building a load checks it, and changes nothing."""
 
 import copy
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -28,14 +29,15 @@ class Load:
     path: Path  # of the model's file
     model: dict[str, Any]  # what DeepSpeed is to find in it
     source: state.Source | None  # of the shards, unless the model's file is all that this load needs
+    deepspeed_reads_experts = False  # from their own files
 
     def __init__(self, engine: Engine, folder: Folder, call: dict[str, Any]) -> None:
         self.engine, self.folder, self.call = engine, folder, call
         self.with_moments = call["load_optimizer_states"] and not call["load_module_only"]
-        self._places, self._firsts = engine.optimizer.weights.places, rank_files.first_experts(engine)
+        self._places, self._experts = engine.optimizer.weights.places, rank_files.local_experts(engine)
 
-    def name_of(self, param: Tensor) -> str:
-        return experts.renumbered(self.engine.param_names[param], self._firsts)
+    def locate(self, param: Tensor) -> experts.Location:
+        return self._experts.locate(self.engine.param_names[param], shape_of(param))
 
     @property
     def skips_trained(self) -> bool:
@@ -94,7 +96,9 @@ class NativeLoad(Load):
         self._saved = saved_ranks.SavedRanks(folder, self.path, model_rank, self.with_moments, bool(data_first))
         self._alike = (self._saved.size, self._saved.stage3) == (engine.seq_dp_world_size, self._stage3)
         if not experts.are_movable(self._saved.model):
-            self._firsts = {}
+            self._experts = experts.LocalExperts()
+        # DeepSpeed would refuse AutoEP's experts at another size or stage, so they go into the model's file here.
+        self.deepspeed_reads_experts = engine.has_moe_layers and not self._saved.experts.stacked
         self._check_module()
         self.source = self._find_shards()
         self._rest = self._find_untrained()
@@ -102,8 +106,9 @@ class NativeLoad(Load):
         if self._stage3 and self._alike:
             self.model["frozen_param_fragments"] = self._saved.model.get("frozen_param_fragments")
         folder.check([self.model["frozen_param_fragments"], self._needed(self.model["module"] or {}, self._own())])
-        for path, own in rank_files.of(engine, folder.path):
-            folder.check(self._needed(folder.open(path), own))
+        if not self._saved.experts.stacked:
+            for path, own in rank_files.of(engine, folder.path):
+                folder.check(self._needed(folder.open(path), own))
 
     def _own(self) -> dict[str, Any]:
         return dict(self.engine.module.named_parameters(remove_duplicate=False))
@@ -133,24 +138,28 @@ class NativeLoad(Load):
                     f"{self.path} has {name} in shape {tuple(saved[name].shape)}, and this model in "
                     f"{tuple(shape_of(own[name]))}. {ANOTHER_MODEL}"
                 )
-        strict = self.call["load_module_strict"] and not self.engine.has_moe_layers
-        if strict and (odd := sorted(own.keys() ^ saved.keys())):
+        strict = self.call["load_module_strict"] and not self.deepspeed_reads_experts
+        if strict and (odd := sorted(name for name in own.keys() ^ saved.keys() if not self._experts.is_stacked(name))):
             raise CheckpointError(f"{self.path} and this model differ: only one of them has {odd[0]}. {ANOTHER_MODEL}")
 
-    def _weights_in_the_model_file(self) -> SavedParameters:
+    @functools.cached_property
+    def _model_weights(self) -> SavedParameters:
+        """The 16-bit weights that stages 0 to 2 save beside the shards."""
         found = SavedParameters(self.path, self.folder)
         for name, value in (self._saved.model["module"] or {}).items():
             if isinstance(value, Tensor):
                 found.add_whole(name, value)
+        for piece in self._saved.experts.stacked_weights(self._experts):
+            found.add(piece)
         return found
 
     def _find_shards(self) -> SavedParameters | None:
         saved, engine = self._saved, self.engine
         if self.call["load_module_only"] and not saved.stage3:
-            return self._weights_in_the_model_file() if self._stage3 else None
+            return self._model_weights if self._stage3 else None
         if experts.are_movable(saved.model):
-            wanted = [(self.name_of(param), part.start, part.size) for param, (_, part, _) in self._places.items()]
-            saved.find_trained(wanted, self._near)
+            located = [(self.locate(param), part) for param, (_, part, _) in self._places.items()]
+            saved.find_trained([(at.name, at.offset + part.start, part.size) for at, part in located], self._near)
         elif self._alike and saved.has_zero() == engine.zero_optimization():
             widest = max(engine.expert_parallel_group.values(), key=comm.get_world_size)
             saved.add_trained(
@@ -158,31 +167,32 @@ class NativeLoad(Load):
             )
         else:
             raise CheckpointError(
-                f"{self.folder.path} has AutoEP's expert layers, or experts under tensor or pipeline parallelism. It "
-                "loads only on as many ranks, and at the same stage."
+                f"{self.folder.path} has experts under tensor or pipeline parallelism, or both AutoEP's and "
+                "DeepSpeed's MoE layers. It loads only on as many ranks, and at the same stage."
             )
         self._check_nothing_left_over(saved.trained, {engine.param_names[param] for param in self._places})
         return saved.trained
 
-    def _own_part(self, param: Any) -> tuple[int, int]:
-        """Where it starts, and its size."""
+    def _own_part(self, param: Any) -> tuple[str, int, int]:
+        """Returns this rank's part of a parameter: its saved name, its first element there, and its size."""
+        name, _, offset = self.locate(param)
         if not self._stage3:
-            return 0, param.numel()
+            return name, offset, param.numel()
         ranks = comm.get_rank(param.ds_process_group), comm.get_world_size(param.ds_process_group)
         ((start, _, size),) = stage3_parts([param.ds_numel], *ranks)
-        return start, size
+        return name, offset + start, size
 
     def _find_untrained(self) -> list[tuple[Any, SavedParameters]]:
         """Those that DeepSpeed cannot load, since one side or both have them partitioned, and not alike."""
         if not (self._saved.stage3 or self._stage3) or self._alike:
             return []
-        wanted = {param: (self.name_of(param), *self._own_part(param)) for param in self._untrained()}
+        wanted = {param: self._own_part(param) for param in self._untrained()}
         if self._saved.stage3:
             self._saved.find_frozen(wanted.values(), self._near)
-        found = self._saved.untrained if self._saved.stage3 else self._weights_in_the_model_file()
+        found = self._saved.untrained if self._saved.stage3 else self._model_weights
         wanted = {param: part for param, part in wanted.items() if part[0] in found}
         for param, (name, start, size) in wanted.items():
-            found.check(name, shape_of(param), start, size)
+            found.check(name, self.locate(param).shape, start, size)
             found.verify(name, start, size, [WEIGHT])
             if self._stage3 and (param.ds_tensor.dtype, param.ds_tensor.numel()) != (
                 param.dtype,
@@ -192,13 +202,23 @@ class NativeLoad(Load):
         return [(param, found) for param in wanted]
 
     def _module(self) -> Any:
-        """At stage 3 a parameter is an empty tensor there."""
-        module = copy.copy(self._saved.model.get("module"))
-        if module is not None and self._saved.stage3 != self._stage3:
-            for name, param in self._own().items():
-                if name in module:
-                    module[name] = param.new_empty(0) if self._stage3 else param.detach()
+        """Returns the model's state dict as this job would have saved it. At stage 3 its parameters are empty."""
+        if (module := copy.copy(self._saved.model.get("module"))) is None:
+            return None
+        for name, param in self._own().items():
+            is_stacked = bool(self._saved.experts.stacked) and self._experts.is_stacked(name)
+            in_shards = self._saved.stage3 or (self.skips_trained and param in self._places)
+            if is_stacked and not self._stage3 and not in_shards:
+                module[name] = self._read_stacked_experts(param)
+            elif is_stacked or (name in module and self._saved.stage3 != self._stage3):
+                module[name] = param.new_empty(0) if self._stage3 else param.detach()
         return module
+
+    def _read_stacked_experts(self, param: Tensor) -> Tensor:
+        (name, shape, start), found = self.locate(param), self._model_weights
+        found.check(name, shape, start, param.numel())
+        found.verify(name, start, param.numel(), [WEIGHT])
+        return torch.cat([saved[WEIGHT] for _, saved in found.parts(name, start, param.numel())]).view(param.shape)
 
     @torch.no_grad()
     def restore_the_rest(self) -> None:
@@ -207,7 +227,7 @@ class NativeLoad(Load):
         for param, found in self._rest:
             target = self.engine.optimizer.storage_of(param).data
             flat = target.contiguous().view(-1)
-            for elements, saved in found.parts(self.name_of(param), *self._own_part(param)):
+            for elements, saved in found.parts(*self._own_part(param)):
                 flat[elements] = saved[WEIGHT]
             if not target.is_contiguous():
                 target.copy_(flat.view_as(target))
@@ -222,7 +242,7 @@ class UniversalLoad(Load):
         self.path = saved_ranks.model_file(folder.path, 0, stage3=engine.optimizer.stage == 3)
         self._check_experts(saved := folder.open(self.path))
         module = saved.get("module") or {}
-        own = {name: experts.renumbered(name, self._firsts) for name, _ in engine.module.named_buffers()}
+        own = {name: self._experts.global_name(name) for name, _ in engine.module.named_buffers()}
         self._buffers = {name: module[own[name]] for name in own if own[name] in module}
         if odd := [
             name for name, value in self._buffers.items() if engine.module.get_buffer(name).shape != value.shape
@@ -233,18 +253,19 @@ class UniversalLoad(Load):
         if call["load_module_strict"] and not engine.pipeline_parallelism:
             self._check_nothing_left_over(self.source, {*engine.param_names.values(), *engine.module.state_dict()})
         names = self.source.names()
-        self._frozen = [param for param in self._untrained() if not is_trained(param) and self.name_of(param) in names]
-        for param in self._frozen:
-            self.source.check(self.name_of(param), shape_of(param), 0, 0, param)
-            self.source.verify(self.name_of(param), 0, shape_of(param).numel(), [WEIGHT])
+        frozen = {param: self.locate(param) for param in self._untrained() if not is_trained(param)}
+        self._frozen = {param: location for param, location in frozen.items() if location.name in names}
+        for param, (name, shape, offset) in self._frozen.items():
+            self.source.check(name, shape, 0, 0, param)
+            self.source.verify(name, offset, shape_of(param).numel(), [WEIGHT])
 
     @torch.no_grad()
     def restore_the_rest(self) -> None:
         """DeepSpeed's universal load leaves out frozen weights, and before 0.20 buffers."""
         for name, value in self._buffers.items():
             self.engine.module.get_buffer(name).copy_(value)
-        for param in self._frozen:
-            value = self.source.read(self.name_of(param), 0, shape_of(param).numel(), param)[WEIGHT]
+        for param, (name, _, offset) in self._frozen.items():
+            value = self.source.read(name, offset, shape_of(param).numel(), param)[WEIGHT]
             with GatheredParameters([param], modifier_rank=0):
                 param.data.copy_(value.view(shape_of(param)))
             self.folder.release(value)

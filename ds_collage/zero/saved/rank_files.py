@@ -13,25 +13,32 @@ from ds_collage.zero.engine import Engine
 from ds_collage.zero.releases import engines
 
 
-def _expert_layers(engine: Engine) -> Iterator[tuple[str, Any, int]]:
-    """Each with its name, and the number of this rank's first expert. Only some releases have AutoEP."""
-    for name, layer in engine.module.named_modules() if engine.has_moe_layers else ():
-        if isinstance(layer, MoE) or type(layer).__name__ == "AutoEPMoELayer":
-            group = layer.expert_group_name if isinstance(layer, MoE) else layer.ep_group_name
-            yield name, layer, comm.get_rank(engine.expert_parallel_group[group]) * layer.num_local_experts
+def _expert_layers(engine: Engine) -> Iterator[tuple[str, Any]]:
+    """Yields each expert layer with its name. Only some releases have AutoEP, so its class is not imported."""
+    if engine.has_moe_layers:
+        for name, layer in engine.module.named_modules():
+            if isinstance(layer, MoE) or getattr(layer, "_is_autoep_layer", False):
+                yield name, layer
 
 
-def first_experts(engine: Engine) -> dict[str, int]:
-    """For experts.renumbered."""
-    return {f"{name}.{experts.IN_LAYER}".lstrip("."): first for name, _, first in _expert_layers(engine)}
+def _prefix(name: str, layer: Any) -> str:
+    return f"{name}.{experts.IN_MOE_LAYER if isinstance(layer, MoE) else experts.IN_AUTOEP_LAYER}".lstrip(".")
+
+
+def local_experts(engine: Engine) -> experts.LocalExperts:
+    held = experts.LocalExperts()
+    for name, layer in _expert_layers(engine):
+        group = engine.expert_parallel_group[layer.expert_group_name if isinstance(layer, MoE) else layer.ep_group_name]
+        held.add_layer(_prefix(name, layer), layer.num_experts, comm.get_rank(group), comm.get_world_size(group))
+    return held
 
 
 def of(engine: Engine, folder: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
     """Each file, with the model's own tensors under the names that they have in it."""
-    model_rank, firsts = engines.model_rank_in_file_names(engine), first_experts(engine)
-    for index, (name, layer, first) in enumerate(_expert_layers(engine)):
-        own = {experts.renumbered(key, firsts): param for key, param in layer.named_parameters(name)}
-        for expert in range(first, first + layer.num_local_experts):
+    model_rank, held = engines.model_rank_in_file_names(engine), local_experts(engine)
+    for index, (name, layer) in enumerate(_expert_layers(engine)):
+        own = {held.global_name(key): param for key, param in layer.named_parameters(name)}
+        for expert in held.numbers[_prefix(name, layer)]:
             path = names.expert_file(folder, model_rank, index, expert)
             if isinstance(layer, MoE) or path.exists():  # at stage 3, AutoEP's are in the shards alone
                 yield path, own

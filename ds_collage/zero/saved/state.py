@@ -9,6 +9,7 @@ from deepspeed import comm
 from torch import Tensor
 
 from ds_collage.checkpoint import loss_scale
+from ds_collage.checkpoint.experts import Location
 from ds_collage.checkpoint.saved_shards import SavedParameters, SavedShards
 from ds_collage.optim import hyperparameters, saved_state
 from ds_collage.optim.saved_state import FORMAT_KEY, FORMAT_VERSION
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from ds_collage.zero.wrapper import Wrapper
 
 Source = SavedParameters | UniversalSource
-Names = Callable[[Tensor], str]  # of a parameter, in a source
+Locate = Callable[[Tensor], Location]  # finds a parameter in a source
 
 
 def _compact(value: Any) -> Any:
@@ -55,32 +56,34 @@ def load_state_dict(stage: "Wrapper", saved: Any, with_moments: bool) -> None:
     names = stage.param_names
     shapes = [{names[part.param]: shape_of(part.param) for part in shard.fragments} for shard in stage.shards]
     source = SavedShards(saved, "The optimizer state", shapes, ranks_in(stage))
-    check_fits(stage, source, with_moments, names.__getitem__)
-    restore(stage, source, with_moments, True, names.__getitem__)
+    locations = {param: Location(names[param], tuple(shape_of(param))) for param in stage.weights.places}
+    check_fits(stage, source, with_moments, locations.__getitem__)
+    restore(stage, source, with_moments, True, locations.__getitem__)
 
 
-def _saved_group(source: Source, shard: Shard, name_of: Names) -> dict[str, Any]:
-    return saved_state.saved_hyperparameters(source.group(name_of(shard.fragments[0].param), shard.group_index))
+def _saved_group(source: Source, shard: Shard, locate: Locate) -> dict[str, Any]:
+    return saved_state.saved_hyperparameters(source.group(locate(shard.fragments[0].param).name, shard.group_index))
 
 
 def _keys(with_moments: bool) -> tuple[str, ...]:
     return SLOTS if with_moments else (WEIGHT, WEIGHT_DELTA)
 
 
-def check_fits(stage: "Wrapper", source: Source, with_moments: bool, name_of: Names) -> None:
+def check_fits(stage: "Wrapper", source: Source, with_moments: bool, locate: Locate) -> None:
     """And that what will be read is not damaged."""
-    for param, (_, part, shape) in stage.weights.places.items():
-        source.check(name_of(param), shape, part.start, part.size, param)
+    wanted = [(locate(param), part) for param, (_, part, _) in stage.weights.places.items()]
+    for (name, shape, offset), part in wanted:
+        source.check(name, shape, offset + part.start, part.size, part.param)
     for shard in stage.shards if with_moments else ():
-        saved = _saved_group(source, shard, name_of)
+        saved = _saved_group(source, shard, locate)
         saved_state.check_algorithm(stage.optimizer._algorithm, saved, f"The state in {source.origin}")
         hyperparameters.checked(stage.optimizer._algorithm, {**stage.group_of(shard), **saved})
-    for param, (_, part, _) in stage.weights.places.items():
-        source.verify(name_of(param), part.start, part.size, _keys(with_moments))
+    for (name, _, offset), part in wanted:
+        source.verify(name, offset + part.start, part.size, _keys(with_moments))
 
 
 @torch.no_grad()
-def restore(stage: "Wrapper", source: Source, with_moments: bool, with_deltas: bool, name_of: Names) -> None:
+def restore(stage: "Wrapper", source: Source, with_moments: bool, with_deltas: bool, locate: Locate) -> None:
     """In place and in small pieces, so loading needs no more memory than training."""
     rounded: set[str] = set()
     stage.release_gathered()
@@ -92,12 +95,12 @@ def restore(stage: "Wrapper", source: Source, with_moments: bool, with_deltas: b
         stage.roster.sync_groups()
     for shard in stage.shards:
         if with_moments:
-            stage.group_of(shard).update(_saved_group(source, shard, name_of))
+            stage.group_of(shard).update(_saved_group(source, shard, locate))
         with stage.resident(shard, write=True):
             stored = stage.stored(shard)
             for part in (part for part in shard.fragments if part.size):
-                own = window(stored, part.in_shard)
-                for elements, saved in source.parts(name_of(part.param), part.start, part.size, part.param):
+                own, (name, _, offset) = window(stored, part.in_shard), locate(part.param)
+                for elements, saved in source.parts(name, offset + part.start, part.size, part.param):
                     saved = {key: saved[key] for key in _keys(with_moments) if key in saved}
                     rounded |= saved_state.restore(window(own, elements), saved)
             if not with_deltas and WEIGHT_DELTA in stored:
@@ -105,7 +108,7 @@ def restore(stage: "Wrapper", source: Source, with_moments: bool, with_deltas: b
             if not shard.aliased:
                 stage.copy_to_model(shard)
         if with_moments:  # without ZeRO, a parameter that had no gradient has counted fewer steps
-            steps = (source.step(name_of(part.param)) for part in shard.fragments)
+            steps = (source.step(locate(part.param).name) for part in shard.fragments)
             stage.optimizer.state[shard.weight]["step"] = max(steps)
     loss_scale.resume(stage.loss_scaler, source.loss_scale)
     stage.publish()

@@ -7,7 +7,7 @@ from typing import Any
 
 from deepspeed import comm
 
-from ds_collage.checkpoint import checksums, files, names, saved_ranks, verify
+from ds_collage.checkpoint import checksums, experts, files, names, saved_ranks, verify
 from ds_collage.optim.saved_state import CheckpointError
 from ds_collage.zero.engine import Engine, Stock
 from ds_collage.zero.releases import engines
@@ -17,7 +17,8 @@ from ds_collage.zero.saved.agreement import on_all_ranks_or_none
 
 def _files_to_check(engine: Engine, folder: Path, model_only: bool) -> Iterator[Path]:
     if files.is_universal(folder):
-        if any(comm.get_world_size(group) > 1 for group in engine.expert_parallel_group.values()):
+        numbered = any(map(experts.is_expert, engine.param_names.values()))
+        if numbered and any(comm.get_world_size(group) > 1 for group in engine.expert_parallel_group.values()):
             raise CheckpointError(f"From {folder}, stock DeepSpeed would give every rank the first experts.")
         yield from verify.saved_files(folder)[comm.get_rank() :: comm.get_world_size()]
         return

@@ -74,6 +74,10 @@ class UniversalSource:
         saved_state.check_format(self._common, self.origin / "optimizer_state.pt")
         self.loss_scale, self.version = loss_scale.saved_in(self._common), self._common.get(FORMAT_KEY, 1)
 
+    def _is_sliced(self, param: Any) -> bool:
+        """Whether tensor parallelism may have split this parameter. It leaves AutoEP's experts whole."""
+        return self._tp[1] > 1 and getattr(param, "ds_zero_placement_family", None) != "autoep_expert"
+
     def names(self) -> set[str]:
         return {path.parent.name for path in self.origin.glob("*/fp32.pt")}
 
@@ -89,7 +93,7 @@ class UniversalSource:
             for key in algorithm.moments_for(group):
                 self._whole(self.origin / name / f"{key}.pt")
         self.step(name)
-        if self._tp[1] > 1:  # DeepSpeed reads the files whole
+        if self._is_sliced(param):  # DeepSpeed reads the files whole
             for path in self._paths(name, FILE_OF):
                 self._folder.check_file(path)
             fits = self._slice_fits(name, param)
@@ -114,7 +118,7 @@ class UniversalSource:
                 self._folder.check(whole.view(-1)[start : start + size] if whole.is_contiguous() else whole)
 
     def parts(self, name: str, start: int, size: int, param: Any) -> Iterator[tuple[slice, dict[str, Tensor]]]:
-        at_once = AT_ONCE if self._tp[1] == 1 else size
+        at_once = size if self._is_sliced(param) else AT_ONCE
         for first in range(0, size, at_once):
             count = min(at_once, size - first)
             yield slice(first, first + count), self.read(name, start + first, count, param)
@@ -130,7 +134,7 @@ class UniversalSource:
 
     def _read_folder(self, folder: Path, start: int, size: int, param: Any) -> dict[str, Tensor]:
         present = {key: file for key, file in FILE_OF.items() if (folder / f"{file}.pt").is_file()}
-        if self._tp[1] == 1 or not present:
+        if not self._is_sliced(param) or not present:
             return {
                 key: self._whole(folder / f"{file}.pt").reshape(-1)[start : start + size]
                 for key, file in present.items()
