@@ -21,6 +21,7 @@ def step(stage: "Wrapper") -> None:
     stage.roster.check()
     stage.optimizer._check_hyperparameters()
     stage.weights.settle()
+    stage.weights.rounding.before_step()
     stage.release_gathered()
 
     loss_scale = stage.loss_scale
@@ -41,6 +42,7 @@ def step(stage: "Wrapper") -> None:
     with _timed(stage, _PUBLISH):
         if not stage.overflow:
             stage.publish()
+    stage.weights.rounding.after_step()
     stage.timers.log(_TIMERS)
 
 

@@ -260,3 +260,24 @@ def _assigned():
 
 def test_a_load_that_replaces_the_parameters_warns(ranks):
     ranks(1).run(_assigned)
+
+
+def _warnings_of_a_swap(stage, by_arithmetic):
+    """Evaluates with an adapter merged into one layer, at each step."""
+    engine, adapter = toy.engine(stage, "exact", width=40), 0.05 * torch.randn(40, 40).bfloat16()
+    weight = engine.module.layers[0].weight
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for _ in range(12):
+            toy.train(engine, 1)
+            with deepspeed.zero.GatheredParameters([weight], modifier_rank=0, enabled=stage == 3):
+                kept = weight.data.clone()
+                weight.data += adapter.to(weight.device)
+                weight.data.copy_(weight.data - adapter.to(weight.device) if by_arithmetic else kept)
+    return ["unmerging" in str(warning.message) for warning in caught if "ds-collage" in str(warning.message)]
+
+
+@pytest.mark.parametrize("stage", [0, 2, 3])
+def test_merging_and_unmerging_at_each_step_is_warned_of_and_putting_a_copy_back_is_not(ranks, stage):
+    assert ranks(1).run(_warnings_of_a_swap, stage, True) == [[True]]
+    assert ranks(1).run(_warnings_of_a_swap, stage, False) == [[]]

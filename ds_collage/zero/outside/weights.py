@@ -16,6 +16,7 @@ from ds_collage.storage import formats
 from ds_collage.storage.modes import MODES, WEIGHT, WEIGHT_DELTA, assign, value_of, window
 from ds_collage.zero.outside.following import Follower
 from ds_collage.zero.outside.rewrites import Rewrites, differing
+from ds_collage.zero.outside.rounding import RoundingCheck
 from ds_collage.zero.shards import Fragment, Shard, Stage, Stored, shape_of
 
 _OWNERS = WeakIdKeyDictionary()
@@ -61,7 +62,7 @@ class Weights:
         self.places = {
             part.param: Place(shard, part, shape_of(part.param)) for shard in stage.shards for part in shard.fragments
         }
-        self.rewrites, self.follower = Rewrites(), Follower(stage)
+        self.rewrites, self.follower, self.rounding = Rewrites(), Follower(stage), RoundingCheck(stage.shards)
         self.remembered: dict[Tensor, Tensor] = {}
         _OWNERS.update((param, weakref.ref(self)) for param in self.places)
 
