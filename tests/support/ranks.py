@@ -28,7 +28,7 @@ _SLOW_IMPORTS = ["ds_collage.training.loop", "deepspeed.runtime.zero.muon.origin
 
 def _serve(connection, rank, size, port, second_device):
     os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE=str(size), LOCAL_SIZE=str(size))
-    os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
+    os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port), CROSS_RANK="0", CROSS_SIZE="1")
     torch.set_num_threads(1)
     if torch.cuda.is_available():
         torch.cuda.set_device(rank)

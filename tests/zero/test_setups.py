@@ -3,12 +3,14 @@
 import deepspeed
 import pytest
 import torch
+import transformers
 from deepspeed.moe.layer import MoE
 from deepspeed.ops.op_builder import AsyncIOBuilder
+from deepspeed.runtime.sequence_parallel.ulysses_sp import UlyssesSPAttentionHF
 from deepspeed.utils import safe_get_full_fp32_param, safe_get_full_grad, safe_set_full_grad
 from torch import nn
 
-from support import io_op, toy
+from support import families, io_op, toy
 from support.oracle import assert_same_bits, movement_error
 from support.pipelines import pipeline, train_pipeline
 
@@ -190,3 +192,54 @@ def _experts_beside_stock(stage, folder):
 @pytest.mark.parametrize(("size", "stage"), [(2, 0), (2, 1), (4, 2)])
 def test_expert_groups_match_stock_adamw_and_resume(ranks, size, stage, tmp_path):
     ranks(size).run(_experts_beside_stock, stage, tmp_path)
+
+
+def _hpz_beside_stock(folder):
+    zero = {"zero_hpz_partition_size": 2, "stage3_param_persistence_threshold": 0}
+    ours, stock = (toy.engine(3, mode, zero=zero, width=16) for mode in ("exact", "stock"))
+    start = toy.weights(ours)
+    assert toy.train(ours, 6) == pytest.approx(toy.train(stock, 6), rel=5e-3)
+    assert ours.optimizer.zero_hpz_partition_size == 2
+    assert movement_error(toy.weights(ours), toy.weights(stock), start) < 0.03
+    ours.save_checkpoint(folder)
+    losses = toy.train(ours, 2)
+    ours.load_checkpoint(folder)  # which must drop the secondary copies of the later weights
+    assert toy.train(ours, 2) == losses
+
+
+def test_hpz_matches_stock_adamw_and_resumes(ranks, tmp_path):
+    ranks(4).run(_hpz_beside_stock, tmp_path)
+
+
+def _ulysses_beside_stock(stage, folder):
+    def llama():
+        torch.manual_seed(0)
+        config = transformers.AutoConfig.for_model(**families.settings("llama"))
+        return transformers.AutoModelForCausalLM.from_config(config).bfloat16()
+
+    def train(engine, steps):
+        for _ in range(steps):
+            whole = torch.randint(3, 200, (2, 1, 16), generator=torch.Generator().manual_seed(engine.global_steps))
+            tokens, positions = (both[engine.global_rank] for both in (whole, torch.arange(32).view(2, 1, 16)))
+            engine.backward(engine(tokens, position_ids=positions, labels=tokens, use_cache=False).loss)
+            engine.step()
+
+    mpu = UlyssesSPAttentionHF.register_with_transformers(llama(), "sdpa", 2, 1, 32, seq_length_is_variable=False)
+    settings = {"sequence_parallel_size": 2, "train_micro_batch_size_per_gpu": 1, "gradient_clipping": 0.5}
+    ours, stock, resumed = (
+        deepspeed.initialize(model=llama(), config=toy.config(stage, mode, **settings), mpu=mpu)[0]
+        for mode in ("exact", "stock", "exact")
+    )
+    start = toy.weights(ours)
+    train(ours, 4), train(stock, 4)
+    assert float(ours.get_global_grad_norm()) == pytest.approx(float(stock.get_global_grad_norm()), rel=0.01)
+    assert movement_error(toy.weights(ours), toy.weights(stock), start) < 0.05
+    ours.save_checkpoint(folder)
+    resumed.load_checkpoint(folder)
+    assert_same_bits(toy.everything(resumed), toy.everything(ours))
+
+
+@pytest.mark.parametrize("stage", [2, 3])
+def test_ulysses_matches_stock_adamw_and_resumes(ranks, tmp_path, stage):
+    (pool := ranks(2)).run(_ulysses_beside_stock, stage, tmp_path)
+    pool.kill()  # Ulysses keeps its groups and its attention function for good
