@@ -6,19 +6,25 @@ from typing import Any
 
 from ds_collage import _tables
 from ds_collage.cli import values
-from ds_collage.experiments.bench import PARTS
+from ds_collage.experiments.bench import DEFAULT_PARTS, PARTS
 
 
 def add_commands(commands: Any) -> None:
     summary = "time the kernel and the whole step beside their peers, on the device that is here"
     parser = commands.add_parser("bench", help=summary, description=summary)
     add = parser.add_argument
-    add("--only", nargs="+", choices=PARTS, default=PARTS, help="default: all")
+    add(
+        "--only",
+        nargs="+",
+        choices=PARTS,
+        default=DEFAULT_PARTS,
+        help="default: all but checkpoint, which takes minutes",
+    )
     add(
         "--parameters", type=values.positive, default=64_000_000, metavar="N", help="for the kernel (default: 64000000)"
     )
     add("--model", default="gpt-46m", help="for the step and training (default: gpt-46m)")
-    add("--ranks", type=values.positive, nargs="+", metavar="N", help="for the step and training (default: 1 and 2)")
+    add("--ranks", type=values.positive, nargs="+", metavar="N", help="for all that needs an engine (default: 1 and 2)")
     add("--rounds", type=values.positive, default=9, metavar="N", help="default: 9")
     add("--no-peers", action="store_true", help="leave out the peers, some of which take minutes to compile")
     add("--json", action="store_true", help="print JSON, and the tables on stderr")

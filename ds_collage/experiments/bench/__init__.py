@@ -1,3 +1,4 @@
 """The measurements of `ds-collage bench`."""
 
-PARTS = ("kernel", "cache", "others", "small", "scaling", "step", "training")
+DEFAULT_PARTS = ("kernel", "cache", "others", "small", "scaling", "step", "training")
+PARTS = (*DEFAULT_PARTS, "checkpoint")

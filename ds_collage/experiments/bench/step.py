@@ -1,4 +1,4 @@
-"""engine.step() and whole iterations, beside stock DeepSpeed. It runs as a job of its own, under the launcher."""
+"""Steps, whole iterations and checkpoints, beside stock DeepSpeed. It runs as a job of its own, under the launcher."""
 
 import functools
 import json
@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from deepspeed.runtime.zero import stage_1_and_2
 
+from ds_collage.experiments.bench import checkpoints
 from ds_collage.experiments.bench.timing import interleaved
 from ds_collage.memory.peak import extra_peak_bytes
 from ds_collage.training import cpu_products, launching
@@ -92,9 +93,16 @@ def _main() -> None:
     parts, model, rounds, peers, result = json.loads(sys.argv[-1])
     process_group.join_ranks()
     stage_1_and_2.all_gather_dp_groups = gather_partitions  # like for like: on gloo, ours is the faster collective
-    wanted = (2, 3) if "step" in parts else (2,)
-    with cpu_products.widened(torch.bfloat16):
-        stages = {stage: _one_stage(parts, model, stage, rounds, peers) for stage in wanted}
+    stages: dict[int, dict[str, Any]] = {2: {}, 3: {}}
+    for stage, measured in stages.items():
+        if "step" in parts or ("training" in parts and stage == 2):
+            with cpu_products.widened(torch.bfloat16):
+                measured |= _one_stage(parts, model, stage, rounds, peers)
+        if "checkpoint" in parts:
+            configs = _config(checkpoints.OURS, stage), _config(STOCK, stage)
+            measured["checkpoint"] = {
+                count: checkpoints.measure(*configs, count, rounds) for count in checkpoints.TENSOR_COUNTS
+            }
     if torch.distributed.get_rank() == 0:
         Path(result).write_text(json.dumps(stages))
     torch.distributed.destroy_process_group()

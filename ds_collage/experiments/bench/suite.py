@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from deepspeed.accelerator import get_accelerator
 
-from ds_collage.experiments.bench import kernel, step
+from ds_collage.experiments.bench import checkpoints, kernel, step
 from ds_collage.experiments.bench.timing import Timings, ratio
 from ds_collage.storage.table import COMPACT_MODES
 
@@ -106,7 +106,7 @@ def run(parts: list[str], size: int, model: str, rank_counts: list[int], rounds:
             Ratio("time of ten times the parameters", ratio(timings["10×"], timings["1×"]), at_most=11)
         )
     get_accelerator().empty_cache()
-    for ranks in rank_counts if {"step", "training"} & set(parts) else []:
+    for ranks in rank_counts if {"step", "training", "checkpoint"} & set(parts) else []:
         for stage, measured in step.measure(parts, model, ranks, rounds, peers).items():
             title = f"stage {stage}, {ranks} rank{'s' * (ranks > 1)}"
             if "step" in measured:
@@ -117,4 +117,10 @@ def run(parts: list[str], size: int, model: str, rank_counts: list[int], rounds:
                     name: 1e3 * ranks * step.TOKENS / statistics.median(times)
                     for name, times in measured["training"].items()
                 }
+            for count, actions in measured.get("checkpoint", {}).items():
+                for action, timings in actions.items():
+                    results.add(subject := f"A {action} of {int(count):,} tensors, {title}", timings)
+                    for peer in sorted(timings.keys() - {checkpoints.OURS}):
+                        slower = ratio(timings[checkpoints.OURS], timings[peer])
+                        results.ratios.append(Ratio(f"{subject}: time against {peer}", slower, at_most=1.3))
     return results
