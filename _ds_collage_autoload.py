@@ -9,7 +9,13 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-_WATCHED = ("deepspeed", "deepspeed.launcher.runner", "deepspeed.utils.zero_to_fp32", "accelerate.accelerator")
+_WATCHED = (
+    "deepspeed",
+    "deepspeed.launcher.runner",
+    "deepspeed.utils.zero_to_fp32",
+    "deepspeed.checkpoint.ds_to_universal",
+    "accelerate.accelerator",
+)
 
 
 def _patch() -> None:

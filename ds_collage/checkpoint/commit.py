@@ -75,6 +75,14 @@ class Staging:
         """Once all have opened it: whether this is the lowest rank that did so on this file system."""
         return not any((self.root / f".rank-{lower}").exists() for lower in range(rank))
 
+    def claim(self, file_name: str) -> bool:
+        """Returns True for the first rank on this file system that asks to write this file."""
+        try:
+            (self.root / f".claim-{file_name}").touch(exist_ok=False)
+        except FileExistsError:
+            return False
+        return True
+
     def remove_abandoned(self) -> None:
         for other in set(self.directory.glob(_STAGING + "?" * 32)) - {self.root}:
             with contextlib.suppress(OSError, ValueError):  # its own job may be renaming or removing it

@@ -29,6 +29,8 @@ def is_out_of_memory(error: BaseException | None) -> bool:
 
 def cannot_write(path: object, error: Exception, directory: Path, changed_nothing: bool = True) -> CheckpointError:
     """The error for a failed write, with its cause: memory, disk space, or whatever the system or the writer says."""
+    if opening := re.search(r"open file failed with strerror: (.+)", str(error)):  # torch.save gives only the text
+        error = OSError(next((number for number in _FULL if os.strerror(number) == opening[1]), 0), opening[1])
     cause, remedy = getattr(error, "strerror", None) or one_line(error), ""
     if is_out_of_memory(error):
         cause, remedy = "out of memory", " Free some memory, and save again."

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ds_collage.checkpoint import description, experts, files, names, saved_ranks, verify
 from ds_collage.checkpoint.folder import Folder
-from ds_collage.checkpoint.saved_shards import SavedParameters
+from ds_collage.checkpoint.saved_shards import SavedParameters, Wanted
 from ds_collage.optim.saved_state import CheckpointError
 from ds_collage.storage.modes import SLOTS, WEIGHT, WEIGHT_DELTA, value_of
 
@@ -190,7 +190,7 @@ class Checkpoint:
         if name not in saved or not saved.covers(name, 0, size := math.prod(saved.shape(name))):
             raise CheckpointError(f"The files in {self.folder} do not add up to {name}. They mix different saves.")
         joined: dict[str, Tensor] = {}
-        for elements, tensors in saved.parts(name, 0, size):
+        for elements, tensors in saved.parts([Wanted(name, 0, size)]):
             for key in (key for key in keys if key in tensors):
                 if key not in joined:
                     joined[key] = tensors[key].new_empty(saved.shape(name))

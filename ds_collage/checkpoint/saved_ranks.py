@@ -6,10 +6,8 @@ from typing import Any
 
 from ds_collage.checkpoint import experts, names
 from ds_collage.checkpoint.folder import Folder
-from ds_collage.checkpoint.saved_shards import Piece, SavedParameters, SavedShards, stage3_places
+from ds_collage.checkpoint.saved_shards import Piece, SavedParameters, SavedShards, Wanted, stage3_places
 from ds_collage.storage.modes import WEIGHT
-
-Wanted = Iterable[tuple[str, int, int]]  # a parameter's name, the first element and their number
 
 
 def model_file(folder: Path, model_rank: int, rank: int = 0, stage3: bool = False) -> Path:
@@ -63,14 +61,14 @@ class SavedRanks:
             (place,) = stage3_places({name: shape}, rank, self.size)
             self.untrained.add(Piece(place, {WEIGHT: model["frozen_param_fragments"][name]}))
 
-    def find_trained(self, wanted: Wanted, near: float) -> None:
+    def find_trained(self, wanted: Iterable[Wanted], near: float) -> None:
         """`near` is the reader's rank as a share of all ranks. In a job like the saving one, its own file is enough."""
         for rank in _by_distance(self.holders(), near * self.size):
             self.add_trained(rank)
             if not (wanted := _still_wanted(self.trained, wanted)):
                 return
 
-    def find_frozen(self, wanted: Wanted, near: float) -> None:
+    def find_frozen(self, wanted: Iterable[Wanted], near: float) -> None:
         for rank in _by_distance(range(self.size), near * self.size):
             self.add_frozen(rank)
             if not (wanted := _still_wanted(self.untrained, wanted)):
@@ -81,10 +79,10 @@ def _by_distance(ranks: Iterable[int], place: float) -> list[int]:
     return sorted(ranks, key=lambda rank: abs(rank + 0.5 - place))
 
 
-def _still_wanted(found: SavedParameters, wanted: Wanted) -> list[tuple[str, int, int]]:
+def _still_wanted(found: SavedParameters, wanted: Iterable[Wanted]) -> list[Wanted]:
     """Every rank's file names every parameter, but for the experts of others."""
     return [
-        (name, start, size)
-        for name, start, size in wanted
-        if (not found.covers(name, start, size) if name in found else experts.is_expert(name))
+        part
+        for part in wanted
+        if (not found.covers(part.name, part.start, part.size) if part.name in found else experts.is_expert(part.name))
     ]

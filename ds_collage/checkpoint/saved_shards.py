@@ -1,7 +1,7 @@
 """Saved optimizer state, ours or a stock optimizer's, as pieces of named parameters."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -28,6 +28,16 @@ class Place(NamedTuple):
     start: int
     shard_start: int
     size: int
+
+
+class Wanted(NamedTuple):
+    """Elements of a saved parameter that are to be read, and where they go in the reader's flat tensor."""
+
+    name: str
+    start: int
+    size: int
+    target_start: int = 0
+    param: Any = None  # the reader's own, which says how tensor parallelism has split it
 
 
 class Piece(NamedTuple):
@@ -194,17 +204,35 @@ class SavedParameters:
         if not self.covers(name, start, size):
             raise CheckpointError(f"{self.origin} is partitioned otherwise than this job. {RESHARD_IT}")
 
-    def verify(self, name: str, start: int, size: int, keys: Sequence[str]) -> None:
-        for piece, first, end in self._overlaps(name, start, size) if self._folder else ():
-            assert self._folder
-            self._folder.check([tensor for key, tensor in piece.tensors(first, end - first).items() if key in keys])
+    def _runs(self, wanted: Iterable[Wanted]) -> list[tuple[int, Piece]]:
+        """Returns the saved ranges that cover `wanted`, each with its target_start.
 
-    def parts(self, name: str, start: int, size: int, param: Any = None) -> Iterator[tuple[slice, dict[str, Tensor]]]:
-        """Views that cover elements [start, start + size), each with its place among those."""
-        for piece, begin, end in self._overlaps(name, start, size):
-            for first in range(begin, end, AT_ONCE):
-                count = min(AT_ONCE, end - first)
-                yield slice(first - start, first - start + count), (tensors := piece.tensors(first, count))
+        Neighbours in both the saved shard and the target are joined, so that many small tensors take few copies.
+        """
+        runs: list[tuple[int, Piece]] = []
+        for name, start, size, target_start, _ in wanted:
+            for piece, first, end in self._overlaps(name, start, size):
+                target, source = target_start + first - start, piece.place.shard_start + first - piece.place.start
+                if runs and runs[-1][1].shard is piece.shard:
+                    run_target, (run, _) = runs[-1]
+                    if (run_target + run.size, run.shard_start + run.size) == (target, source):
+                        runs[-1] = run_target, Piece(run._replace(size=run.size + end - first), piece.shard)
+                        continue
+                runs.append((target, Piece(Place(name, (), 0, source, end - first), piece.shard)))
+        return runs
+
+    def verify(self, wanted: Iterable[Wanted], keys: Sequence[str]) -> None:
+        """Checks the checksums of what will be read."""
+        if self._folder:
+            for _, run in self._runs(wanted):
+                self._folder.check([tensor for key, tensor in run.tensors(0, run.place.size).items() if key in keys])
+
+    def parts(self, wanted: Iterable[Wanted]) -> Iterator[tuple[slice, dict[str, Tensor]]]:
+        """Yields views that cover `wanted`, a few megabytes at a time, each with its slice of the target."""
+        for target, run in self._runs(wanted):
+            for first in range(0, run.place.size, AT_ONCE):
+                count = min(AT_ONCE, run.place.size - first)
+                yield slice(target + first, target + first + count), (tensors := run.tensors(first, count))
                 if self._folder:
                     self._folder.release(tensors)
 

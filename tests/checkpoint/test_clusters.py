@@ -5,10 +5,12 @@ import errno
 import hashlib
 import itertools
 import json
+import multiprocessing
 import os
 import shutil
 import stat
 import sys
+import tempfile
 import threading
 import time
 import warnings
@@ -20,7 +22,7 @@ import pytest
 import torch
 
 from ds_collage import CheckpointError
-from ds_collage.checkpoint import checksums, commit
+from ds_collage.checkpoint import checksums, commit, files
 from support import toy
 from support.oracle import assert_same_bits
 from support.ranks import TIMEOUT, Ranks
@@ -185,6 +187,20 @@ def test_nodes_that_share_no_save_all_raise_the_same_error(ranks, tmp_path, dama
     assert first == second and message in first
 
 
+def _stock_resumes_after_a_kill(cluster):
+    """The job has died between setting the earlier save aside and renaming the new one."""
+    engine, states = _two_steps_and_one_save(cluster, node_local=False)
+    with _on_its_disk(cluster, node_local=False):
+        if engine.global_rank == 0:
+            os.rename("run/first", files.set_aside(Path("run/first"), commit.new_save_id()))
+        (stock := toy.engine(2, "stock", seed=1)).load_checkpoint("run")
+    assert_same_bits(toy.weights(stock), states[1]["weights"])
+
+
+def test_a_stock_engine_too_finds_a_save_that_was_set_aside(ranks, tmp_path):
+    ranks(2).run(_stock_resumes_after_a_kill, tmp_path)
+
+
 def _save_twice(folder):
     engine = toy.engine(2)
     for name in ("earlier", "run"):
@@ -290,6 +306,52 @@ def test_a_tag_stays_a_link_and_keeps_its_mode(ranks, tmp_path):
         ranks(2).run(_saves_and_resumes, tmp_path / name)
     assert (tmp_path / "linked" / "tag").is_symlink() and (tmp_path / "target" / SHARD).exists()
     assert stat.S_IMODE((tmp_path / "shared" / "tag").stat().st_mode) == 0o2770
+
+
+def _save_under_a_protected_tag(folder):
+    """Root may write anywhere, so this rank takes another user's rights."""
+    engine = toy.engine(2)
+    engine.save_checkpoint(folder / "open", "tag")  # which imports what a save needs
+    with pytest.MonkeyPatch.context() as patch:
+        patch.chdir(folder)
+        user = os.geteuid()
+        os.seteuid(user or 65534)
+        try:
+            engine.save_checkpoint("run", "tag")
+            before = {path: path.read_bytes() for path in Path("run").rglob("*") if path.is_file()}
+            for path in [*Path("run/tag").rglob("*"), Path("run/tag")]:
+                path.chmod(0o555)
+            toy.train(engine, 1)
+            with pytest.raises(CheckpointError, match="Permission denied"), pytest.warns(match="write-protected"):
+                engine.save_checkpoint("run", "tag")
+            assert {path: path.read_bytes() for path in Path("run").rglob("*") if path.is_file()} == before
+        finally:
+            os.seteuid(user)
+
+
+def test_a_write_protected_tag_is_not_replaced(ranks):
+    with tempfile.TemporaryDirectory() as folder:  # pytest's own is closed to other users
+        os.chmod(folder, 0o777)
+        ranks(1).run(_save_under_a_protected_tag, Path(folder))
+
+
+def _with_deepspeeds_writer(folder, stage, writer):
+    multiprocessing.current_process().daemon = False  # or it could not start the decoupled writer's process
+    engine = toy.engine(stage, "exact", checkpoint={"writer": writer})
+    toy.train(engine, 1)
+    saved = toy.everything(engine)
+    engine.save_checkpoint(folder)
+    toy.train(engine, 1)  # which commits a decoupled save
+    engine.destroy()
+    (loader := toy.engine(stage, "exact", seed=1)).load_checkpoint(folder)
+    assert_same_bits(toy.everything(loader), saved)
+
+
+@pytest.mark.parametrize(("stage", "decoupled"), [(2, False), (3, False), (0, True), (2, True), (3, True)])
+def test_deepspeeds_python_and_decoupled_writers_save_and_resume(ranks, command, tmp_path, stage, decoupled):
+    writer = {"type": "python", "decoupled": decoupled, "data_parallel": "replica"}
+    ranks(2).run(_with_deepspeeds_writer, tmp_path, stage, writer)
+    assert command("verify", tmp_path)[0] == 0
 
 
 def _late(writer, pending):

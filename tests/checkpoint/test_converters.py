@@ -2,9 +2,11 @@
 
 import json
 import sys
+from types import SimpleNamespace
 
 import pytest
 import torch
+from deepspeed.checkpoint import ds_to_universal
 from deepspeed.utils import zero_to_fp32
 from safetensors.torch import load_file
 
@@ -43,6 +45,15 @@ def test_the_three_functions_give_weight_plus_delta(ranks, tmp_path, stage, mode
         zero_to_fp32.get_fp32_state_dict_from_zero_checkpoint(folder)
 
 
+@pytest.mark.parametrize("stage", [2, 3])
+def test_lightnings_converter_gives_weight_plus_delta(ranks, tmp_path, stage):
+    from pytorch_lightning.utilities.deepspeed import convert_zero_checkpoint_to_fp32_state_dict
+
+    expected = ranks(2).run(_save, tmp_path / "saved", stage)[0]
+    convert_zero_checkpoint_to_fp32_state_dict(tmp_path / "saved", tmp_path / "model.pt")
+    assert_same_bits(dict(torch.load(tmp_path / "model.pt", weights_only=False)["state_dict"]), expected)
+
+
 def test_the_scripts_convert_or_say_what_to_run(ranks, tmp_path):
     expected = ranks(2).run(_save, folder := tmp_path / "saved", 3)[0]
     script, out = (sys.executable, "zero_to_fp32.py", "."), tmp_path / "the weights"
@@ -54,6 +65,8 @@ def test_the_scripts_convert_or_say_what_to_run(ranks, tmp_path):
     index = json.loads((out / "model.safetensors.index.json").read_text())["weight_map"]
     assert_same_bits({name: load_file(out / file)[name] for name, file in index.items()}, expected)
     assert "ds-collage reshard" in processes.finish(universal, succeeds=False)
+    with pytest.raises(CheckpointError, match="ds-collage reshard"):
+        ds_to_universal.main(SimpleNamespace(input_folder=folder / "global_step3"))
     assert not (tmp_path / "universal").exists()
     without_packages = processes.run(sys.executable, "-IS", *script[1:], out, cwd=folder, succeeds=False)
     assert "Install it with pip" in without_packages and "Traceback" not in without_packages

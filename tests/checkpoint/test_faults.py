@@ -11,6 +11,7 @@ import signal
 import sys
 import time
 
+import psutil
 import pytest
 import torch
 
@@ -238,18 +239,33 @@ def _resume_and_go_on(folder, log, stage):
     return finished
 
 
+def _frozen_in_a_save(victim, folder):
+    processes = [psutil.Process(process.pid) for process in victim.processes]
+    for process in processes:
+        process.suspend()
+    while any(process.status() != psutil.STATUS_STOPPED for process in processes):
+        time.sleep(0)
+    if any(folder.glob(".partial-*")):
+        return True
+    for process in processes:
+        process.resume()
+    return False
+
+
 @pytest.mark.slow
 def test_kills_at_random_moments_lose_no_finished_checkpoint(ranks, command, tmp_path):
     """DS_COLLAGE_KILLS=100 is the full series."""
     folder, moments, kills = tmp_path / "saved", random.Random(0), int(os.environ.get("DS_COLLAGE_KILLS", 4))
     in_a_save = 0
-    for kill in range(kills):
+    for kill in range(kills):  # every other one waits for a save to begin, so that a short series hits some
         victim, deadline = Ranks(2), time.monotonic() + TIMEOUT
         try:
             victim.submit(_save_at_every_step, folder, tmp_path)
             while not (tmp_path / "running").exists():
                 assert time.monotonic() < deadline and not victim.connections[0].poll(0.01)
             assert not victim.connections[0].poll(moments.uniform(0, 0.5))
+            while kill % 2 and not _frozen_in_a_save(victim, folder):
+                assert time.monotonic() < deadline and not victim.connections[0].poll(moments.uniform(0, 0.02))
         finally:
             victim.kill()
         (tmp_path / "running").unlink()
@@ -257,4 +273,4 @@ def test_kills_at_random_moments_lose_no_finished_checkpoint(ranks, command, tmp
         finished = ranks(1 + kill % 2).run(_resume_and_go_on, folder, tmp_path, kill % 4)[0]
     for step in (step for step in finished if step % 3 == 0):
         assert command("verify", folder / f"global_step{step}")[0] == 0
-    print(f"{kills} kills, {in_a_save} of them in a save; {len(finished)} saves finished")
+    assert in_a_save >= kills // 2

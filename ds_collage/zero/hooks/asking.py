@@ -1,10 +1,11 @@
 """Whether a job asks for us. This runs in every job and on every release, so it relies on next to nothing."""
 
+import argparse
+import glob
 import inspect
 import os
 import pkgutil
 import sys
-import traceback
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -78,7 +79,11 @@ def stock_loads_ours(engine: Engine, load_dir: Any = None, tag: Any = None, *_: 
     pointer = Path(load_dir, "latest_universal" if engine.load_universal_checkpoint() else "latest")
     if tag is None and pointer.is_file():
         tag = pointer.read_text(encoding="utf-8-sig", errors="replace").strip()
-    return tag is not None and is_our_checkpoint(os.path.join(load_dir, str(tag)))
+    if tag is None:
+        return False
+    # A kill between the two renames of a save leaves only the earlier copy, under a hidden name.
+    set_aside = glob.glob(glob.escape(os.path.join(load_dir, f".{tag}.replaced")) + "*")
+    return bool(set_aside) or is_our_checkpoint(os.path.join(load_dir, str(tag)))
 
 
 def stock_overwrites_ours(engine: Engine, save_dir: Any = None, tag: Any = None, *_: Any, **__: Any) -> bool:
@@ -86,10 +91,26 @@ def stock_overwrites_ours(engine: Engine, save_dir: Any = None, tag: Any = None,
     return not is_running(engine) and bool(save_dir) and is_our_checkpoint(os.path.join(save_dir, str(tag)))
 
 
-def ds_to_universal_opens_ours(_checkpoint: Any, dir: Any = "", *_: Any, **__: Any) -> bool:
-    """It runs as a script, where only what it imports can be patched. Other users of that class get what they need."""
-    callers = (Path(frame.f_code.co_filename).name for frame, _ in traceback.walk_stack(sys._getframe()))
-    return is_our_checkpoint(dir) and "ds_to_universal.py" in callers
+def _refuse_ds_to_universal(folder: Any, error: type[BaseException]) -> None:
+    if folder and is_our_checkpoint(folder):
+        raise error(
+            f"{folder} was saved by ds-collage, and loads on any number of ranks and at any stage as it is. For "
+            "DeepSpeed's universal format, run: ds-collage reshard CHECKPOINT OUT"
+        )
+
+
+def ds_to_universal_main(stock: Stock, args: Any) -> Any:
+    _refuse_ds_to_universal(args.input_folder, pkgutil.resolve_name("ds_collage:CheckpointError"))
+    return stock(args)
+
+
+def check_ds_to_universal_command() -> None:
+    """Run as a script, ds_to_universal cannot be patched, so its command line is read when it imports DeepSpeed."""
+    program = sys.orig_argv[-len(sys.argv)] if len(sys.orig_argv) >= len(sys.argv) > 0 else ""
+    if program.endswith(("ds_to_universal", "ds_to_universal.py")):
+        parser = argparse.ArgumentParser(add_help=False)
+        parser.add_argument("--input_folder")
+        _refuse_ds_to_universal(parser.parse_known_args()[0].input_folder, SystemExit)
 
 
 def _construction() -> Any:

@@ -17,7 +17,7 @@ from ds_collage.zero.releases.requirements import ENGINE, INIT, STAGE3, STAGE12
 _GATHERED = "deepspeed.runtime.zero.partition_parameters:GatheredParameters"
 _PIPELINE = "deepspeed.runtime.pipe.engine:PipelineEngine"
 _ACCELERATE = "accelerate.accelerator"
-_TO_FP32, _READER = "deepspeed.utils.zero_to_fp32", "deepspeed.checkpoint:DeepSpeedCheckpoint"
+_TO_FP32, _TO_UNIVERSAL = "deepspeed.utils.zero_to_fp32", "deepspeed.checkpoint.ds_to_universal"
 _BF16 = "deepspeed.runtime.bf16_optimizer:BF16_Optimizer"
 
 
@@ -46,7 +46,6 @@ ON_IMPORT = [
     ),
     Hook(ENGINE, "load_checkpoint", "saved.stock_engines:load_checkpoint", asking.stock_loads_ours),
     Hook(ENGINE, "save_checkpoint", "saved.stock_engines:save_checkpoint", asking.stock_overwrites_ours),
-    Hook(_READER, "__init__", "saved.converters:refuse_ds_to_universal", asking.ds_to_universal_opens_ours),
 ]
 
 # Once an engine has asked for us.
@@ -71,6 +70,7 @@ ELSEWHERE = [
         "saved.converters:fp32_state_dict",
         asking.is_our_checkpoint,
     ),
+    Hook(_TO_UNIVERSAL, "main", "hooks.asking:ds_to_universal_main", checks_release=False),
     Hook(_ACCELERATE, "map_pytorch_optim_to_deepspeed", "hooks.asking:keep_optimizer", checks_release=False),
     Hook("deepspeed.launcher.runner", "parse_args", "hooks.asking:export_our_variables", checks_release=False),
 ]
@@ -103,4 +103,5 @@ def install(hooks: list[Hook]) -> None:
 
 
 def install_for_what_is_imported() -> None:
+    asking.check_ds_to_universal_command()
     install([*ON_IMPORT, *(hook for hook in ELSEWHERE if hasattr(sys.modules.get(hook.owner), hook.name))])

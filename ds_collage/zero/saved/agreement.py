@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
+from deepspeed.accelerator import get_accelerator
 
 from ds_collage.optim.saved_state import CheckpointError
 
@@ -23,8 +24,11 @@ def on_all_ranks_or_none() -> Iterator[None]:
         yield
     except Exception as error:
         failure = error
+    failed = torch.tensor(int(failure is not None), device=get_accelerator().current_device_name())
+    torch.distributed.all_reduce(failed)  # far quicker than gathering objects
+    if not failed:
+        return
     message = None
     if failure:
         message = str(failure) if isinstance(failure, ValueError) else f"{type(failure).__name__}: {failure}"
-    if first := next(filter(None, from_all_ranks(message)), None):
-        raise CheckpointError(first) from failure
+    raise CheckpointError(next(filter(None, from_all_ranks(message)), "A rank has failed.")) from failure

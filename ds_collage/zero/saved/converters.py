@@ -39,10 +39,3 @@ def fp32_state_dict(_stock: Stock, ds_checkpoint_dir: str, exclude_frozen_parame
         elif not exclude_frozen_parameters or any(source in checkpoint.steps for source in tensor.sources):
             state_dict[name] = tensor
     return state_dict
-
-
-def refuse_ds_to_universal(_stock: Stock, _checkpoint: Any, dir: str, *_: Any, **__: Any) -> None:
-    raise CheckpointError(
-        f"{dir} was saved by ds-collage, and loads on any number of ranks and at any stage as it is. For DeepSpeed's "
-        "universal format, run: ds-collage reshard CHECKPOINT OUT"
-    )

@@ -26,7 +26,7 @@ def arguments(stock: Stock, *args: Any, **kwargs: Any) -> dict[str, Any]:
     return dict(list(bound.arguments.items())[1:])
 
 
-def own_folder(directory: Path, tag: object, universal_first: bool) -> Path | None:
+def _own_folder(directory: Path, tag: object, universal_first: bool) -> Path | None:
     """The checkpoint that this rank would load by itself."""
     if tag is None:
         return files.latest(directory, universal_first)
@@ -65,7 +65,7 @@ def agreed_folder(directory: Path, tag: object = None, universal_first: bool = F
         return own[max(common, key=lambda save: (all(saves[save] for saves in saves_by_rank), save))]
     with on_all_ranks_or_none():
         if not any(saves_by_rank):
-            own_folder(directory, tag, universal_first)  # which says what is missing
+            _own_folder(directory, tag, universal_first)  # which says what is missing
     lacking = [rank for rank, saves in enumerate(saves_by_rank) if not saves]
     detail = f"rank {lacking[0]} has none of it" if lacking else "the ranks' disks hold different saves of it"
     first_directory = from_all_ranks(directory)[0]  # so that the message is the same on all
@@ -116,6 +116,7 @@ def _let_deepspeed_load(stock: Stock, engine: Engine, load: Load, call: dict[str
         return {"optimizer": None} if path.endswith("optim_states.pt") else copy.copy(load.folder.open(Path(path)))
 
     stage, folder, universal = engine.optimizer, load.folder.path, isinstance(load, UniversalLoad)
+    left_to_restore = ["load_state_dict", "refresh_fp32_params", "update_lp_params", "checkpoint_event_epilogue"]
     with (
         replaced(
             engine,
@@ -127,7 +128,7 @@ def _let_deepspeed_load(stock: Stock, engine: Engine, load: Load, call: dict[str
             _load_zero_checkpoint=lambda *_, **__: True,
         ),
         engines.with_state_in_the_model_file(engine),
-        replaced(stage, **dict.fromkeys(["load_state_dict", "refresh_fp32_params", "update_lp_params"], _nothing)),
+        replaced(stage, **dict.fromkeys(left_to_restore, _nothing)),
         replaced(stage.weights, watched=False, restored=load.skips_trained),
     ):
         return stock(

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ds_collage.checkpoint import description, experts, saved_ranks
 from ds_collage.checkpoint.folder import Folder
-from ds_collage.checkpoint.saved_shards import ANOTHER_MODEL, RESHARD_IT, SavedParameters, stage3_parts
+from ds_collage.checkpoint.saved_shards import ANOTHER_MODEL, RESHARD_IT, SavedParameters, Wanted, stage3_parts
 from ds_collage.optim.saved_state import CheckpointError
 from ds_collage.storage.modes import WEIGHT
 from ds_collage.zero import replicas
@@ -37,7 +37,11 @@ class Load:
         self._places, self._experts = engine.optimizer.weights.places, rank_files.local_experts(engine)
 
     def locate(self, param: Tensor) -> experts.Location:
-        return self._experts.locate(self.engine.param_names[param], shape_of(param))
+        return self._locations[param]
+
+    @functools.cached_property
+    def _locations(self) -> dict[Tensor, experts.Location]:
+        return {param: self._experts.locate(name, shape_of(param)) for param, name in self.engine.param_names.items()}
 
     @property
     def skips_trained(self) -> bool:
@@ -55,10 +59,11 @@ class Load:
 
     def _for_deepspeed(self, saved: dict[str, Any], module: Any) -> dict[str, Any]:
         """The scheduler and the client keep what they are given, which so must not be mapped."""
-        rest = {key: value for key, value in saved.items() if key not in _BULK}
+        rest = {key: value for key, value in saved.items() if key not in (*_BULK, "param_shapes")}
         self.folder.check_file(self.path, but=[saved.get(key) for key in _BULK])
         self.folder.check(rest)
         return {
+            **saved,  # param_shapes has no tensor, and is slow to copy
             **copy.deepcopy(rest),
             **dict.fromkeys(_BULK),
             "module": module,
@@ -158,8 +163,8 @@ class NativeLoad(Load):
         if self.call["load_module_only"] and not saved.stage3:
             return self._model_weights if self._stage3 else None
         if experts.are_movable(saved.model):
-            located = [(self.locate(param), part) for param, (_, part, _) in self._places.items()]
-            saved.find_trained([(at.name, at.offset + part.start, part.size) for at, part in located], self._near)
+            wanted = [part for shard in engine.optimizer.shards for part in state.wanted_by(shard, self.locate)]
+            saved.find_trained(wanted, self._near)
         elif self._alike and saved.has_zero() == engine.zero_optimization():
             widest = max(engine.expert_parallel_group.values(), key=comm.get_world_size)
             saved.add_trained(
@@ -173,14 +178,13 @@ class NativeLoad(Load):
         self._check_nothing_left_over(saved.trained, {engine.param_names[param] for param in self._places})
         return saved.trained
 
-    def _own_part(self, param: Any) -> tuple[str, int, int]:
-        """Returns this rank's part of a parameter: its saved name, its first element there, and its size."""
+    def _own_part(self, param: Any) -> Wanted:
         name, _, offset = self.locate(param)
         if not self._stage3:
-            return name, offset, param.numel()
+            return Wanted(name, offset, param.numel())
         ranks = comm.get_rank(param.ds_process_group), comm.get_world_size(param.ds_process_group)
         ((start, _, size),) = stage3_parts([param.ds_numel], *ranks)
-        return name, offset + start, size
+        return Wanted(name, offset + start, size)
 
     def _find_untrained(self) -> list[tuple[Any, SavedParameters]]:
         """Those that DeepSpeed cannot load, since one side or both have them partitioned, and not alike."""
@@ -190,10 +194,10 @@ class NativeLoad(Load):
         if self._saved.stage3:
             self._saved.find_frozen(wanted.values(), self._near)
         found = self._saved.untrained if self._saved.stage3 else self._model_weights
-        wanted = {param: part for param, part in wanted.items() if part[0] in found}
-        for param, (name, start, size) in wanted.items():
-            found.check(name, self.locate(param).shape, start, size)
-            found.verify(name, start, size, [WEIGHT])
+        wanted = {param: part for param, part in wanted.items() if part.name in found}
+        for param, part in wanted.items():
+            found.check(name := part.name, self.locate(param).shape, part.start, part.size)
+            found.verify([part], [WEIGHT])
             if self._stage3 and (param.ds_tensor.dtype, param.ds_tensor.numel()) != (
                 param.dtype,
                 param.partition_numel(),
@@ -215,10 +219,10 @@ class NativeLoad(Load):
         return module
 
     def _read_stacked_experts(self, param: Tensor) -> Tensor:
-        (name, shape, start), found = self.locate(param), self._model_weights
-        found.check(name, shape, start, param.numel())
-        found.verify(name, start, param.numel(), [WEIGHT])
-        return torch.cat([saved[WEIGHT] for _, saved in found.parts(name, start, param.numel())]).view(param.shape)
+        part, found = self._own_part(param), self._model_weights
+        found.check(part.name, self.locate(param).shape, part.start, part.size)
+        found.verify([part], [WEIGHT])
+        return torch.cat([saved[WEIGHT] for _, saved in found.parts([part])]).view(param.shape)
 
     @torch.no_grad()
     def restore_the_rest(self) -> None:
@@ -227,7 +231,7 @@ class NativeLoad(Load):
         for param, found in self._rest:
             target = self.engine.optimizer.storage_of(param).data
             flat = target.contiguous().view(-1)
-            for elements, saved in found.parts(*self._own_part(param)):
+            for elements, saved in found.parts([self._own_part(param)]):
                 flat[elements] = saved[WEIGHT]
             if not target.is_contiguous():
                 target.copy_(flat.view_as(target))
@@ -257,7 +261,7 @@ class UniversalLoad(Load):
         self._frozen = {param: location for param, location in frozen.items() if location.name in names}
         for param, (name, shape, offset) in self._frozen.items():
             self.source.check(name, shape, 0, 0, param)
-            self.source.verify(name, offset, shape_of(param).numel(), [WEIGHT])
+            self.source.verify([Wanted(name, offset, shape_of(param).numel())], [WEIGHT])
 
     @torch.no_grad()
     def restore_the_rest(self) -> None:

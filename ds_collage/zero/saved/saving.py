@@ -13,6 +13,7 @@ import torch
 
 from ds_collage.checkpoint import checksums, commit, description, files
 from ds_collage.checkpoint.output import cannot_write
+from ds_collage.config import rules
 from ds_collage.optim.saved_state import CheckpointError
 from ds_collage.zero.engine import Engine, Stock, settings_of
 from ds_collage.zero.hooks.patching import replaced
@@ -155,6 +156,11 @@ class _Save:
             vars(self._engine)[_WARNED] = True
             warnings.warn(message, stacklevel=1)
 
+    def _another_rank_writes(self, path: str) -> bool:
+        """With DeepSpeed's python writer, several ranks write the model's file at once, which can ruin it."""
+        writer = rules.block(rules.block(settings_of(self._engine), "checkpoint"), "writer")
+        return str(writer.get("type")).lower() == "python" and not self._staging.claim(Path(path).name)
+
     def _forget_checksums(self) -> None:
         with self._step():
             if self._leads:
@@ -168,9 +174,10 @@ class _Save:
 
         def write(state_dict: Any, path: str) -> None:
             """Does not raise: the other ranks are waiting in DeepSpeed's barrier."""
-            before[folder / Path(path).name] = _signature(Path(path))
             try:
-                stock_write(state_dict, path)
+                if not self._another_rank_writes(path):
+                    before[folder / Path(path).name] = _signature(Path(path))
+                    stock_write(state_dict, path)
             except Exception as error:
                 failures.append(self._cannot_write(folder / Path(path).name, error))
 
@@ -206,8 +213,9 @@ class _Save:
         stock_write, save_id = writer.save, self._staging.save_id
 
         def write(state_dict: Any, path: str) -> None:
-            stock_write(state_dict, path)
-            paths.append(folder / Path(path).name)
+            if not self._another_rank_writes(path):
+                stock_write(state_dict, path)
+                paths.append(folder / Path(path).name)
 
         def seal_on_commit(*args: Any, **kwargs: Any) -> Any:
             del writer.commit

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ds_collage.checkpoint import loss_scale
 from ds_collage.checkpoint.experts import Location
-from ds_collage.checkpoint.saved_shards import SavedParameters, SavedShards
+from ds_collage.checkpoint.saved_shards import SavedParameters, SavedShards, Wanted
 from ds_collage.optim import hyperparameters, saved_state
 from ds_collage.optim.saved_state import FORMAT_KEY, FORMAT_VERSION
 from ds_collage.storage.modes import SLOTS, WEIGHT, WEIGHT_DELTA, window
@@ -45,6 +45,7 @@ def state_dict(stage: "Wrapper") -> dict[str, Any]:
     groups = [hyperparameters.without_idle_switches(group) for group in stage.optimizer.param_groups]
     groups = [{key: group[key] for key in group if key != "params"} for group in groups]
     state = {FORMAT_KEY: FORMAT_VERSION, "stage": stage.stage, "param_groups": groups, "shards": shards}
+    state["zero_stage"] = stage.stage  # DeepSpeed's key, by which Lightning's converter finds the model's file
     return {**state, loss_scale.KEY: loss_scale.progress(stage.loss_scaler)}
 
 
@@ -69,17 +70,21 @@ def _keys(with_moments: bool) -> tuple[str, ...]:
     return SLOTS if with_moments else (WEIGHT, WEIGHT_DELTA)
 
 
+def wanted_by(shard: Shard, locate: Locate) -> list[Wanted]:
+    located = ((locate(part.param), part) for part in shard.fragments)
+    return [Wanted(at.name, at.offset + part.start, part.size, part.shard_start, part.param) for at, part in located]
+
+
 def check_fits(stage: "Wrapper", source: Source, with_moments: bool, locate: Locate) -> None:
     """And that what will be read is not damaged."""
-    wanted = [(locate(param), part) for param, (_, part, _) in stage.weights.places.items()]
-    for (name, shape, offset), part in wanted:
-        source.check(name, shape, offset + part.start, part.size, part.param)
+    wanted = [part for shard in stage.shards for part in wanted_by(shard, locate)]
+    for name, start, size, _, param in wanted:
+        source.check(name, locate(param).shape, start, size, param)
     for shard in stage.shards if with_moments else ():
         saved = _saved_group(source, shard, locate)
         saved_state.check_algorithm(stage.optimizer._algorithm, saved, f"The state in {source.origin}")
         hyperparameters.checked(stage.optimizer._algorithm, {**stage.group_of(shard), **saved})
-    for (name, _, offset), part in wanted:
-        source.verify(name, offset + part.start, part.size, _keys(with_moments))
+    source.verify(wanted, _keys(with_moments))
 
 
 @torch.no_grad()
@@ -88,6 +93,7 @@ def restore(stage: "Wrapper", source: Source, with_moments: bool, with_deltas: b
     rounded: set[str] = set()
     stage.release_gathered()
     stage.weights.rewrites.clear()
+    stage.weights.rounding.forget()
     stage.weights.follower.rebind()
     if with_moments:  # as in torch the loaded groups are new dicts, so a script can put its own back afterwards
         stage.roster.sync_groups()
@@ -98,11 +104,9 @@ def restore(stage: "Wrapper", source: Source, with_moments: bool, with_deltas: b
             stage.group_of(shard).update(_saved_group(source, shard, locate))
         with stage.resident(shard, write=True):
             stored = stage.stored(shard)
-            for part in (part for part in shard.fragments if part.size):
-                own, (name, _, offset) = window(stored, part.in_shard), locate(part.param)
-                for elements, saved in source.parts(name, offset + part.start, part.size, part.param):
-                    saved = {key: saved[key] for key in _keys(with_moments) if key in saved}
-                    rounded |= saved_state.restore(window(own, elements), saved)
+            for elements, saved in source.parts(wanted_by(shard, locate)):
+                saved = {key: saved[key] for key in _keys(with_moments) if key in saved}
+                rounded |= saved_state.restore(window(stored, elements), saved)
             if not with_deltas and WEIGHT_DELTA in stored:
                 stored[WEIGHT_DELTA].zero_()
             if not shard.aliased:

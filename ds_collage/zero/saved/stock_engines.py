@@ -31,12 +31,13 @@ def _files_to_check(engine: Engine, folder: Path, model_only: bool) -> Iterator[
 
 def load_checkpoint(stock: Stock, engine: Engine, *args: Any, **kwargs: Any) -> Any:
     call = loading.arguments(stock, engine, *args, **kwargs)
+    if not (folder := loading.agreed_folder(Path(call["load_dir"]), call["tag"], engine.load_universal_checkpoint())):
+        return stock(engine, **call)
     with on_all_ranks_or_none():
-        folder = loading.own_folder(Path(call["load_dir"]), call["tag"], engine.load_universal_checkpoint())
-        if folder and (folder / checksums.FOLDER).is_dir():
+        if (folder / checksums.FOLDER).is_dir():
             for path in _files_to_check(engine, folder, call["load_module_only"]):
                 checksums.check(folder, path)
-    return stock(engine, **call)
+    return stock(engine, **{**call, "load_dir": str(folder.parent), "tag": folder.name})
 
 
 def forget_checksums(folder: Path) -> None:

@@ -15,7 +15,7 @@ from torch import Tensor
 from ds_collage.checkpoint import loss_scale
 from ds_collage.checkpoint.folder import Folder
 from ds_collage.checkpoint.names import DELTA_FOLDER, FILE_OF, GROUP_OF_KEY
-from ds_collage.checkpoint.saved_shards import ANOTHER_MODEL, AT_ONCE
+from ds_collage.checkpoint.saved_shards import ANOTHER_MODEL, AT_ONCE, Wanted
 from ds_collage.optim import algorithms, saved_state
 from ds_collage.optim.saved_state import FORMAT_KEY, CheckpointError
 from ds_collage.storage.modes import DELTA_OF, WEIGHT
@@ -109,20 +109,22 @@ class UniversalSource:
         for folder in (self.origin / name, self.origin / name / DELTA_FOLDER):
             yield from filter(Path.is_file, (folder / f"{FILE_OF[key]}.pt" for key in keys if key in FILE_OF))
 
-    def verify(self, name: str, start: int, size: int, keys: Sequence[str]) -> None:
+    def verify(self, wanted: Iterable[Wanted], keys: Sequence[str]) -> None:
         """Reading opens every file of the parameter, whichever values are wanted."""
-        wanted = set(self._paths(name, keys))
-        for path in self._paths(name, FILE_OF):
-            whole = self._whole(path)
-            if path in wanted:
-                self._folder.check(whole.view(-1)[start : start + size] if whole.is_contiguous() else whole)
+        for name, start, size, _, _ in wanted:
+            read = set(self._paths(name, keys))
+            for path in self._paths(name, FILE_OF):
+                whole = self._whole(path)
+                if path in read:
+                    self._folder.check(whole.view(-1)[start : start + size] if whole.is_contiguous() else whole)
 
-    def parts(self, name: str, start: int, size: int, param: Any) -> Iterator[tuple[slice, dict[str, Tensor]]]:
-        at_once = size if self._is_sliced(param) else AT_ONCE
-        for first in range(0, size, at_once):
-            count = min(at_once, size - first)
-            yield slice(first, first + count), self.read(name, start + first, count, param)
-            self._folder.release([self._whole(path) for path in self._paths(name, FILE_OF)])
+    def parts(self, wanted: Iterable[Wanted]) -> Iterator[tuple[slice, dict[str, Tensor]]]:
+        for name, start, size, target, param in wanted:
+            at_once = size if self._is_sliced(param) else AT_ONCE
+            for first in range(0, size, max(at_once, 1)):
+                count = min(at_once, size - first)
+                yield slice(target + first, target + first + count), self.read(name, start + first, count, param)
+                self._folder.release([self._whole(path) for path in self._paths(name, FILE_OF)])
 
     def _slice_fits(self, name: str, param: Any) -> bool:
         try:
