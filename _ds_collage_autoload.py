@@ -3,6 +3,7 @@
 That happens in every Python process of the environment, so this imports nothing until then.
 """
 
+import os
 import sys
 
 TYPE_CHECKING = False
@@ -22,9 +23,9 @@ def _patch() -> None:
     if not hasattr(sys.modules.get("deepspeed"), "initialize"):  # not imported, or not to its end
         return
     try:
-        from ds_collage.zero.hooks import table
+        from ds_collage.entry import patches
 
-        table.install_for_what_is_imported()
+        patches.install_on_import()
     except Exception as error:
         print(f"ds-collage is broken, so DeepSpeed runs without it. Reinstall it. {error!r}", file=sys.stderr)
 
@@ -61,3 +62,9 @@ def watch() -> None:
     if not any(isinstance(finder, _Finder) for finder in sys.meta_path):
         sys.meta_path.insert(0, _Finder())
     _patch()
+
+
+def start() -> None:
+    """Runs at Python's start-up, from ds_collage_autoload.pth or, from Python 3.15, ds_collage_autoload.start."""
+    if os.environ.get("DS_COLLAGE_AUTOLOAD") != "0":
+        watch()

@@ -9,12 +9,13 @@ from setuptools.command.build_py import build_py
 
 
 class WithStartUpHook(build_py):
-    """Puts the .pth file at the top of the wheel, so that pip installs and removes it like any other file."""
+    """Puts the start-up files at the top of the wheel, so that pip installs and removes them like any other."""
 
     def run(self) -> None:
         super().run()
         top = self.get_finalized_command("install").install_lib if self.editable_mode else self.build_lib
-        self.copy_file("ds_collage_autoload.pth", os.path.join(top, "ds_collage_autoload.pth"))
+        for name in ("ds_collage_autoload.pth", "ds_collage_autoload.start"):
+            self.copy_file(name, os.path.join(top, name))
 
 
 def prebuilt_kernels() -> dict:

@@ -2,10 +2,11 @@
 
 import codecs
 import re
-import warnings
 from pathlib import Path
 
 from charset_normalizer import from_bytes
+
+from ds_collage._errors import warn
 
 _MARKS = {  # UTF-32 first: its little-endian mark begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
@@ -80,5 +81,5 @@ def detect(path: Path, remedy: str) -> str:
         guessed = f" (perhaps {likelier})" if likelier and "legacy" in reason else ""
         raise ValueError(f"Cannot tell the encoding of {path}: {reason}{guessed}. {remedy}")
     if likelier:
-        warnings.warn(f"{path} is read as Windows-1252, but may be in {likelier}. If so: {remedy}", stacklevel=2)
+        warn(f"{path} is read as Windows-1252, but may be in {likelier}. If so: {remedy}")
     return "cp1252"

@@ -1,7 +1,9 @@
 """Wording shared by error messages."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+
+TURN_IT_OFF = 'turn ds-collage off: remove the "collage" key or the Collage optimizer type, and unset DS_COLLAGE'
 
 
 def closest(word: object, choices: Iterable[str], cutoff: float = 0.6) -> str | None:
@@ -22,3 +24,15 @@ def one_line(error: BaseException, most: int = 300) -> str:
     text = " ".join(str(error).split()) or type(error).__name__
     text = f"{type(error).__name__}: {text}" if isinstance(error, LookupError | ArithmeticError) else text
     return text if len(text) <= most else f"{text[:most]}..."
+
+
+def gib(size: float) -> str:
+    return f"{size / 2**30:.2f}"
+
+
+def table(rows: Sequence[Sequence[object]]) -> str:
+    """The first column is flush left, the others flush right."""
+    cells = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in cells)
+    return "\n".join("  ".join(line).rstrip() for line in lines)

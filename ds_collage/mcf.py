@@ -5,12 +5,13 @@ inputs' dtype, and none changes its inputs. "Exact" assumes that nothing overflo
 would drop those roundings, so it is kept out.
 """
 
+import functools
 import math
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
-
-from ds_collage._eager import never_compiled
 
 __all__ = [
     "fast_two_sum",
@@ -28,6 +29,21 @@ __all__ = [
 Expansion = tuple[Tensor, Tensor]
 
 _SIGNIFICAND_BITS = {torch.bfloat16: 8, torch.float16: 11}
+_Arguments = ParamSpec("_Arguments")
+
+
+_Result = TypeVar("_Result")
+
+
+def never_compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    disabled = torch.compiler.disable(function)
+
+    # torch.compile would unwrap a disabled function that it is given directly.
+    @functools.wraps(function)
+    def call(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        return disabled(*args, **kwargs)
+
+    return call
 
 
 def _check_dtypes(*dtypes: torch.dtype) -> None:

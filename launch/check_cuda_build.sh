@@ -18,7 +18,7 @@ pip install --quiet --upgrade "$(grep '^deepspeed==' "$root/constraints.txt")" s
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 mkdir "$work/source"
-cp -a "$root"/{ds_collage,_ds_collage_autoload.py,ds_collage_autoload.pth,op_builder,configs,pyproject.toml,setup.py,README.md} "$work/source"
+cp -a "$root"/{ds_collage,_ds_collage_autoload.py,ds_collage_autoload.*,op_builder,configs,pyproject.toml,setup.py,README.md} "$work/source"
 cd "$work"
 DS_BUILD_COLLAGE=1 pip install --quiet --no-build-isolation --no-deps --target site ./source
 

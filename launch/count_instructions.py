@@ -1,7 +1,7 @@
 #!/usr/bin/env python3
-"""Counts the instructions that a CUDA thread runs on the ordinary path, from the SASS. Needs nvcc and nvdisasm.
+"""Counts the instructions that a CUDA thread runs on the fast path, from the SASS. Needs nvcc and nvdisasm.
 
-The ordinary path is the shortest way through a kernel that calls nothing and makes a 128-bit store. Every instruction
+The fast path is the shortest way through a kernel that calls nothing and makes a 128-bit store. Every instruction
 on it counts, predicated or not. The search for a thread's tensor is skipped, as it is with one tensor in a launch.
 """
 
@@ -52,7 +52,7 @@ def kernels_by_formats(cubin: Path) -> dict[str, str]:
     }
 
 
-def ordinary_path(listing: str) -> int:
+def fast_path(listing: str) -> int:
     instructions, labels = [], {}
     for label, instruction in re.findall(r"^(\.L_x_\d+):|/\*[0-9a-f]{4,}\*/\s+(.*?)\s*;", listing, flags=re.M):
         if label:
@@ -86,7 +86,7 @@ def main() -> None:
             output_of(tool("nvcc"), *flags, CSRC / "cuda_kernels.cu", "-o", cubin)
             kernels = kernels_by_formats(cubin)
         for mode, (formats, moved) in MODES.items():
-            each = ordinary_path(kernels[formats]) / ELEMENTS_PER_THREAD
+            each = fast_path(kernels[formats]) / ELEMENTS_PER_THREAD
             print(f"{architecture} {mode:<11} {each:6.1f} per element, {each / moved:5.2f} per byte moved")
 
 

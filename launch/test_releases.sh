@@ -13,7 +13,7 @@ export DS_COLLAGE_EXCHANGE
 cache=${TORCH_EXTENSIONS_DIR:-${XDG_CACHE_HOME:-$HOME/.cache}/torch_extensions}
 tests=(tests/zero/test_releases.py tests/zero/test_accumulation.py)
 pinned=$(sed -n 's/^deepspeed==//p' constraints.txt)
-read -ra releases < <(sed -n '/^TESTED_VERSIONS/s/[^0-9. ]//gp' ds_collage/zero/releases/requirements.py)
+read -ra releases < <(sed -n '/^TESTED_VERSIONS/s/[^0-9. ]//gp' ds_collage/compat/requirements.py)
 
 # Prints the folder that holds the release.
 install_release() {

@@ -11,22 +11,22 @@ import torch
 from safetensors.torch import save_file
 from torch import Tensor
 
+from ds_collage._errors import CheckpointError
 from ds_collage.checkpoint import model_files
 from ds_collage.checkpoint.reader import Checkpoint
-from ds_collage.optim.saved_state import CheckpointError
 
 _CONFIG = "adapter_config.json"
 _PREFIX, _PROMPT = "base_model.model.", "prompt_encoder."
 _HEAD_OF_TASK = {"SEQ_CLS": "ForSequenceClassification", "TOKEN_CLS": "ForTokenClassification"}
 
 
-def find_run(checkpoint: Checkpoint, sources: model_files.Sources, base: str | None) -> "Run | None":
+def find_run(checkpoint: Checkpoint, sources: model_files.Sources, base: str | None) -> "PeftRun | None":
     """None unless it is a PEFT run of a transformers model."""
     text = sources.described.get("adapter_config")
     if not text and any(name.startswith((_PREFIX, _PROMPT)) or ".default." in name for name in checkpoint.steps):
         found = sources.near(_CONFIG)
         text = found.read_text(encoding="utf-8-sig") if found else None
-    return Run(checkpoint, sources, _settings(text), base) if text else None
+    return PeftRun(checkpoint, sources, _settings(text), base) if text else None
 
 
 def _settings(text: str) -> Any:
@@ -47,7 +47,7 @@ def _unfilled(model: Any) -> list[str]:
     return [name for name, tensor in model.state_dict().items() if tensor.is_meta and ".original_module." not in name]
 
 
-class Run:
+class PeftRun:
     def __init__(self, checkpoint: Checkpoint, sources: model_files.Sources, settings: Any, base: str | None) -> None:
         self._checkpoint, self._settings = checkpoint, settings
         self._name = sources.described.get("adapter_name", "default")
@@ -90,9 +90,9 @@ class Run:
 
     def _fill(self, model: Any, frozen_too: bool) -> None:
         own = model.state_dict()
-        if strangers := sorted(self._trained - own.keys()):
+        if unknown := sorted(self._trained - own.keys()):
             raise CheckpointError(
-                f"The checkpoint has trained {strangers[0]}, which a {self._class.__name__} with the adapter "
+                f"The checkpoint has trained {unknown[0]}, which a {self._class.__name__} with the adapter "
                 f"{self._name!r} lacks. Pass --config with the folder of this run's configs."
             )
         state = {name: buffer.clone() for name, buffer in self._buffers.items() if name in own}

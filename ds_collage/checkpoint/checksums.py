@@ -7,6 +7,7 @@ the other bytes, which must be right before the file is opened at all.
 import json
 import mmap
 import os
+import shutil
 import struct
 import zipfile
 from collections.abc import Iterator
@@ -16,9 +17,9 @@ from typing import Any, NamedTuple
 
 import xxhash
 
+from ds_collage._errors import CheckpointError
 from ds_collage.checkpoint.files import MANIFEST, RESTORE_IT, out_of_memory
 from ds_collage.checkpoint.output import UNSUPPORTED, is_out_of_memory, sync
-from ds_collage.optim.saved_state import CheckpointError
 
 FOLDER = "collage_checksums"
 BLOCK = 1 << 20
@@ -28,7 +29,7 @@ _AT_ONCE = 16 * BLOCK  # mapped pages count as our memory
 _LOCAL_HEADER = struct.Struct("<26xHH")  # of a zip member: the lengths of its name and of its padding
 
 
-class Record(NamedTuple):
+class TensorChecksums(NamedTuple):
     offset: int
     size: int
     blocks: list[int]
@@ -37,7 +38,7 @@ class Record(NamedTuple):
 class Checksums(NamedTuple):
     size: int
     frame: int
-    records: list[Record]
+    records: list[TensorChecksums]
     save: str | None = None  # the id of the save that wrote the file
 
 
@@ -73,9 +74,9 @@ def _blocks(descriptor: int, offset: int, size: int) -> Iterator[memoryview]:
         yield from (mapped[first : first + BLOCK] for first in range(lead, lead + length, BLOCK))
 
 
-def _of_frame(descriptor: int, size: int, records: list[Record]) -> int:
+def _of_frame(descriptor: int, size: int, records: list[TensorChecksums]) -> int:
     frame, start = xxhash.xxh3_64(), 0
-    for offset, length, _ in [*records, Record(size, 0, [])]:
+    for offset, length, _ in [*records, TensorChecksums(size, 0, [])]:
         for first in range(start, offset, BLOCK):
             frame.update(os.pread(descriptor, min(BLOCK, offset - first), first))
         start = offset + length
@@ -109,7 +110,7 @@ def write(folder: Path, path: Path, save: str | None = None) -> Path:
     with open(path, "rb") as file:
         descriptor, size = file.fileno(), path.stat().st_size
         places = _large_tensors(path, descriptor)
-        records = [Record(*place, list(map(of_block, _blocks(descriptor, *place)))) for place in places]
+        records = [TensorChecksums(*place, list(map(of_block, _blocks(descriptor, *place)))) for place in places]
         found = Checksums(size, _of_frame(descriptor, size, records), records, save or save_id(folder))
     target = path_for(folder, path)
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -129,7 +130,7 @@ def _read(folder: Path, path: Path) -> Checksums:
     if sealed != _sealed(content := sealed.partition(b"\n")[0]):
         raise damaged(source)
     found = json.loads(content)
-    records = [Record(*record) for record in found["records"]]
+    records = [TensorChecksums(*record) for record in found["records"]]
     return Checksums(found["size"], found["frame"], records, found.get("save"))
 
 
@@ -173,3 +174,9 @@ def check(folder: Path, path: Path, frame_only: bool = False) -> Checksums | Non
             raise out_of_memory(path) from error
         raise CheckpointError(f"Cannot read {path}: {error.strerror}. {RESTORE_IT}") from error
     return expected
+
+
+def remove(folder: Path) -> None:
+    """Before its files are overwritten in place, which would then count as damage."""
+    shutil.rmtree(folder / FOLDER, ignore_errors=True)
+    (folder / MANIFEST).unlink(missing_ok=True)

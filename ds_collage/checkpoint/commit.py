@@ -14,15 +14,30 @@ from pathlib import Path
 
 import psutil
 
+from ds_collage._errors import CheckpointError
 from ds_collage.checkpoint import checksums, files
 from ds_collage.checkpoint.output import sync
-from ds_collage.optim.saved_state import CheckpointError
 
 _STAGING = ".partial-"
 _ABANDONED_AFTER_SECONDS = 6 * 3600
 _PART_OF_A_CHECKPOINT = re.compile(
     rf".*_states\.pt(-[\d.]+)?|zero_to_\w+\.py|zero|offloaded_tensors|{re.escape(files.MANIFEST)}|{checksums.FOLDER}"
 )
+# Saved beside each checkpoint, as DeepSpeed saves its own. So what it calls must stay in every later release.
+SCRIPT = '''#!/usr/bin/env python
+"""Writes this ds-collage checkpoint's weights in fp32, δ included. Run: python zero_to_fp32.py . OUT"""
+try:
+    import ds_collage.zero_to_fp32
+except ImportError as error:
+    raise SystemExit(
+        f"This checkpoint was saved by ds-collage, which is needed to read it ({error}). Install it with pip, from its "
+        "wheel or its repository, and run this again. DeepSpeed's own script would lose the weights' low bits."
+    )
+from deepspeed.utils.zero_to_fp32 import *  # for those who import this file
+
+if __name__ == "__main__":
+    raise SystemExit(ds_collage.zero_to_fp32.main())
+'''
 
 
 def new_save_id() -> str:
@@ -157,9 +172,9 @@ class Staging:
         shutil.rmtree(self.root, ignore_errors=True)
 
 
-def finish(folder: Path, save_id: str, written: set[str], script: str) -> None:
+def finish(folder: Path, save_id: str, written: set[str]) -> None:
     """Adds the script and the manifest, which lists those of all ranks' files that are on this file system."""
-    (folder / files.SCRIPT).write_text(script, encoding="utf-8")
+    (folder / files.SCRIPT).write_text(SCRIPT, encoding="utf-8")
     with contextlib.suppress(OSError):
         (folder / files.SCRIPT).chmod(0o755)
     own = [path for path in checksums.covered(folder) if path.name in written]

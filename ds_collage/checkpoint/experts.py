@@ -9,9 +9,9 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from ds_collage.checkpoint import description, names
+from ds_collage.checkpoint import metadata, names
 from ds_collage.checkpoint.folder import Folder
-from ds_collage.checkpoint.saved_shards import Piece, Place
+from ds_collage.checkpoint.saved_shards import SavedFragment, SavedPiece
 from ds_collage.storage.modes import WEIGHT
 
 IN_MOE_LAYER, IN_AUTOEP_LAYER = "deepspeed_moe.experts.deepspeed_experts.", "experts."
@@ -52,7 +52,7 @@ class LocalExperts:
         prefix, one_expert = name[: -len("w1")], shape[1:]
         return Location(name, (self._totals[prefix], *one_expert), self.numbers[prefix].start * math.prod(one_expert))
 
-    def global_place(self, place: Place) -> Place:
+    def global_place(self, place: SavedFragment) -> SavedFragment:
         name, shape, offset = self.locate(place.name, place.shape)
         return place._replace(name=name, shape=shape, start=place.start + offset)
 
@@ -91,8 +91,8 @@ class SavedExperts:
     def __init__(self, folder: Folder, model_state: Mapping[str, Any], data_first: bool) -> None:
         self._folder, self._ranks = folder, model_state["dp_world_size"]
         if isinstance(config := model_state.get("ds_config"), Mapping):
-            data_first = config.get(description.DATA_FIRST, False)
-        self._data_first = description.in_saved(model_state).get(description.DATA_FIRST, data_first)
+            data_first = config.get(metadata.DATA_FIRST, False)
+        self._data_first = metadata.saved_description(model_state).get(metadata.DATA_FIRST, data_first)
         self.stacked: dict[str, dict[str, Any]] = {}  # AutoEP's layers
         self._totals: dict[str, int] = {}
         if not are_movable(model_state):
@@ -131,7 +131,7 @@ class SavedExperts:
         """Returns a rank's index among the `holders` ranks that have the same experts."""
         return rank % holders if self._data_first else rank // (self._ranks // holders)
 
-    def stacked_weights(self, wanted: LocalExperts | None = None) -> Iterator[Piece]:
+    def stacked_weights(self, wanted: LocalExperts | None = None) -> Iterator[SavedPiece]:
         """Yields AutoEP's weights from the files of single experts, which stage 3 does not write. By default, all."""
         for prefix, layer in self.stacked.items():
             total = layer["num_experts"]
@@ -139,4 +139,6 @@ class SavedExperts:
                 path = names.expert_file(self._folder.path, 0, layer["moe_layer_id"], number)
                 for key, weight in self._folder.open(path).items():
                     name, size = key.removesuffix(f".{number}"), weight.numel()
-                    yield Piece(Place(name, (total, *weight.shape), number * size, 0, size), {WEIGHT: weight})
+                    yield SavedPiece(
+                        SavedFragment(name, (total, *weight.shape), number * size, 0, size), {WEIGHT: weight}
+                    )

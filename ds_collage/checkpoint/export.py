@@ -10,12 +10,12 @@ import torch
 from safetensors.torch import save_file
 from torch import Tensor
 
-from ds_collage.checkpoint import adapters, description, files, model_files, output, reader, weights
-from ds_collage.optim.saved_state import CheckpointError
+from ds_collage._errors import CheckpointError
+from ds_collage.checkpoint import adapters, files, metadata, model_files, output, reader, weights
 
 
 @dataclass(frozen=True)
-class Options:
+class ExportOptions:
     dtype: torch.dtype
     max_shard_bytes: int
     overwrite: bool
@@ -65,14 +65,14 @@ def _write_shards(tensors: Iterable[tuple[str, Tensor]], folder: Path, max_shard
     return total
 
 
-def export(source: Path, target: Path, options: Options, merge: reader.Merge) -> int:
+def export(source: Path, target: Path, options: ExportOptions) -> int:
     """Returns the bytes of the tensors written."""
     folder, dtype = reader.find(source), options.dtype
     if files.is_universal(folder):
         raise CheckpointError(f"{folder} is a resharded checkpoint. Export the one that it was made from.")
     output.check_free(target, options.overwrite, folder)
-    checkpoint = reader.Checkpoint(folder, merge, with_moments=False)
-    sources = model_files.Sources(folder, description.in_saved(checkpoint.common), options.config)
+    checkpoint = reader.Checkpoint(folder, with_moments=False)
+    sources = model_files.Sources(folder, metadata.saved_description(checkpoint.common), options.config)
     run = adapters.find_run(checkpoint, sources, options.base)
     if not run and (options.adapter or options.base):
         raise CheckpointError(f"--adapter and --base are for a PEFT run, and {folder} is of none.")
@@ -90,3 +90,20 @@ def export(source: Path, target: Path, options: Options, merge: reader.Merge) ->
             setattr(config, model_files.dtype_key(config), dtype)
             model_files.write_config(config, sources.described, shapes, partial)
         return _write_shards(tensors, partial, options.max_shard_bytes)
+
+
+def fp32_state_dict(ds_checkpoint_dir: str, exclude_frozen_parameters: bool = False) -> dict[str, Any]:
+    """As trusting as the function that it stands in for."""
+    if files.is_universal(folder := reader.find(Path(ds_checkpoint_dir))):
+        raise CheckpointError(f"{folder} is a resharded checkpoint. Convert the one that it was made from.")
+    checkpoint = reader.Checkpoint(folder, with_moments=False, trusted=True)
+    sources, state_dict = (
+        model_files.Sources(folder, metadata.saved_description(checkpoint.common), None),
+        dict[str, Any](),
+    )
+    for name, tensor in weights.by_name(checkpoint, sources.config).items():
+        if not isinstance(tensor, weights.LazyWeight):
+            state_dict[name] = tensor.to(torch.float32 if tensor.is_floating_point() else tensor.dtype, copy=True)
+        elif not exclude_frozen_parameters or any(source in checkpoint.steps for source in tensor.sources):
+            state_dict[name] = tensor
+    return state_dict

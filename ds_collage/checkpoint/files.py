@@ -17,8 +17,9 @@ from deepspeed.runtime.fp16 import loss_scaler
 from deepspeed.runtime.zero.config import ZeroStageEnum
 from deepspeed.utils.tensor_fragment import fragment_address
 
+from ds_collage._errors import CheckpointError
+from ds_collage.checkpoint.names import latest_file, latest_tag
 from ds_collage.checkpoint.output import UNSUPPORTED, is_out_of_memory, sync
-from ds_collage.optim.saved_state import CheckpointError
 
 MANIFEST = "collage_files.json"
 SCRIPT = "zero_to_fp32.py"
@@ -84,22 +85,12 @@ def _unsafe_names(path: Path) -> str:
     return f" ({', '.join(sorted(names))})" if names else ""
 
 
-def _pointer(directory: Path, universal_first: bool) -> Path | None:
-    names = ["latest_universal", "latest"] if universal_first else ["latest", "latest_universal"]
-    return next(filter(Path.is_file, (directory / name for name in names)), None)
-
-
-def latest_tag(directory: Path, universal_first: bool = False) -> str | None:
-    pointer = _pointer(directory, universal_first)
-    return pointer.read_text(encoding="utf-8-sig", errors="replace").strip() if pointer else None
-
-
 def latest(directory: Path, universal_first: bool = False) -> Path | None:
     if (tag := latest_tag(directory, universal_first)) is None:
         return None
     if not tag or "\0" in tag or not os.path.isdir(folder := surviving(directory / tag)):
         raise CheckpointError(
-            f"{_pointer(directory, universal_first)} names {tag[:80]!r} as the latest checkpoint, which is missing. "
+            f"{latest_file(directory, universal_first)} names {tag[:80]!r} as the latest checkpoint, which is missing. "
             "Write the name of another one into it, or pass that one."
         )
     return folder

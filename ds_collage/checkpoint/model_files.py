@@ -5,14 +5,13 @@ import copy
 import json
 import shutil
 import tempfile
-import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from ds_collage.optim.saved_state import CheckpointError
+from ds_collage._errors import CheckpointError, warn
 
 # What `ds-collage train` leaves beside its checkpoints.
 MODEL_FOLDER = "model"
@@ -75,7 +74,7 @@ class Sources:
                 return read_config(folder)
             except CheckpointError:
                 kind = json.loads(self.described["config"]).get("model_type")
-                warnings.warn(f"transformers does not know {kind!r} models, so there is no config.json.", stacklevel=1)
+                warn(f"transformers does not know {kind!r} models, so there is no config.json.")
         return None
 
     def write_companions(self, folder: Path) -> None:
@@ -103,7 +102,7 @@ class Sources:
                     return
                 except (ImportError, TypeError, ValueError) as error:
                     reason = str(error).strip().partition("\n")[0]
-                    warnings.warn(f"The tokenizer in {place} is left out: {reason}", stacklevel=1)
+                    warn(f"The tokenizer in {place} is left out: {reason}")
 
 
 def classes(config: Any, described: Mapping[str, Any]) -> Iterator[Any]:

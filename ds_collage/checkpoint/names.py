@@ -34,3 +34,13 @@ def expert_optimizer_files(folder: Path, model_rank: int) -> dict[int, Path]:
 
 def expert_file(folder: Path, model_rank: int, layer: int, expert: int) -> Path:
     return folder / f"layer_{layer}_expert_{expert}_mp_rank_{model_rank:02d}_model_states.pt"
+
+
+def latest_file(directory: Path, universal_first: bool) -> Path | None:
+    names = ["latest_universal", "latest"] if universal_first else ["latest", "latest_universal"]
+    return next(filter(Path.is_file, (directory / name for name in names)), None)
+
+
+def latest_tag(directory: Path, universal_first: bool = False) -> str | None:
+    pointer = latest_file(directory, universal_first)
+    return pointer.read_text(encoding="utf-8-sig", errors="replace").strip() if pointer else None

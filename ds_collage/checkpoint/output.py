@@ -10,8 +10,8 @@ from pathlib import Path
 
 from safetensors import SafetensorError
 
+from ds_collage._errors import CheckpointError
 from ds_collage._messages import one_line
-from ds_collage.optim.saved_state import CheckpointError
 
 # How a file system, such as a mounted bucket, refuses an operation that it lacks.
 UNSUPPORTED = (errno.ENOSYS, errno.ENOTSUP, errno.EINVAL, errno.EPERM, errno.EXDEV, errno.ENODEV)

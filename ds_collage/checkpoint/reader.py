@@ -2,17 +2,18 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ds_collage.checkpoint import description, experts, files, names, saved_ranks, verify
+from ds_collage._errors import CheckpointError
+from ds_collage.checkpoint import experts, files, metadata, names, saved_ranks, verify
 from ds_collage.checkpoint.folder import Folder
 from ds_collage.checkpoint.saved_shards import SavedParameters, Wanted
-from ds_collage.optim.saved_state import CheckpointError
+from ds_collage.checkpoint.universal import merge_tensor_parallel
 from ds_collage.storage.modes import SLOTS, WEIGHT, WEIGHT_DELTA, value_of
 
 _MODEL_FILE = re.compile(r"(?:zero_pp_rank_(\d+)_)?mp_rank_(\d+)_model_states\.pt")
@@ -53,16 +54,12 @@ def _tensor_parallel_size(folder: Path, common: dict[str, Any]) -> int:
     return common.get("checkpoint_parallel_dimensions", {}).get("tp_degree", from_files)
 
 
-# DeepSpeed's merge of tensor-parallel slices: (name, each value's slices, how they are split) to each value's file.
-Merge = Callable[[str, Mapping[str, list[Tensor]], Mapping[str, Any]], dict[str, Any]]
-
-
 class Checkpoint:
     """A checkpoint as DeepSpeed saved it, with our optimizer or with a stock one. All of it is verified first."""
 
-    def __init__(self, folder: Path, merge: Merge, with_moments: bool = True, trusted: bool = False) -> None:
+    def __init__(self, folder: Path, with_moments: bool = True, trusted: bool = False) -> None:
         verify.check_checksums(folder)
-        self.folder, self._merge, self._files = folder, merge, Folder(folder, trusted)
+        self.folder, self._files = folder, Folder(folder, trusted)
         self.common: dict[str, Any] = self._files.open(saved_ranks.model_file(folder, 0))
         if not experts.are_movable(self.common):
             raise CheckpointError(
@@ -92,7 +89,7 @@ class Checkpoint:
     def _read_model_rank(self, model_rank: int, with_moments: bool) -> None:
         path, tp_rank = saved_ranks.model_file(self.folder, model_rank), model_rank % self.tp_size
         ranks = saved_ranks.SavedRanks(self._files, path, model_rank, with_moments)
-        model, described = ranks.model, description.in_saved(ranks.model)
+        model, described = ranks.model, metadata.saved_description(ranks.model)
         self.tp_info = self.tp_info or model.get("universal_checkpoint_info") or {}
         self._buffer_names |= {*model.get("buffer_names", ()), *described.get("buffers", ())}
         self._layer_names |= model.get(files.LAYER_NAMES_KEY, {})
@@ -184,7 +181,7 @@ class Checkpoint:
         """For each value, the content of its file in a resharded checkpoint, with the whole tensor under "param"."""
         if self.tp_size == 1:
             return {key: {"param": whole} for key, (whole,) in slices.items()}
-        return self._merge(name, slices, self.tp_info)
+        return merge_tensor_parallel(name, slices, self.tp_info)
 
     def _joined(self, saved: SavedParameters, name: str, keys: tuple[str, ...]) -> dict[str, Tensor]:
         if name not in saved or not saved.covers(name, 0, size := math.prod(saved.shape(name))):

@@ -9,11 +9,12 @@ import deepspeed
 import torch
 from torch import Tensor
 
-from ds_collage.checkpoint import checksums, files, loss_scale, names, output, reader
+from ds_collage._errors import CheckpointError
+from ds_collage.checkpoint import checksums, files, metadata, names, output, reader
 from ds_collage.checkpoint.experts import autoep_layers
 from ds_collage.checkpoint.model_files import MODEL_FOLDER
 from ds_collage.optim import saved_state
-from ds_collage.optim.saved_state import FORMAT_KEY, FORMAT_VERSION, CheckpointError
+from ds_collage.optim.saved_state import FORMAT_KEY, FORMAT_VERSION
 from ds_collage.storage import formats
 from ds_collage.storage.modes import DELTA_OF, VALUES, delta_of, is_code, value_of
 
@@ -66,7 +67,7 @@ def _common_optimizer_state(checkpoint: reader.Checkpoint) -> dict[str, Any]:
     return {
         FORMAT_KEY: FORMAT_VERSION,
         names.GROUP_OF_KEY: checkpoint.group_of,
-        loss_scale.KEY: checkpoint.loss_scale,
+        metadata.LOSS_SCALE_KEY: checkpoint.loss_scale,
         "ds_version": checkpoint.common.get("ds_version", deepspeed.__version__),
         "param_groups": groups,
         "optimizer_state_dict": {"state": {0: {"step": step}}, "param_groups": [{**shared, "params": []}]},
@@ -81,12 +82,12 @@ def _write_model_files(checkpoint: reader.Checkpoint, folder: Path) -> None:
     shutil.copyfile(first, names.model_file(folder, 0, stage3_rank=0))
 
 
-def reshard(source: Path, target: Path, overwrite: bool, merge: reader.Merge) -> str:
+def reshard(source: Path, target: Path, overwrite: bool) -> str:
     """Returns the tag."""
     folder = reader.find(source)
     if files.is_universal(folder):
         raise CheckpointError(f"{folder} is resharded already: it loads on any number of ranks as it is.")
-    checkpoint = reader.Checkpoint(folder, merge)
+    checkpoint = reader.Checkpoint(folder)
     tag = os.path.basename(folder.resolve()).lstrip(".")
     with output.new_folder(target, overwrite, folder) as partial:
         for name in checkpoint.names():

@@ -6,7 +6,7 @@ from typing import Any
 
 from ds_collage.checkpoint import experts, names
 from ds_collage.checkpoint.folder import Folder
-from ds_collage.checkpoint.saved_shards import Piece, SavedParameters, SavedShards, Wanted, stage3_places
+from ds_collage.checkpoint.saved_shards import SavedParameters, SavedPiece, SavedShards, Wanted, stage3_places
 from ds_collage.storage.modes import WEIGHT
 
 
@@ -59,7 +59,7 @@ class SavedRanks:
         model = self.folder.open(names.model_file(self.folder.path, self._model_rank, rank))
         for name, shape in (model.get("frozen_param_shapes") or {}).items():
             (place,) = stage3_places({name: shape}, rank, self.size)
-            self.untrained.add(Piece(place, {WEIGHT: model["frozen_param_fragments"][name]}))
+            self.untrained.add(SavedPiece(place, {WEIGHT: model["frozen_param_fragments"][name]}))
 
     def find_trained(self, wanted: Iterable[Wanted], near: float) -> None:
         """`near` is the reader's rank as a share of all ranks. In a job like the saving one, its own file is enough."""

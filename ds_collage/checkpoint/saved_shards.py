@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ds_collage.checkpoint import loss_scale
+from ds_collage._errors import CheckpointError
+from ds_collage.checkpoint import metadata
 from ds_collage.checkpoint.folder import Folder
 from ds_collage.optim import algorithms, saved_state
-from ds_collage.optim.saved_state import FORMAT_KEY, CheckpointError
+from ds_collage.optim.saved_state import FORMAT_KEY
 from ds_collage.storage.modes import SLOTS, WEIGHT
 
 ANOTHER_MODEL = "It belongs to another model, or to one with other parameters frozen: load it into that one."
@@ -20,7 +21,7 @@ AT_ONCE = 1 << 21  # elements that a load keeps mapped
 Shapes = Sequence[Mapping[str, Sequence[int]]]  # DeepSpeed's param_shapes: for each shard, its parameters in order
 
 
-class Place(NamedTuple):
+class SavedFragment(NamedTuple):
     """A Fragment as it is saved."""
 
     name: str
@@ -40,8 +41,8 @@ class Wanted(NamedTuple):
     param: Any = None  # the reader's own, which says how tensor parallelism has split it
 
 
-class Piece(NamedTuple):
-    place: Place
+class SavedPiece(NamedTuple):
+    place: SavedFragment
     shard: Mapping[str, Any]
 
     def tensors(self, start: int, size: int) -> dict[str, Tensor]:
@@ -56,13 +57,15 @@ def stage12_overlap(param_offset: int, param_size: int, shard_offset: int, shard
     return (start - param_offset, start - shard_offset, end - start) if start < end else (0, 0, 0)
 
 
-def stage12_places(shapes: Mapping[str, Sequence[int]], paddings: Sequence[int], rank: int, ranks: int) -> list[Place]:
+def stage12_places(
+    shapes: Mapping[str, Sequence[int]], paddings: Sequence[int], rank: int, ranks: int
+) -> list[SavedFragment]:
     """Parameters lie end to end, and the whole is cut into equal shards of an even length."""
     sizes = [math.prod(shape) for shape in shapes.values()]
     shard_size = 2 * math.ceil((sum(sizes) + sum(paddings)) / (2 * ranks))
     first, offset, places = rank * shard_size, 0, []
     for (name, shape), size, padding in zip(shapes.items(), sizes, paddings or [0] * len(sizes), strict=True):
-        places.append(Place(name, tuple(shape), *stage12_overlap(offset, size, first, shard_size)))
+        places.append(SavedFragment(name, tuple(shape), *stage12_overlap(offset, size, first, shard_size)))
         offset += size + padding
     return places
 
@@ -77,9 +80,9 @@ def stage3_parts(sizes: Sequence[int], rank: int, ranks: int) -> Iterator[tuple[
         offset += part
 
 
-def stage3_places(shapes: Mapping[str, Sequence[int]], rank: int, ranks: int) -> list[Place]:
+def stage3_places(shapes: Mapping[str, Sequence[int]], rank: int, ranks: int) -> list[SavedFragment]:
     parts = stage3_parts([math.prod(shape) for shape in shapes.values()], rank, ranks)
-    return [Place(name, tuple(shape), *part) for (name, shape), part in zip(shapes.items(), parts, strict=True)]
+    return [SavedFragment(name, tuple(shape), *part) for (name, shape), part in zip(shapes.items(), parts, strict=True)]
 
 
 class StockState:
@@ -98,7 +101,7 @@ class StockState:
         self.state, self.shapes, self.ranks, self._origin = state, shapes, ranks, origin
         self.groups = [group for group in state[self.base_key]["param_groups"] if group["params"]]
 
-    def places(self, index: int) -> list[Place]:
+    def places(self, index: int) -> list[SavedFragment]:
         counts = self.state["partition_count"]
         count = counts[index] if isinstance(counts, list) else counts
         rank = self.ranks[min(index, len(self.ranks) - 1)]
@@ -119,9 +122,9 @@ class StockState:
         moments = self.state[self.base_key]["state"].get(index) or {}
         moments = {key: value for key, value in moments.items() if value is not None}
         algorithm = algorithms.of_saved(group)
-        if algorithm is None or (moments.keys() - {"step"} and algorithm.second not in moments):
+        if algorithm is None or (moments.keys() - {"step"} and algorithm.moments[-1] not in moments):
             raise CheckpointError(f"{origin} is not AdamW's or SGD's. Load its weights with load_module_only=True.")
-        saved_state.check_state(algorithm, moments, moments.get(algorithm.second, weight).numel(), origin)
+        saved_state.check_state(algorithm, moments, moments.get(algorithm.moments[-1], weight).numel(), origin)
         zeros = dict.fromkeys(algorithm.moments_for(group), torch.zeros(1).expand(weight.numel()))
         return {**zeros, **moments, "step": saved_state.saved_step(moments, group)}
 
@@ -130,8 +133,8 @@ class StockState:
         for index, (weight, group) in enumerate(zip(self.state[self.weights_key], self.group_indices(), strict=True)):
             moments = self._moments(index, self.groups[group], weight, origin) if with_moments else {"step": 0}
             shards.append({**moments, WEIGHT: weight, "group": group, "places": self.places(index)})
-        scale = loss_scale.saved_in(self.state)
-        return {FORMAT_KEY: 1, "param_groups": self.groups, "shards": shards, loss_scale.KEY: scale}
+        scale = metadata.saved_loss_scale(self.state)
+        return {FORMAT_KEY: 1, "param_groups": self.groups, "shards": shards, metadata.LOSS_SCALE_KEY: scale}
 
 
 class SavedParameters:
@@ -141,10 +144,10 @@ class SavedParameters:
         self.origin, self._folder = origin, folder
         self.version = 1
         self.loss_scale: dict[str, Any] | None = None
-        self._any: dict[str, Piece] = {}  # which may be empty
-        self._pieces: dict[str, dict[int, Piece]] = {}  # by where in the parameter they start
+        self._any: dict[str, SavedPiece] = {}  # which may be empty
+        self._pieces: dict[str, dict[int, SavedPiece]] = {}  # by where in the parameter they start
 
-    def add(self, piece: Piece) -> None:
+    def add(self, piece: SavedPiece) -> None:
         self._any.setdefault(piece.place.name, piece)
         pieces = self._pieces.setdefault(piece.place.name, {})
         if piece.place.size:
@@ -153,13 +156,17 @@ class SavedParameters:
     def add_whole(self, name: str, tensor: Tensor) -> None:
         if self._folder and not tensor.is_contiguous():
             self._folder.check(tensor)  # its copy could not be
-        self.add(Piece(Place(name, tuple(tensor.shape), 0, 0, tensor.numel()), {WEIGHT: tensor.contiguous()}))
+        self.add(
+            SavedPiece(SavedFragment(name, tuple(tensor.shape), 0, 0, tensor.numel()), {WEIGHT: tensor.contiguous()})
+        )
 
-    def include(self, other: "SavedParameters", move: Callable[[Place], Place] = lambda place: place) -> None:
+    def include(
+        self, other: "SavedParameters", move: Callable[[SavedFragment], SavedFragment] = lambda place: place
+    ) -> None:
         self.loss_scale, self.version = other.loss_scale, other.version
         for name, first in other._any.items():
             for place, shard in (first, *other._pieces[name].values()):
-                self.add(Piece(move(place), shard))
+                self.add(SavedPiece(move(place), shard))
 
     def __contains__(self, name: str) -> bool:
         return name in self._any
@@ -170,7 +177,7 @@ class SavedParameters:
     def names(self) -> set[str]:
         return {name for name in self if math.prod(self.shape(name))}
 
-    def place(self, name: str) -> Place:
+    def place(self, name: str) -> SavedFragment:
         return self._any[name].place
 
     def shape(self, name: str) -> tuple[int, ...]:
@@ -179,7 +186,7 @@ class SavedParameters:
     def dtype(self, name: str) -> torch.dtype:
         return self._any[name].shard[WEIGHT].dtype
 
-    def _overlaps(self, name: str, start: int, size: int) -> Iterator[tuple[Piece, int, int]]:
+    def _overlaps(self, name: str, start: int, size: int) -> Iterator[tuple[SavedPiece, int, int]]:
         for _, piece in sorted(self._pieces[name].items()):
             first, end = max(start, piece.place.start), min(start + size, piece.place.start + piece.place.size)
             if first < end:
@@ -204,21 +211,21 @@ class SavedParameters:
         if not self.covers(name, start, size):
             raise CheckpointError(f"{self.origin} is partitioned otherwise than this job. {RESHARD_IT}")
 
-    def _runs(self, wanted: Iterable[Wanted]) -> list[tuple[int, Piece]]:
+    def _runs(self, wanted: Iterable[Wanted]) -> list[tuple[int, SavedPiece]]:
         """Returns the saved ranges that cover `wanted`, each with its target_start.
 
         Neighbours in both the saved shard and the target are joined, so that many small tensors take few copies.
         """
-        runs: list[tuple[int, Piece]] = []
+        runs: list[tuple[int, SavedPiece]] = []
         for name, start, size, target_start, _ in wanted:
             for piece, first, end in self._overlaps(name, start, size):
                 target, source = target_start + first - start, piece.place.shard_start + first - piece.place.start
                 if runs and runs[-1][1].shard is piece.shard:
                     run_target, (run, _) = runs[-1]
                     if (run_target + run.size, run.shard_start + run.size) == (target, source):
-                        runs[-1] = run_target, Piece(run._replace(size=run.size + end - first), piece.shard)
+                        runs[-1] = run_target, SavedPiece(run._replace(size=run.size + end - first), piece.shard)
                         continue
-                runs.append((target, Piece(Place(name, (), 0, source, end - first), piece.shard)))
+                runs.append((target, SavedPiece(SavedFragment(name, (), 0, source, end - first), piece.shard)))
         return runs
 
     def verify(self, wanted: Iterable[Wanted], keys: Sequence[str]) -> None:
@@ -263,17 +270,17 @@ class SavedShards(SavedParameters):
             saved_state.check_format(state, origin)
         else:
             state = StockState(state, shapes, ranks, origin).as_ours(origin, moments)
-        self.loss_scale, self.version = loss_scale.saved_in(state), state[FORMAT_KEY]
+        self.loss_scale, self.version = metadata.saved_loss_scale(state), state[FORMAT_KEY]
         self.groups: list[dict[str, Any]] = state["param_groups"]
         for shard in state["shards"]:
             shard = {**shard, "settings": self.groups[shard["group"]]}
-            for place in map(Place._make, shard["places"]):
+            for place in map(SavedFragment._make, shard["places"]):
                 if any(key in shard and shard[key].numel() < place.shard_start + place.size for key in SLOTS):
                     raise CheckpointError(
                         f"{origin} lacks part of {place.name}. Stock AdamW under NVMe offload keeps its state in other "
                         "files, which cannot be converted: save it once without NVMe offload."
                     )
-                self.add(Piece(place, shard))
+                self.add(SavedPiece(place, shard))
 
     def read(self, name: str, start: int, size: int) -> dict[str, Tensor]:
         return self._any[name].tensors(start, size)

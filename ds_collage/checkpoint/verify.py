@@ -4,9 +4,9 @@ import zipfile
 from collections.abc import Iterator
 from pathlib import Path
 
+from ds_collage._errors import CheckpointError
 from ds_collage.checkpoint import checksums, files, saved_ranks
 from ds_collage.checkpoint.folder import Folder
-from ds_collage.optim.saved_state import CheckpointError
 
 
 def saved_files(folder: Path) -> list[Path]:

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ds_collage.checkpoint import description, experts, model_files
+from ds_collage._errors import CheckpointError
+from ds_collage.checkpoint import experts, metadata, model_files
 from ds_collage.checkpoint.reader import Checkpoint
-from ds_collage.optim.saved_state import CheckpointError
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ def by_name(checkpoint: Checkpoint, config: Callable[[], Any]) -> dict[str, Lazy
     }
     tensors |= checkpoint.buffers
     if experts.autoep_layers(checkpoint.common) and (model_config := config()):
-        for kind in model_files.classes(model_config, description.in_saved(checkpoint.common)):
+        for kind in model_files.classes(model_config, metadata.saved_description(checkpoint.common)):
             _undo_autoep(tensors, checkpoint, model_files.without_weights(kind, model_config))
             break
     return tensors

@@ -7,7 +7,7 @@ import warnings
 
 import ds_collage
 from ds_collage.cli import bench, checkpoints, compare, convert_config, doctor, glue, plan, probe, train
-from ds_collage.zero.jobs import logs
+from ds_collage.compat import logs
 
 
 def _parser() -> argparse.ArgumentParser:

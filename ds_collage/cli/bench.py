@@ -4,7 +4,7 @@ import dataclasses
 import sys
 from typing import Any
 
-from ds_collage import _tables
+from ds_collage import _messages
 from ds_collage.cli import values
 from ds_collage.experiments.bench import DEFAULT_PARTS, PARTS
 
@@ -36,12 +36,12 @@ def _report(results: Any) -> str:
     sections = [f"{machine['name']} ({machine['device']}, {machine['threads']} threads), kernel {machine['kernel']}"]
     for title, timings in results.milliseconds.items():
         rows = [[f"  {name}", *(f"{time:.1f}" for time in times.values())] for name, times in timings.items()]
-        sections.append(_tables.table([[title, "median ms", "least", "most"], *rows]))
+        sections.append(_messages.table([[title, "median ms", "least", "most"], *rows]))
     for title, speeds in results.tokens_per_second.items():
         rows = [[f"  {name}", f"{speed:,.1f}"] for name, speed in speeds.items()]
-        sections.append(_tables.table([[title, "tokens/s"], *rows]))
+        sections.append(_messages.table([[title, "tokens/s"], *rows]))
     if rows := [[ratio.measure, f"{ratio.value:.3f}"] for ratio in results.ratios]:
-        sections.append(_tables.table([["Ratios within a round", "median"], *rows]))
+        sections.append(_messages.table([["Ratios within a round", "median"], *rows]))
     return "\n\n".join(sections)
 
 

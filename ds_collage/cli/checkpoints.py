@@ -41,11 +41,10 @@ def _export(args: argparse.Namespace) -> None:
     import torch
 
     from ds_collage.checkpoint import export
-    from ds_collage.zero.saved.universal import merge_tensor_parallel
 
     dtype = getattr(torch, _DTYPES[args.dtype])
-    options = export.Options(dtype, args.max_shard_size, args.overwrite, args.config, args.base, args.adapter)
-    size = export.export(args.source, args.target, options, merge_tensor_parallel)
+    options = export.ExportOptions(dtype, args.max_shard_size, args.overwrite, args.config, args.base, args.adapter)
+    size = export.export(args.source, args.target, options)
     print(f"Wrote {size / 1e6:,.1f} MB of {args.dtype} weights to {args.target}")
     if not args.adapter and not (args.target / "config.json").exists():
         print("from_pretrained also needs the model's config.json: pass --config.")
@@ -55,9 +54,8 @@ def _export(args: argparse.Namespace) -> None:
 
 def _reshard(args: argparse.Namespace) -> None:
     from ds_collage.checkpoint.reshard import reshard
-    from ds_collage.zero.saved.universal import merge_tensor_parallel
 
-    tag = reshard(args.source, args.target, args.overwrite, merge_tensor_parallel)
+    tag = reshard(args.source, args.target, args.overwrite)
     print(f"Wrote {args.target / tag}. Pass {args.target} to engine.load_checkpoint, or to train --resume --out.")
 
 

@@ -2,7 +2,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from ds_collage import _tables
+from ds_collage import _messages
 from ds_collage.cli import running, values
 from ds_collage.cli.running import COUNT
 from ds_collage.storage.table import ARITHMETICS, MODE_NAMES
@@ -69,7 +69,7 @@ def _table(title: str, rows: dict[str, dict[str, Any]]) -> str:
         "Loss and perplexity are on the validation text, and ± is the standard deviation over seeds.\n"
         "EDQ and lost updates are means over the measured steps. Bytes are live tensors on each rank after backward."
     )
-    return "\n\n".join([title, _tables.table([["", *(heading for heading, _ in columns.values())], *cells]), legend])
+    return "\n\n".join([title, _messages.table([["", *(heading for heading, _ in columns.values())], *cells]), legend])
 
 
 def _run(args: argparse.Namespace) -> None:
@@ -88,7 +88,7 @@ def _run(args: argparse.Namespace) -> None:
         finished = list(runs.run_all(options, modes, seeds))
         if not leads:
             return
-        first, rows = finished[0], summary.of(finished)
+        first, rows = finished[0], summary.summarize(finished)
         title = (
             f"{options.model} ({first['parameters']:,} parameters) on {options.text.name}: {steps:,} steps, "
             f"{first['ranks']} × {first['device']}, ZeRO {first['zero']}, {len(seeds)} seed{'s' * (len(seeds) > 1)}"

@@ -17,11 +17,11 @@ def add_commands(commands: Any) -> None:
 
 
 def _run(args: argparse.Namespace) -> None:
+    from ds_collage.compat import versions
     from ds_collage.config import conversion, launch_files
-    from ds_collage.zero.releases import config_keys
 
-    given = launch_files.read(args.config, config_keys.known())
-    result = conversion.convert(given.ds_config, config_keys.known(), args.mode, args.dtype)
+    given = launch_files.read(args.config, versions.known_config_keys())
+    result = conversion.convert(given.ds_config, versions.known_config_keys(), args.mode, args.dtype)
     if given.from_accelerate:
         result.differences.append(
             "This is the ds_config of that Accelerate config. Name it there as deepspeed_config_file, and remove "

@@ -6,7 +6,7 @@ import random
 from pathlib import Path
 from typing import Any
 
-from ds_collage import _tables
+from ds_collage import _messages
 from ds_collage._messages import unknown
 from ds_collage.cli import running, values
 from ds_collage.cli.running import COUNT
@@ -77,7 +77,7 @@ def _table(results: list[dict[str, Any]]) -> str:
             scores = [result["scores"][name] for result in own if result["task"] == task]
             deviation = summary.spread(scores)
             rows[-1].append(f"{summary.mean(scores):.4f}" + ("" if deviation is None else f" ± {deviation:.4f}"))
-    return _tables.table(rows)
+    return _messages.table(rows)
 
 
 def _run(args: argparse.Namespace) -> None:

@@ -3,7 +3,7 @@ import dataclasses
 from pathlib import Path
 from typing import Any
 
-from ds_collage import _tables
+from ds_collage import _messages
 from ds_collage.cli import layout as layout_flags
 from ds_collage.cli import values
 from ds_collage.memory.cards import CARDS
@@ -98,17 +98,17 @@ def _table(modes: dict[str, Any], rough: bool) -> str:
 
     rows: list[list[object]] = [["GiB on the fullest device", *modes]]
     for part in next(iter(modes.values()))["parts"]:
-        rows.append(row(f"  {charts.LABELS[part]}", lambda m, part=part: _tables.gib(m["parts"][part])))
+        rows.append(row(f"  {charts.LABELS[part]}", lambda m, part=part: _messages.gib(m["parts"][part])))
     rows += [
-        row("peak" + " (rough)" * rough, lambda m: _tables.gib(m["peak_bytes"])),
+        row("peak" + " (rough)" * rough, lambda m: _messages.gib(m["peak_bytes"])),
         row("reached in", lambda m: m["moment"].removesuffix(" pass").split()[-1]),
         row("fits" + " (rough)" * rough, lambda m: "yes" if m["fits"] else "NO"),
         row("longest sequence", lambda m: m["max_seq_len"] or "none"),
         row("largest micro-batch", lambda m: m["max_micro_batch"] or "none"),
     ]
     if any(planned["host_bytes"] for planned in modes.values()):
-        rows.append(row("GiB on the host, for each rank", lambda m: _tables.gib(m["host_bytes"])))
-    return _tables.table(rows)
+        rows.append(row("GiB on the host, for each rank", lambda m: _messages.gib(m["host_bytes"])))
+    return _messages.table(rows)
 
 
 def _by_mode(job: Any, names: list[str], capacity: int) -> dict[str, Any]:
@@ -132,8 +132,10 @@ def _advice(job: Any, capacity: int, refusals: dict[str, str]) -> dict[str, Any]
             f"{start} Nor does it with more GPUs: it needs a shorter sequence, a smaller micro-batch or a larger GPU."
         )
         return {"text": text, "flags": None, "peak_bytes": None}
-    host = f", and {_tables.gib(found.peak.host_bytes)} on the host for each rank" * bool(found.peak.host_bytes)
-    text = f"{start} With {found.words} it does, in {_tables.gib(found.peak.bytes)} GiB{host}: {' '.join(found.flags)}"
+    host = f", and {_messages.gib(found.peak.host_bytes)} on the host for each rank" * bool(found.peak.host_bytes)
+    text = (
+        f"{start} With {found.words} it does, in {_messages.gib(found.peak.bytes)} GiB{host}: {' '.join(found.flags)}"
+    )
     return {"text": text, "flags": found.flags, "peak_bytes": found.peak.bytes}
 
 
@@ -143,7 +145,7 @@ def _title(name: str, job: Any, capacity: int) -> str:
     sequence = f" × sequence {layout.sp}" if layout.sp > 1 else ""
     return (
         f"{name} ({workload.parameters / 1e9:.2f}B parameters{adapters}) on {layout.gpus} × "
-        f"{_tables.gib(capacity)} GiB\n"
+        f"{_messages.gib(capacity)} GiB\n"
         f"data {layout.data_parallel // layout.sp}{sequence} × tensor {layout.tp} × pipeline {layout.pp}, "
         f"ZeRO {layout.zero}, micro-batch {layout.micro_batch} × {layout.seq_len} tokens, "
         f"accumulation {layout.accumulation}. Predicted, not measured."
@@ -151,7 +153,7 @@ def _title(name: str, job: Any, capacity: int) -> str:
 
 
 def _run(args: argparse.Namespace) -> None:
-    from ds_collage.memory import charts, plan, remarks
+    from ds_collage.memory import advice, charts, plan
 
     if args.plot and args.plot.exists():
         raise ValueError(f"--plot {args.plot} exists. Choose a new file.")
@@ -162,16 +164,16 @@ def _run(args: argparse.Namespace) -> None:
     modes = _by_mode(job, _modes_to_show(args, job, refusals, notes), capacity)
     doubts = [*(doubt for stage in workload.stages(layout) for doubt in stage.part.doubts), *configured.doubts]
     doubts = [f"Rough: {doubt}." for doubt in dict.fromkeys(doubts)]
-    notes += remarks.on_the_job(job) + remarks.on_the_peaks(job, list(modes), capacity)
-    advice = None if modes[job.mode]["fits"] else _advice(job, capacity, refusals)
+    notes += advice.on_the_job(job) + advice.on_the_peaks(job, list(modes), capacity)
+    suggestion = None if modes[job.mode]["fits"] else _advice(job, capacity, refusals)
     title = _title(args.model, job, capacity)
     if args.plot:
         charts.stacked(modes, capacity, title + " Rough." * bool(doubts), args.plot)
     if not args.json:
-        endings = "\n".join([*notes, *doubts, *([advice["text"]] if advice else [])])
+        endings = "\n".join([*notes, *doubts, *([suggestion["text"]] if suggestion else [])])
         print(*filter(None, [title, _table(modes, bool(doubts)), endings]), sep="\n\n")
         return
     report = {"mode": job.mode, **modes[job.mode], "model": args.model, "parameters": workload.parameters}
     report |= {"trainable_parameters": workload.trainable, "activation_bytes": plan.kept_for_backward(job)}
-    report |= {"capacity_bytes": capacity, "rough": bool(doubts), "notes": notes + doubts, "advice": advice}
+    report |= {"capacity_bytes": capacity, "rough": bool(doubts), "notes": notes + doubts, "advice": suggestion}
     print(values.as_json(report | {"layout": dataclasses.asdict(layout), "modes": modes}))

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from ds_collage import _tables
+from ds_collage import _messages
 from ds_collage.cli import layout as layout_flags
 from ds_collage.cli import values
 from ds_collage.training.options import STOCK_MODE
@@ -51,10 +51,14 @@ def _table_of_modes(results: dict[str, Any]) -> tuple[str, str]:
     for mode, found in results["limits"].items():
         sizes = ["", "", ""]
         if found["limit"] is not None:
-            sizes = [f"{found['parameters']:,}", _tables.gib(found["peak_bytes"]), _tables.gib(found["planned_bytes"])]
+            sizes = [
+                f"{found['parameters']:,}",
+                _messages.gib(found["peak_bytes"]),
+                _messages.gib(found["planned_bytes"]),
+            ]
         rows.append([mode, sweeps.describe_limit(found), found["planned_limit"], *sizes])
-    place = f"{sweep['layout']['gpus']} × {sweep['device']} with {_tables.gib(sweep['capacity_bytes'])} GiB each"
-    return f"{sweep['model']}, measured on {place}", _tables.table(rows)
+    place = f"{sweep['layout']['gpus']} × {sweep['device']} with {_messages.gib(sweep['capacity_bytes'])} GiB each"
+    return f"{sweep['model']}, measured on {place}", _messages.table(rows)
 
 
 def _table_of_trials(results: dict[str, Any]) -> tuple[str, str]:
@@ -62,10 +66,12 @@ def _table_of_trials(results: dict[str, Any]) -> tuple[str, str]:
 
     rows: list[list[object]] = [["number", "outcome", "peak GiB"]]
     for trial in sorted(results["trials"], key=lambda trial: trial["value"]):
-        rows.append([trial["value"], trial["outcome"], _tables.gib(trial["peak_bytes"]) if trial["peak_bytes"] else ""])
+        rows.append(
+            [trial["value"], trial["outcome"], _messages.gib(trial["peak_bytes"]) if trial["peak_bytes"] else ""]
+        )
     (found,) = results["limits"].values()
     title = shlex.join(results["sweep"]["command"])
-    return title, f"{_tables.table(rows)}\n\nLargest that fits: {sweeps.describe_limit(found)}"
+    return title, f"{_messages.table(rows)}\n\nLargest that fits: {sweeps.describe_limit(found)}"
 
 
 def _our_loop(args: argparse.Namespace) -> Any:

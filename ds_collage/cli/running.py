@@ -77,8 +77,7 @@ def on_ranks(args: argparse.Namespace, least: int = 1) -> Iterator[bool]:
     """The body runs on every rank, and learns whether it is the first. With several, this process is their launcher."""
     import torch
 
-    from ds_collage.training import launching
-    from ds_collage.zero.jobs import process_group
+    from ds_collage.training import launching, runtime
 
     if "LOCAL_RANK" not in os.environ:
         ranks = getattr(args, "ranks", None) or torch.cuda.device_count() or least
@@ -87,7 +86,7 @@ def on_ranks(args: argparse.Namespace, least: int = 1) -> Iterator[bool]:
         launching.become_only_rank()
 
     ours = not torch.distributed.is_initialized()
-    process_group.join_ranks()
+    runtime.join_ranks()
     yield torch.distributed.get_rank() == 0
     if ours:
         torch.distributed.destroy_process_group()

@@ -5,6 +5,7 @@ import json
 from dataclasses import dataclass, field
 from typing import Any
 
+from ds_collage._messages import TURN_IT_OFF
 from ds_collage.config import request, rules
 from ds_collage.optim import hyperparameters
 from ds_collage.optim.algorithms import ADAMW, SGD
@@ -29,7 +30,7 @@ def convert(
         result.changes.append("numbers written as text are now numbers")
     if not rules.block(original, "optimizer"):
         _add_optimizer(result)
-    elif not rules.names_collage(original):
+    elif not rules.has_collage_optimizer(original):
         _replace_optimizer(result)
     params = result.config["optimizer"].setdefault("params", {})
     if (asked := request.in_config(original)) is not None and request.has_key(original):
@@ -91,8 +92,8 @@ def adamw_params(block: dict[str, Any]) -> dict[str, Any]:
     kind, params = str(block["type"]).strip().lower(), dict(rules.block(block, "params"))
     if _REPLACEMENTS.get(kind) is not ADAMW:
         raise ValueError(
-            f"This job asks for ds-collage, which can take the place of AdamW, but its optimizer is {block['type']}. "
-            'Choose AdamW or CollageSGD, or do not ask: see "collage" and DS_COLLAGE.'
+            f"This job asks for ds-collage, which replaces AdamW, but its optimizer is {block['type']}. "
+            f"Choose AdamW or CollageSGD, or {TURN_IT_OFF}."
         )
     _keep_adams_meaning(Conversion({}), kind, params)
     return {key: value for key, value in params.items() if key != "adam_w_mode"}

@@ -66,3 +66,14 @@ def parse(text: str, path: Path) -> dict[str, Any]:
     if not isinstance(config, dict) or not config:
         raise ValueError(f"The config {path} is empty or is not a {{...}} block of settings.")
     return config
+
+
+def read_or_leave_to_deepspeed(path: Path) -> dict[str, Any] | None:
+    """Like `read`, but returns None for an unreadable file that does not name ds-collage."""
+    try:
+        return read(path)
+    except ValueError:
+        with open(path, "rb") as file:
+            if b"collage" in file.read(MAX_BYTES).replace(b"\0", b"").lower():
+                raise
+    return None

@@ -1,10 +1,10 @@
 """What a job asks of us: through its optimizer block, the "collage" key or DS_COLLAGE."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
+from ds_collage._errors import warn
 from ds_collage._messages import closest, unknown
 from ds_collage.config import rules
 from ds_collage.storage.table import MODE_NAMES
@@ -15,7 +15,7 @@ SETTINGS = ("mode", "arithmetic", "metrics_interval")
 Request = dict[str, Any]  # some of SETTINGS
 
 
-def of(config: Mapping[str, Any]) -> Request | None:
+def parse_request(config: Mapping[str, Any]) -> Request | None:
     """What the job asks for, or None if it does not ask. Only an optimizer block of ours may leave the mode open."""
     chosen = as_given(config)
     by_block_alone = not has_key(config) and (config.get(KEY) is False or _variable() in ("", "0"))
@@ -46,7 +46,7 @@ def with_a_mode(request: Request, fp16: bool) -> Request:
 
 def in_config(config: Mapping[str, Any]) -> Request | None:
     _check_spelling(config)
-    params = rules.block(config, "optimizer", "params") if rules.names_collage(config) else None
+    params = rules.block(config, "optimizer", "params") if rules.has_collage_optimizer(config) else None
     in_block = None if params is None else {key: params[key] for key in SETTINGS if key in params}
     if not has_key(config):
         return in_block
@@ -75,8 +75,22 @@ def _check_spelling(config: Mapping[str, Any]) -> None:
         if is_close and has_our_value and not name.startswith(("college", f"{KEY}_")):
             raise ValueError(f"Unknown config key {key!r}. Did you mean {KEY!r}?")
         # Only a warning: the key may belong to the user's own script.
-        if (is_close or KEY in name) and KEY not in config and not rules.names_collage(config):
-            warnings.warn(f"ds-collage ignores the config key {key!r}. Did you mean {KEY!r}?", stacklevel=1)
+        if (is_close or KEY in name) and KEY not in config and not rules.has_collage_optimizer(config):
+            warn(f"ds-collage ignores the config key {key!r}. Did you mean {KEY!r}?")
     for name in ("optimizer", "fp16", "bf16", "zero_optimization"):
         if KEY in rules.block(config, name):
             raise ValueError(f"The config has {KEY!r} inside its {name} block. Move it to the top level.")
+
+
+def has_something_to_train(config: Mapping[str, Any], client_optimizer: Any, model: Any) -> bool:
+    """False for an engine that only runs a model, such as a reference model. Those are left to stock DeepSpeed."""
+    has_optimizer = client_optimizer is not None or bool(rules.block(config, "optimizer").get("type"))
+    return has_optimizer and (not hasattr(model, "parameters") or any(p.requires_grad for p in model.parameters()))
+
+
+def without_training(config: dict[str, Any]) -> dict[str, Any]:
+    """Returns the config for a frozen model. DeepSpeed has no stages 1 and 2 without an optimizer."""
+    kept = {key: value for key, value in config.items() if key not in ("optimizer", "scheduler")}
+    if str(rules.block(kept, "zero_optimization").get("stage")) != "3":
+        kept.pop("zero_optimization", None)
+    return kept

@@ -2,15 +2,18 @@
 
 import contextlib
 import copy
-import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
+import torch
+
+from ds_collage._errors import warn
 from ds_collage._messages import closest, unknown
 from ds_collage.optim import hyperparameters
-from ds_collage.optim.algorithms import ADAMW, SGD, Algorithm
+from ds_collage.optim.algorithms import ADAMW, ALGORITHMS, Algorithm
+from ds_collage.storage.modes import state_dtypes
 
-OPTIMIZER_TYPES = {algorithm.optimizer_type.lower(): algorithm for algorithm in (ADAMW, SGD)}
+OPTIMIZER_TYPES = {algorithm.optimizer_type.lower(): algorithm for algorithm in ALGORITHMS.values()}
 # These choose among stock Adam's implementations, and mean nothing here.
 IGNORED_PARAMS = ("torch_adam", "fused", "foreach", "capturable", "fp32_optimizer_states", "set_grad_none")
 
@@ -49,7 +52,7 @@ def block(config: Mapping[str, Any], *path: str) -> dict[str, Any]:
     return found if isinstance(found, dict) else {}
 
 
-def names_collage(config: Mapping[str, Any]) -> bool:
+def has_collage_optimizer(config: Mapping[str, Any]) -> bool:
     return algorithm_of(block(config, "optimizer").get("type")) is not None
 
 
@@ -58,7 +61,7 @@ def optimizer_arguments(algorithm: Algorithm, params: Mapping[str, Any]) -> dict
     for key in params:
         if key == "max_grad_norm":
             raise ValueError(f'{name}: move optimizer.params.max_grad_norm to the top-level "gradient_clipping".')
-        if key not in (*keys, *hyperparameters.FIXED_SWITCHES, *IGNORED_PARAMS):
+        if key not in (*keys, *hyperparameters.FIXED_FLAGS, *IGNORED_PARAMS):
             raise ValueError(f"{name}: {unknown('key in optimizer.params', key, keys)}")
     hyperparameters.check_extra_keys(algorithm, params)
     return {key: value for key, value in params.items() if key in keys}
@@ -122,7 +125,7 @@ def check_keys(config: Mapping[str, Any], known: KnownKeys) -> None:
     """DeepSpeed ignores a top-level key that it does not know, so a slip there changes a run without a word."""
     for key in config.keys() - known.top_level - {*_BLOCKS}:
         if match := closest(key, (*_BLOCKS, *_NUMBER_KEYS), cutoff=0.88):
-            warnings.warn(f"DeepSpeed ignores the config key {key!r}. Did you mean {match!r}?", stacklevel=2)
+            warn(f"DeepSpeed ignores the config key {key!r}. Did you mean {match!r}?")
     for name in _BLOCKS:
         old_style = name == "zero_optimization" and isinstance(config.get(name), bool)
         if not isinstance(config.get(name, {}), dict) and not old_style:
@@ -148,10 +151,14 @@ def is_on(config: Mapping[str, Any], name: str) -> bool:
     return is_enabled(block(config, name).get("enabled"))
 
 
+def bf16_block(config: Mapping[str, Any]) -> dict[str, Any]:
+    return block(config, "bf16") or block(config, "bfloat16")  # the older spelling
+
+
 def stock_state_bytes(config: Mapping[str, Any], fp16: bool) -> tuple[int, int]:
     """The bytes of stock ZeRO's master weight and of each of its moments, which the config's flags can make 16-bit."""
     name = "fp16" if fp16 else "bf16"
-    precision = block(config, name) or block(config, "bfloat16")
+    precision = block(config, "fp16") if fp16 else bf16_block(config)
     if not is_enabled(precision.get(f"{name}_master_weights_and_grads")):
         return 4, 4
     return 2, 2 if is_enabled(precision.get("bf16_optimizer_states")) else 4
@@ -188,3 +195,22 @@ def _refusals(config: Mapping[str, Any]) -> Iterator[str]:
 def check_supported(config: Mapping[str, Any]) -> None:
     if reason := next(_refusals(config), None):
         raise ValueError(f"ds-collage cannot be used with {reason}.")
+
+
+def check_nvme_mode(mode: str) -> None:
+    if any(dtype.itemsize != 2 for dtype in state_dtypes(mode, torch.bfloat16, ADAMW.moments).values()):
+        raise ValueError(f"NVMe offload needs 16-bit state, which mode {mode} lacks. Offload to the CPU.")
+
+
+def auto_sizes(hidden_size: int) -> dict[str, int]:
+    """Returns the values that the Hugging Face Trainer fills in for "auto" in zero_optimization."""
+    return {
+        "reduce_bucket_size": max(1, hidden_size**2),
+        "stage3_prefetch_bucket_size": int(0.9 * hidden_size**2),
+        "stage3_param_persistence_threshold": 10 * hidden_size,
+    }
+
+
+def stock_master_bytes(master_bytes: int, weight_bytes: int, stage: int, offload: bool) -> int:
+    """Returns the bytes that stock's master weight adds. Stage 3 uses the weight itself if that has the same dtype."""
+    return 0 if stage == 3 and not offload and weight_bytes == master_bytes else master_bytes

@@ -10,7 +10,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ds_collage import _tables
+from ds_collage import _messages
 from ds_collage.memory.charts import GIB
 from ds_collage.memory.sweeps import RESULTS, describe_limit
 from ds_collage.training.options import STOCK_MODE
@@ -84,8 +84,8 @@ def _sizes(probes: list[Results], figure: Figure) -> Rows:
             mode, planned = trial["mode"], ranks * trial["planned_bytes"]
             measured = ranks * trial["peak_bytes"] if probe["limits"][mode]["limit"] else None
             reported = _papers_peak(model, mode) if trial["value"] == 2048 else None
-            shown = _tables.gib(measured) if measured else trial["outcome"]
-            rows.append([model, mode, shown, _tables.gib(planned), f"{reported:.1f}" if reported else ""])
+            shown = _messages.gib(measured) if measured else trial["outcome"]
+            rows.append([model, mode, shown, _messages.gib(planned), f"{reported:.1f}" if reported else ""])
             width = 0.8 / len(trials)
             place, color = position - 0.4 + (number + 0.5) * width, colors.setdefault(mode, f"C{len(colors)}")
             axes.bar(place, (measured or 0) / GIB, width, color=color, label=f"{mode}, measured")
@@ -112,14 +112,14 @@ def summarize(kind: str, out: Path) -> str:
     filled = [column for column in zip(*rows, strict=True) if any(cell != "" for cell in column[1:])]
     sweep = probes[0]["sweep"]
     subject = f"{sweep['model']}: the longest sequence" if kind == "limits" else "Peak memory by model size"
-    title = f"{subject}, measured on {sweep['device']} ranks with {_tables.gib(sweep['capacity_bytes'])} GiB each"
+    title = f"{subject}, measured on {sweep['device']} ranks with {_messages.gib(sweep['capacity_bytes'])} GiB each"
     handles = {
         label: line for axes in figure.axes for line, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     figure.legend(list(handles.values()), list(handles), loc="outside right center", frameon=False)
     figure.suptitle(title, parse_math=False)
     figure.savefig(out / "summary.png", dpi=130)
-    text = f"{title}\n\n{_tables.table(list(zip(*filled, strict=True)))}\n"
+    text = f"{title}\n\n{_messages.table(list(zip(*filled, strict=True)))}\n"
     (out / "summary.txt").write_text(text, encoding="utf-8", errors="backslashreplace")
     return text
 

@@ -4,7 +4,7 @@ import textwrap
 from pathlib import Path
 from typing import Any
 
-from ds_collage.memory.endings import FITS
+from ds_collage.memory.oom_detection import FITS
 from ds_collage.memory.plan import PARTS, REFERENCE_PART
 
 GIB = 2**30

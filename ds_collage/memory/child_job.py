@@ -6,8 +6,8 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from ds_collage.memory import endings
-from ds_collage.memory.family import Family
+from ds_collage.memory import oom_detection
+from ds_collage.memory.process_tree import Family
 
 LOG = "output.log"
 _POLL_SECONDS = 0.02
@@ -30,7 +30,7 @@ class Ending(NamedTuple):
             return ValueError(
                 f"A trial did not finish within --timeout {self.timeout} s, and was ended. See {self.log}."
             )
-        cause = endings.cause(self.log.read_text(errors="replace")) or f"Its exit status was {self.status}."
+        cause = oom_detection.cause(self.log.read_text(errors="replace")) or f"Its exit status was {self.status}."
         return ValueError(f"A trial crashed, and not for lack of memory. {cause} See {self.log}.")
 
 
@@ -44,7 +44,7 @@ class _Log:
             with open(self._path, "rb") as file:
                 file.seek(self._read)
                 text, self._read = self._unfinished + file.read().decode(errors="replace"), file.tell()
-            self.reported |= endings.reports_out_of_memory(text)
+            self.reported |= oom_detection.reports_out_of_memory(text)
             self._unfinished, self.changed = text.rpartition("\n")[2][-1000:], time.monotonic()
 
 
@@ -69,5 +69,5 @@ def run(command: list[str], folder: Path, timeout: int, cap: int | None, variabl
                 time.sleep(_POLL_SECONDS)
         finally:
             family.end(at_once=over)
-    out_of_memory = over or (status != 0 and (log.reported or endings.was_killed(status or 0)))
+    out_of_memory = over or (status != 0 and (log.reported or oom_detection.was_killed(status or 0)))
     return Ending(status, out_of_memory, family.peak_bytes, folder / LOG, timeout)

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 
 from ds_collage.memory import child_job, fingerprint, sweeps
-from ds_collage.memory.endings import FITS, OUT_OF_MEMORY
+from ds_collage.memory.oom_detection import FITS, OUT_OF_MEMORY
 
 PLACE, NAME = "{}", "command"
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 
+from ds_collage.config import rules
 from ds_collage.memory.layout import Layout
 from ds_collage.memory.reducing import Group, sub_groups
 from ds_collage.memory.zero_settings import ZeroSettings
@@ -26,8 +27,8 @@ def per_parameter(mode: str, layout: Layout, settings: ZeroSettings, itemsize: i
         return StateBytes(moments, sum(sizes.values()) - moments)
     if not layout.zero:  # DeepSpeed's flags for 16-bit masters and moments need ZeRO
         return StateBytes(8, 4)
-    is_its_own_master = layout.zero == 3 and not layout.offload and itemsize == settings.stock_master_bytes
-    return StateBytes(2 * settings.stock_moment_bytes, 0 if is_its_own_master else settings.stock_master_bytes)
+    master = rules.stock_master_bytes(settings.stock_master_bytes, itemsize, layout.zero, layout.offload)
+    return StateBytes(2 * settings.stock_moment_bytes, master)
 
 
 def on_a_rank(mode: str, groups: list[Group], layout: Layout, settings: ZeroSettings) -> StateBytes:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ds_collage.memory import child_job, fingerprint, plan, sweeps
-from ds_collage.memory.endings import FITS, OUT_OF_MEMORY
+from ds_collage.memory.oom_detection import FITS, OUT_OF_MEMORY
 from ds_collage.training import launching
 
 _MODULE = "ds_collage.memory.trial"

@@ -9,7 +9,7 @@ from typing import Any
 import psutil
 import torch
 
-from ds_collage.memory.endings import FITS
+from ds_collage.memory.oom_detection import FITS
 from ds_collage.memory.search import search
 
 RESULTS = "results.json"

@@ -15,12 +15,11 @@ from typing import Any, NoReturn
 import psutil
 import torch
 
-from ds_collage.memory import endings, family, sweeps
-from ds_collage.memory.endings import FITS, OUT_OF_MEMORY
+from ds_collage.memory import oom_detection, process_tree, sweeps
 from ds_collage.memory.layout import Layout
-from ds_collage.training import architectures, cpu_products, job, launching, models, settings
+from ds_collage.memory.oom_detection import FITS, OUT_OF_MEMORY
+from ds_collage.training import architectures, cpu_products, job, launching, models, runtime, settings
 from ds_collage.training.options import STOCK_MODE, Options
-from ds_collage.zero.jobs import process_group
 
 # Stock AdamW allocates its state in the first step, and ZeRO-3 starts to prefetch in the second.
 STEPS = 2
@@ -30,7 +29,7 @@ _IMPORTED_LATE = "deepspeed.runtime.zero.muon.original_muon", "transformers.mode
 
 
 def _peak_bytes() -> int:
-    return torch.cuda.max_memory_reserved() if torch.cuda.is_available() else family.own_peak_bytes()
+    return torch.cuda.max_memory_reserved() if torch.cuda.is_available() else process_tree.own_peak_bytes()
 
 
 def _leave(task: dict[str, Any], verdict: dict[str, Any]) -> None:
@@ -89,7 +88,7 @@ def _try(task: dict[str, Any]) -> None:
     try:
         _train(task)
     except Exception as error:
-        if not endings.reports_out_of_memory(f"{type(error).__name__}: {error}"):
+        if not oom_detection.reports_out_of_memory(f"{type(error).__name__}: {error}"):
             raise
         _give_up(task)
     if task["budget"] and _peak_bytes() > task["budget"]:  # a spike between two looks
@@ -113,7 +112,7 @@ def _survey(task: dict[str, Any]) -> dict[str, Any]:
 def _run_rank(task: dict[str, Any]) -> None:
     survey = task.get("survey")
     threading.Thread(target=_watch, args=(task | ({"budget": None} if survey else {}),), daemon=True).start()
-    process_group.join_ranks()
+    runtime.join_ranks()
     if torch.distributed.get_world_size() != task["ranks"]:
         raise ValueError(f"The launcher started {torch.distributed.get_world_size()} ranks: pass that as --gpus.")
     with cpu_products.tiled():

@@ -11,17 +11,17 @@ from deepspeed.runtime.zero.linear import zero3_linear_wrap
 from torch import nn
 
 from ds_collage._messages import one_line
+from ds_collage._patching import replaced
+from ds_collage.compat import versions
 from ds_collage.memory import meta_models
 from ds_collage.memory.layout import Layout
 from ds_collage.memory.meta_models import Lora
-from ds_collage.memory.tracing import micro_batch, rough
+from ds_collage.memory.tracing import micro_batch
 from ds_collage.memory.tracing.growth import Growth
 from ds_collage.memory.tracing.micro_batch import Recipe
 from ds_collage.memory.tracing.recorder import TooManyOperations
 from ds_collage.memory.tracing.timeline import Timeline
 from ds_collage.training import architectures
-from ds_collage.zero.hooks.patching import replaced
-from ds_collage.zero.releases import engines
 
 _NO_DECAY = re.compile(r"bias|norm", re.IGNORECASE)  # as the Trainer has it
 _DELTA_CHUNK = 64  # which no config has
@@ -78,7 +78,7 @@ class Part:
         self.parameters = sum(param.numel() for param in model.parameters())
         self.positions = meta_models.position_limit(model)
         dtype = torch.float16 if training.fp16 else torch.bfloat16
-        listed = engines.names_to_keep_in_fp32(model, training.fp32_modules, dtype)
+        listed = versions.names_to_keep_in_fp32(model, training.fp32_modules, dtype)
         self.fp32_names = listed & dict(model.named_parameters()).keys()
         meta_models.cast(model, self.fp32_names if shape.keeps_fp32_modules else set())
         if training.recipe.chunked_loss and not isinstance(model.get_output_embeddings(), nn.Linear):
@@ -142,7 +142,7 @@ class Part:
             except Exception as error:  # the model's own code can raise anything
                 self._untraceable = True
                 self.doubts.append(f"the model cannot be traced, so its activations are a guess ({one_line(error)})")
-        return rough.guess(model, samples * length, self._shape.checkpointing, recipe.chunked_loss)
+        return micro_batch.guess(model, samples * length, self._shape.checkpointing, recipe.chunked_loss)
 
 
 @dataclass(frozen=True, eq=False)

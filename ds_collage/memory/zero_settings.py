@@ -5,16 +5,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import torch
 from deepspeed.runtime.zero.config import DeepSpeedZeroConfig
 
 from ds_collage._messages import one_line
+from ds_collage.compat import versions
 from ds_collage.config import conversion, launch_files, request, rules
 from ds_collage.optim import hyperparameters
 from ds_collage.optim.algorithms import ADAMW
 from ds_collage.storage import modes
 from ds_collage.training.options import STOCK_MODE
-from ds_collage.zero.releases import config_keys
 
 _FP32_NAMES = ("fp32", "float32", "torch.float32", "float")
 # Keys that change a job's memory in ways that the plan does not follow, each with its values that change nothing.
@@ -78,11 +77,10 @@ class Configured:
         config = self.ds_config | {"zero_optimization": _zero_block(self.ds_config) | {"stage": stage}}
         reasons = {}
         for mode in modes.MODES:
-            sizes = {dtype.itemsize for dtype in modes.state_dtypes(mode, torch.bfloat16, ADAMW.moments).values()}
-            if self.settings.state_on_nvme and sizes != {2}:
-                reasons[mode] = f"NVMe offload needs 16-bit state, which mode {mode} lacks. Offload to the CPU."
             try:
-                conversion.convert(config, config_keys.known(), mode, "fp16" if self.settings.fp16 else "bf16")
+                conversion.convert(config, versions.known_config_keys(), mode, "fp16" if self.settings.fp16 else "bf16")
+                if self.settings.state_on_nvme:
+                    rules.check_nvme_mode(mode)
             except ValueError as error:
                 reasons[mode] = str(error)
         return reasons
@@ -94,11 +92,6 @@ class Configured:
         if setting != "auto" and not (isinstance(setting, list) and all(isinstance(name, str) for name in setting)):
             raise ValueError(f'data_types.keep_in_fp32_modules must be "auto" or a list of names, but is {setting!r}.')
         return [] if self.settings.parameters_offloaded else setting
-
-
-def _automatic(hidden: int) -> dict[str, int]:
-    sizes = {"prefetch_bucket_size": int(0.9 * hidden**2), "param_persistence_threshold": 10 * hidden}
-    return {"reduce_bucket_size": max(1, hidden**2), **{f"stage3_{key}": size for key, size in sizes.items()}}
 
 
 def _settings(zero: Any, **others: Any) -> ZeroSettings:
@@ -116,7 +109,7 @@ def _settings(zero: Any, **others: Any) -> ZeroSettings:
 
 
 def of_our_own_loop(hidden: int) -> Configured:
-    return Configured(_settings(DeepSpeedZeroConfig(**_automatic(hidden))))
+    return Configured(_settings(DeepSpeedZeroConfig(**rules.auto_sizes(hidden))))
 
 
 def _count(block: dict[str, Any], key: str) -> int | None:
@@ -133,7 +126,7 @@ def _zero(block: dict[str, Any], hidden: int) -> Any:
         given = {key: value for key, value in values.items() if value != "auto"}
         return {key: without_auto(value) if isinstance(value, dict) else value for key, value in given.items()}
 
-    filled = {key: size for key, size in _automatic(hidden).items() if block.get(key) == "auto"}
+    filled = {key: size for key, size in rules.auto_sizes(hidden).items() if block.get(key) == "auto"}
     try:
         return DeepSpeedZeroConfig(**without_auto(block), **filled)
     except (ValueError, AssertionError, TypeError) as error:
@@ -146,7 +139,7 @@ def _device(offload: Any) -> str | None:
 
 
 def _mode(config: dict[str, Any], fp16: bool) -> str:
-    asked = request.of(copy.deepcopy(config) | {"fp16": {"enabled": fp16}})
+    asked = request.parse_request(copy.deepcopy(config) | {"fp16": {"enabled": fp16}})
     return STOCK_MODE if asked is None else hyperparameters.checked(ADAMW, {"mode": asked.get("mode", "plus")})["mode"]
 
 
@@ -168,8 +161,8 @@ def _doubts(config: dict[str, Any]) -> list[str]:
 def _read(config: dict[str, Any], hidden: int) -> Configured:
     block = _zero_block(config)
     zero, optimizer, notes = _zero(block, hidden), rules.block(config, "optimizer"), []
-    rules.check_keys(config, config_keys.known())
-    bf16_block = rules.block(config, "bf16") or rules.block(config, "bfloat16")
+    rules.check_keys(config, versions.known_config_keys())
+    bf16_block = rules.bf16_block(config)
     if not bf16_block.get("enabled") and not rules.block(config, "fp16").get("enabled"):
         notes.append("The config enables neither bf16 nor fp16. This plan is for bf16.")
     if str(optimizer.get("type", "adamw")).lower() not in ("adam", "adamw", "collageadamw"):
@@ -209,7 +202,7 @@ def _read(config: dict[str, Any], hidden: int) -> Configured:
 
 def read(path: Path, hidden: int) -> Configured:
     """Reads a ds_config or an Accelerate config, for a model of this hidden size."""
-    given = launch_files.read(path, config_keys.known())
+    given = launch_files.read(path, versions.known_config_keys())
     try:
         configured = _read(given.ds_config, hidden)
     except ValueError as error:

@@ -1,17 +1,27 @@
-"""What tells AdamW and SGD apart outside the kernels: their hyperparameters, their moments and their scalars."""
+"""The table of algorithms: for AdamW and SGD, their hyperparameters, state, kernel scalars and steps in PyTorch.
+
+A step function updates the moments in `stored`, which holds flat tensors, and returns the direction of the update.
+"""
 
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
+from ds_collage import mcf
+from ds_collage.storage.modes import WEIGHT, assign, delta_of, value_of
+
+# Smaller moments become zero, so that rows without gradient never reach the slow subnormal range.
 MOMENT_FLOOR = 2.0**-100
-# In a compact mode, rounding the first moment moves a weight by at most so many times the rate.
-MOST_AMENDS = 7
+NAME_KEY = "collage_algorithm"  # in each parameter group of an engine's checkpoint
+
+Group = Mapping[str, Any]
 
 
 class AdamWScalars(NamedTuple):
-    """The fields of Scalars in span.h."""
+    """The kernel reads these by name. Both bias corrections are folded into `step_size` and `eps`."""
 
     step_size: float
     decay: float
@@ -32,59 +42,131 @@ class SgdScalars(NamedTuple):
     from_buffer: float
 
 
-def _adamw_scalars(group: Mapping[str, Any], step: int) -> AdamWScalars:
+def store(stored: dict[str, Tensor], key: str, value: Tensor) -> None:
+    """Stores an fp32 value as the kernels do, with one bit pattern for every NaN."""
+    assign(stored, key, value)
+    stored[key].masked_fill_(value.isnan(), math.nan)
+
+
+def _floored(moment: Tensor) -> Tensor:
+    return moment.masked_fill_(moment.abs() < MOMENT_FLOOR, 0)
+
+
+def _decay_and_add(stored: dict[str, Tensor], key: str, beta: float, addend: Tensor) -> Tensor:
+    moment, delta = stored[key], delta_of(stored, key)
+    if delta is None:
+        moment.copy_(beta * moment + addend)
+    else:
+        moment[:], delta[:] = mcf.grow(mcf.mul((moment, delta), mcf.split_scalar(beta)), addend)
+    return moment
+
+
+def _adamw_scalars(group: Group, step: int) -> AdamWScalars:
     lr, beta1, beta2 = float(group["lr"]), *map(float, group["betas"])
     root_correction2 = math.sqrt(1 - beta2**step)
     step_size = lr * root_correction2 / (1 - beta1**step)
     # A second moment that was floored to zero must not make the denominator vanish.
     eps = max(float(group["eps"]) * root_correction2, math.sqrt(MOMENT_FLOOR))
-    return AdamWScalars(
-        step_size, lr * float(group["weight_decay"]), beta1, 1 - beta1, beta2, math.sqrt(1 - beta2), eps
-    )
+    decay = lr * float(group["weight_decay"])
+    return AdamWScalars(step_size, decay, beta1, 1 - beta1, beta2, math.sqrt(1 - beta2), eps)
 
 
-def amends(group: Mapping[str, Any], step: int) -> tuple[float, float]:
-    """In units of this step's size: how far a part of u would move its weight in all later steps, and the limit."""
-    beta1, beta2 = map(float, group["betas"])
-    correction1 = 1 - beta1**step
-    return correction1 * beta1 / (1 - beta1), MOST_AMENDS * correction1 / math.sqrt(1 - beta2**step)
+def _adamw_step(stored: dict[str, Tensor], grad: Tensor, scale: Any, s: AdamWScalars) -> Tensor:
+    m = _floored(s.beta1 * value_of(stored, "exp_avg") + s.one_minus_beta1 * scale * grad)
+    v = s.beta2 * value_of(stored, "exp_avg_sq") + (s.root_one_minus_beta2 * scale * grad).square()
+    v.masked_fill_(v < MOMENT_FLOOR, 0)
+    store(stored, "exp_avg", m)
+    store(stored, "exp_avg_sq", v)
+    return m / (v.double().sqrt().float() + s.eps)  # torch's fp32 root is not always correctly rounded
 
 
-def _sgd_scalars(group: Mapping[str, Any], step: int) -> SgdScalars:
+def _adamw_paper_step(stored: dict[str, Tensor], grad: Tensor, group: Group, step: int) -> Tensor:
+    eps, decay, beta1, beta2 = map(float, (group["eps"], group["weight_decay"], *group["betas"]))
+    grad = grad.to(stored["exp_avg"].dtype)
+    m = _decay_and_add(stored, "exp_avg", beta1, (1 - beta1) * grad)
+    v = _decay_and_add(stored, "exp_avg_sq", beta2, (1 - beta2) * (grad * grad))
+    # ε goes after the root, as in the authors' code, PyTorch and DeepSpeed; the paper prints it under the root.
+    denominator = (v / (1 - beta2**step)).sqrt() + eps
+    return m / (1 - beta1**step) / denominator + decay * stored[WEIGHT]
+
+
+def _sgd_scalars(group: Group, step: int) -> SgdScalars:
     momentum = float(group["momentum"])
-    # As in torch, the buffer starts as the first gradient, and decay joins the gradient.
+    # As in torch, the buffer starts as the first gradient, and weight decay is added to the gradient.
     undampened = 1 - float(group["dampening"]) if momentum and step > 1 else 1.0
     mix = (1.0, momentum) if group["nesterov"] else (0.0, 1.0)
     return SgdScalars(float(group["lr"]), 0.0, float(group["weight_decay"]), momentum, undampened, *mix)
+
+
+def _sgd_step(stored: dict[str, Tensor], grad: Tensor, scale: Any, s: SgdScalars) -> Tensor:
+    grad = scale * grad + s.l2 * value_of(stored, WEIGHT)
+    previous = value_of(stored, "momentum_buffer") if "momentum_buffer" in stored else 0
+    buffer = _floored(s.momentum * previous + s.one_minus_dampening * grad)
+    if "momentum_buffer" in stored:
+        store(stored, "momentum_buffer", buffer)
+    return s.from_grad * grad + s.from_buffer * buffer
+
+
+def _sgd_paper_step(stored: dict[str, Tensor], grad: Tensor, group: Group, step: int) -> Tensor:
+    s = _sgd_scalars(group, step)
+    grad = grad.bfloat16() + s.l2 * stored[WEIGHT]
+    if "momentum_buffer" not in stored:
+        return grad
+    buffer = _decay_and_add(stored, "momentum_buffer", s.momentum, s.one_minus_dampening * grad)
+    return s.from_grad * grad + s.from_buffer * buffer
 
 
 @dataclass(frozen=True)
 class Algorithm:
     name: str
     hyperparameters: tuple[str, ...]
-    # The state keys of the kernel's two moments. Only the second may have a δ.
-    first: str | None
-    second: str
-    scalars: Callable[[Mapping[str, Any], int], Any]
+    telltale_key: str  # identifies the algorithm in a saved group that does not name it, such as torch's
+    moments: tuple[str, ...]  # their state keys. Only the last may have a δ.
+    scalars: Callable[[Group, int], Any]
+    reference_step: Callable[..., Tensor]  # gives the same bits as the compiled kernels
+    paper_step: Callable[..., Tensor]  # rounds every operation to bf16
+    replaces: tuple[str, ...]  # the optimizer classes that can be converted to it
+    moments_need: str | None = None  # while this hyperparameter is 0, a group keeps no moments
+    decoupled_decay: bool = False
+    has_compact_modes: bool = False
 
     @property
     def optimizer_type(self) -> str:
         return f"Collage{self.name}"
 
-    @property
-    def moments(self) -> tuple[str, ...]:
-        return (self.first, self.second) if self.first else (self.second,)
-
-    def moments_for(self, group: Mapping[str, Any]) -> tuple[str, ...]:
-        return self.moments if self.first or group["momentum"] else ()
+    def moments_for(self, group: Group) -> tuple[str, ...]:
+        return () if self.moments_need and not group[self.moments_need] else self.moments
 
 
-ADAMW = Algorithm("AdamW", ("lr", "betas", "eps", "weight_decay"), "exp_avg", "exp_avg_sq", _adamw_scalars)
-SGD = Algorithm(
-    "SGD", ("lr", "momentum", "dampening", "weight_decay", "nesterov"), None, "momentum_buffer", _sgd_scalars
+_DEEPSPEED_ADAMS = "deepspeed.ops.adam.FusedAdam", "deepspeed.ops.adam.DeepSpeedCPUAdam"
+ADAMW = Algorithm(
+    name="AdamW",
+    hyperparameters=("lr", "betas", "eps", "weight_decay"),
+    telltale_key="betas",
+    moments=("exp_avg", "exp_avg_sq"),
+    scalars=_adamw_scalars,
+    reference_step=_adamw_step,
+    paper_step=_adamw_paper_step,
+    replaces=("torch.optim.AdamW", "torch.optim.Adam", *_DEEPSPEED_ADAMS, "apex.optimizers.FusedAdam"),
+    decoupled_decay=True,
+    has_compact_modes=True,
 )
+SGD = Algorithm(
+    name="SGD",
+    hyperparameters=("lr", "momentum", "dampening", "weight_decay", "nesterov"),
+    telltale_key="nesterov",
+    moments=("momentum_buffer",),
+    scalars=_sgd_scalars,
+    reference_step=_sgd_step,
+    paper_step=_sgd_paper_step,
+    replaces=("torch.optim.SGD",),
+    moments_need="momentum",
+)
+ALGORITHMS = {algorithm.name: algorithm for algorithm in (ADAMW, SGD)}
 
 
-def of_saved(group: Mapping[str, Any]) -> Algorithm | None:
-    """The one that a saved parameter group, ours or torch's, belongs to."""
-    return ADAMW if "betas" in group else SGD if "nesterov" in group else None
+def of_saved(group: Group) -> Algorithm | None:
+    """Returns the algorithm of a saved parameter group, or None if it is not in the table."""
+    if NAME_KEY in group:
+        return ALGORITHMS.get(group[NAME_KEY])
+    return next((algorithm for algorithm in ALGORITHMS.values() if algorithm.telltale_key in group), None)

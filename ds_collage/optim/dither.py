@@ -5,7 +5,6 @@ those of independent random numbers.
 """
 
 import hashlib
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,20 +17,14 @@ _STEP_STRIDES = 0x9E3779B9, 0x6A09E667, 0xBB67AE85  # the fractions of the golde
 _STEPS_IN_A_RUN = 64
 
 
-def counter_for(*identity: object) -> int:
+def rng_offset_for(*identity: object) -> int:
     """Where the random bits of a parameter or of a step start. The same in every process."""
     return int.from_bytes(hashlib.blake2b(repr(identity).encode(), digest_size=4).digest(), "little")
 
 
-class Phases(NamedTuple):
-    weight: int
-    root: int
-    ratio: int
-
-
-def phases(step: int) -> Phases:
+def phases(step: int) -> list[int]:
     run = step // _STEPS_IN_A_RUN
-    return Phases(*((step * stride + counter_for(run, stride)) & _32_BITS for stride in _STEP_STRIDES))
+    return [(step * stride + rng_offset_for(run, stride)) & _32_BITS for stride in _STEP_STRIDES]
 
 
 def thresholds(first: int, like: Tensor, step: int) -> list[Tensor]:

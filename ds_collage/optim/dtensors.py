@@ -12,7 +12,7 @@ from torch.distributed.tensor import DTensor, Shard, distribute_tensor
 _CUTS_LOCALLY = "src_data_rank" in inspect.signature(distribute_tensor).parameters  # from torch 2.7
 
 
-class Spread(NamedTuple):
+class Sharding(NamedTuple):
     """Ranks hold different parts along these dimensions of the mesh, and replicas along the others."""
 
     mesh: Any
@@ -22,13 +22,13 @@ class Spread(NamedTuple):
         return [self.mesh.get_local_rank(dimension) for dimension in self.sharded]
 
 
-def spread_of(param: Tensor) -> Spread | None:
+def sharding_of(param: Tensor) -> Sharding | None:
     if not isinstance(param, DTensor):
         return None
-    return Spread(param.device_mesh, tuple(i for i, place in enumerate(param.placements) if not place.is_replicate()))
+    return Sharding(param.device_mesh, tuple(i for i, place in enumerate(param.placements) if not place.is_replicate()))
 
 
-def first_place(param: Any) -> int:
+def flat_offset(param: Any) -> int:
     """Of the local part, in the flattened parameter. Other cuts than FSDP2's have none, and count from its rows."""
     start, rows = 0, len(param) if param.dim() else 1
     for dimension, placement in enumerate(param.placements):
@@ -58,17 +58,17 @@ def like(param: Tensor, part: Tensor) -> Tensor:
     """A local part, spread as the parameter is. DTensor.from_local would move an offloaded one to the device."""
     if not isinstance(param, DTensor):
         return part
-    spread = torch.empty_like(param, dtype=part.dtype, requires_grad=False)
-    local(spread).copy_(part)
-    return spread
+    sharding = torch.empty_like(param, dtype=part.dtype, requires_grad=False)
+    local(sharding).copy_(part)
+    return sharding
 
 
 def total(sums: Mapping[tuple[torch.device, Any], Tensor]) -> Tensor | None:
     """Adds up over the ranks that hold different parts, and so counts no replica twice."""
     parts = []
-    for (_, spread), part in sums.items():
-        for dimension in spread.sharded if spread else ():
-            part = part.to(spread.mesh.device_type)
-            torch.distributed.all_reduce(part, group=spread.mesh.get_group(dimension))
+    for (_, sharding), part in sums.items():
+        for dimension in sharding.sharded if sharding else ():
+            part = part.to(sharding.mesh.device_type)
+            torch.distributed.all_reduce(part, group=sharding.mesh.get_group(dimension))
         parts.append(part.cpu())
     return torch.stack(parts).sum(0) if parts else None

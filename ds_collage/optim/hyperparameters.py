@@ -14,7 +14,7 @@ from ds_collage.storage.table import ARITHMETICS, COMPACT_MODES, MODE_NAMES
 CHOICES = {"mode": MODE_NAMES, "arithmetic": ARITHMETICS}
 
 # Other optimizers' switches that change the mathematics, each with the one setting that we implement.
-FIXED_SWITCHES = {
+FIXED_FLAGS = {
     "amsgrad": False,
     "differentiable": False,
     "bias_correction": True,
@@ -23,7 +23,7 @@ FIXED_SWITCHES = {
     "decoupled_weight_decay": True,
 }
 # These choose among torch's implementations of one result, and mean nothing here.
-IDLE_SWITCHES = ("foreach", "fused", "capturable")
+UNUSED_FLAGS = ("foreach", "fused", "capturable")
 # Our errors end in torch's words, which is what people search for.
 _TITLES = {
     "lr": "learning rate",
@@ -74,7 +74,7 @@ def _value(key: str, value: Any) -> Any:
 
 def _check_compact(algorithm: Algorithm, values: Mapping[str, Any]) -> None:
     mode = values["mode"]
-    if not algorithm.first or values.get("arithmetic") == "paper":
+    if not algorithm.has_compact_modes or values.get("arithmetic") == "paper":
         raise ValueError(f"mode {mode!r} is for AdamW in the fused arithmetic. Choose exact, plus or light")
     beta1, beta2 = map(float, values.get("betas", (0, 0)))
     if beta1**2 > beta2:
@@ -99,7 +99,7 @@ def checked(algorithm: Algorithm, group: Mapping[str, Any]) -> dict[str, Any]:
 
 def checked_again(algorithm: Algorithm, group: Mapping[str, Any]) -> dict[str, Any]:
     """Before a step, for a group that was right when it was added."""
-    check_switches(algorithm, group)
+    check_fixed_flags(algorithm, group)
     try:
         return checked(algorithm, group)
     except ValueError as error:
@@ -109,18 +109,18 @@ def checked_again(algorithm: Algorithm, group: Mapping[str, Any]) -> dict[str, A
         ) from None
 
 
-def without_idle_switches(group: Mapping[str, Any]) -> dict[str, Any]:
+def without_unused_flags(group: Mapping[str, Any]) -> dict[str, Any]:
     """For saving. torch.distributed.checkpoint wants every key of the loading job to be in the checkpoint."""
-    idle = {*IDLE_SWITCHES, "amsgrad", "differentiable", *([] if group.get("maximize") else ["maximize"])}
+    idle = {*UNUSED_FLAGS, "amsgrad", "differentiable", *([] if group.get("maximize") else ["maximize"])}
     return {key: value for key, value in group.items() if key not in idle}
 
 
-def remove_idle_switches(group: dict[str, Any]) -> dict[str, Any]:
+def remove_unused_flags(group: dict[str, Any]) -> dict[str, Any]:
     """Takes from a live group the keys that are not saved, and returns them.
 
     To load a flattened state dict, torch looks up every key of the live group in it.
     """
-    return {key: group.pop(key) for key in group.keys() - without_idle_switches(group).keys()}
+    return {key: group.pop(key) for key in group.keys() - without_unused_flags(group).keys()}
 
 
 class ParamGroup(dict[str, Any]):
@@ -128,17 +128,16 @@ class ParamGroup(dict[str, Any]):
 
     def __init__(self, group: Mapping[str, Any], defaults: Mapping[str, Any]) -> None:
         super().__init__(group)
-        self.switches = remove_idle_switches(dict(defaults)) | remove_idle_switches(self)
+        self.switches = remove_unused_flags(dict(defaults)) | remove_unused_flags(self)
 
     def __missing__(self, key: str) -> Any:
         return self.switches[key]
 
 
-def too_late(algorithm: Algorithm, what: str) -> str:
+def added_too_late(what: str) -> str:
     return (
-        f"{algorithm.optimizer_type}: {what} after deepspeed.initialize, which has already laid out the weights that "
-        "it trains, so this would never be trained. Give initialize all that will ever train, unfrozen, and hold "
-        "some of it back with a group whose rate is 0."
+        f"ds-collage: {what} after deepspeed.initialize, so the new weights would never be trained. Pass every "
+        "parameter that you will train to deepspeed.initialize, unfrozen. To start one later, give its group lr=0."
     )
 
 
@@ -152,8 +151,8 @@ def checked_interval(algorithm: Algorithm, interval: Any) -> int:
     return int(text)
 
 
-def check_switches(algorithm: Algorithm, group: Mapping[str, Any]) -> None:
-    for key, implemented in FIXED_SWITCHES.items():
+def check_fixed_flags(algorithm: Algorithm, group: Mapping[str, Any]) -> None:
+    for key, implemented in FIXED_FLAGS.items():
         if key in group and bool(group[key]) != implemented:
             raise ValueError(
                 f"{algorithm.optimizer_type} does not implement {key}={group[key]!r}; "
@@ -162,7 +161,7 @@ def check_switches(algorithm: Algorithm, group: Mapping[str, Any]) -> None:
 
 
 def check_extra_keys(algorithm: Algorithm, group: Mapping[str, Any]) -> None:
-    check_switches(algorithm, group)
+    check_fixed_flags(algorithm, group)
     name, keys = algorithm.optimizer_type, group_keys(algorithm)
     for key in group:
         if key not in keys and key not in _NOT_MISSPELT and closest(key, keys, cutoff=0.85):

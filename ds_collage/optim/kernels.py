@@ -2,7 +2,6 @@
 
 import functools
 import os
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
@@ -10,6 +9,7 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
+from ds_collage._errors import CollageWarning, warn
 from ds_collage._messages import unknown
 from ds_collage.op_builder.cache import BuildError
 from ds_collage.op_builder.cpu import CollageCPUBuilder
@@ -18,6 +18,10 @@ from ds_collage.optim import torch_kernel
 from ds_collage.optim.batch import Batch
 
 CHOICE_VARIABLE = "DS_COLLAGE_KERNEL"
+
+
+class _SlowKernelWarning(CollageWarning, RuntimeWarning):
+    """Matches filters for either class."""
 
 
 @dataclass(frozen=True)
@@ -58,11 +62,10 @@ def available(device_type: str) -> dict[str, Kernel]:
     """By name, fastest first. The first call compiles, or warns that it cannot."""
     op = _op(device_type)
     if isinstance(op, BuildError):
-        warnings.warn(
+        warn(
             f"ds-collage has no compiled {device_type} kernel and uses PyTorch operations, which give the same "
             f"results many times slower. Cause: {op}",
-            RuntimeWarning,
-            stacklevel=2,
+            _SlowKernelWarning,
         )
         compiled = []
     elif device_type == "cpu":

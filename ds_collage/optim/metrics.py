@@ -1,7 +1,6 @@
 """The paper's precision metrics: the sums that a step gathers, and what they come to."""
 
 import math
-import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ds_collage._errors import warn
 from ds_collage.storage.modes import PAIR_MODES, WEIGHT, value_of
 
 SUMS = 7  # in the order of Sum in span.h
@@ -66,15 +66,15 @@ class Meter:
         self._last_rate = 0.0
         self._advised = False
 
-    def sums_for(self, device: torch.device, spread: Hashable) -> Tensor | None:
+    def sums_for(self, device: torch.device, sharding: Hashable) -> Tensor | None:
         if self._sums is None:
             return None
-        if (device, spread) not in self._sums:
-            self._sums[device, spread] = new_sums(device)
-        return self._sums[device, spread]
+        if (device, sharding) not in self._sums:
+            self._sums[device, sharding] = new_sums(device)
+        return self._sums[device, sharding]
 
     @contextmanager
-    def watching(self, step: int, groups: Sequence[Mapping[str, Any]], reduce: Reduce) -> Iterator[None]:
+    def measuring(self, step: int, groups: Sequence[Mapping[str, Any]], reduce: Reduce) -> Iterator[None]:
         """Around all kernel calls of one step."""
         if not self.interval:
             yield
@@ -97,9 +97,8 @@ class Meter:
             return
         self._advised = True
         if not torch.distributed.is_initialized() or torch.distributed.get_rank() == 0:
-            warnings.warn(
+            warn(
                 f"ds-collage: at step {latest['step']}, {latest['lost_updates']:.0%} of the updates were too small to "
                 f'change a weight and its δ in mode {" and ".join(sorted(modes))}. For a bf16 model, mode "exact" '
-                "keeps all that fp32 weights would, in the same bytes as plus. This is said only once.",
-                stacklevel=1,
+                "keeps all that fp32 weights would, in the same bytes as plus. This is said only once."
             )

@@ -7,8 +7,7 @@ from torch import Tensor
 
 from ds_collage import mcf
 from ds_collage.optim import metrics
-from ds_collage.optim.algorithms import ADAMW
-from ds_collage.optim.batch import Batch, Piece
+from ds_collage.optim.batch import Batch, Chunk
 from ds_collage.storage import formats
 from ds_collage.storage.modes import WEIGHT, WEIGHT_DELTA, assign, delta_of, value_of
 
@@ -16,38 +15,10 @@ from ds_collage.storage.modes import WEIGHT, WEIGHT_DELTA, assign, delta_of, val
 KAHAN_SLACK = 2
 
 
-def _decay_and_add(stored: dict[str, Tensor], key: str, beta: float, fresh: Tensor) -> Tensor:
-    moment, delta = stored[key], delta_of(stored, key)
-    if delta is None:
-        moment.copy_(beta * moment + fresh)
-    else:
-        moment[:], delta[:] = mcf.grow(mcf.mul((moment, delta), mcf.split_scalar(beta)), fresh)
-    return moment
-
-
-def _adamw(stored: dict[str, Tensor], grad: Tensor, batch: Batch) -> Tensor:
-    eps, decay, beta1, beta2 = map(float, (batch.group["eps"], batch.group["weight_decay"], *batch.group["betas"]))
-    grad = grad.to(stored["exp_avg"].dtype)
-    m = _decay_and_add(stored, "exp_avg", beta1, (1 - beta1) * grad)
-    v = _decay_and_add(stored, "exp_avg_sq", beta2, (1 - beta2) * (grad * grad))
-    # ε goes after the root, as in the authors' code, PyTorch and DeepSpeed; the paper prints it under the root.
-    denominator = (v / (1 - beta2**batch.step)).sqrt() + eps
-    return m / (1 - beta1**batch.step) / denominator + decay * stored[WEIGHT]
-
-
-def _sgd(stored: dict[str, Tensor], grad: Tensor, batch: Batch) -> Tensor:
-    s = batch.scalars()
-    grad = grad.bfloat16() + s.l2 * stored[WEIGHT]
-    if "momentum_buffer" not in stored:
-        return grad
-    buffer = _decay_and_add(stored, "momentum_buffer", s.momentum, s.one_minus_dampening * grad)
-    return s.from_grad * grad + s.from_buffer * buffer
-
-
-def _add_to_weight(piece: Piece, mode: str, update: Tensor) -> None:
+def _add_to_weight(piece: Chunk, mode: str, update: Tensor) -> None:
     stored, weight = piece.stored, piece.stored[WEIGHT]
-    if piece.counter is not None:
-        weight.copy_(formats.round_stochastically(weight.float() + update, piece.counter))
+    if piece.rng_offset is not None:
+        weight.copy_(formats.round_stochastically(weight.float() + update, piece.rng_offset))
     elif mode == "kahan":
         weight[:], stored[WEIGHT_DELTA][:] = mcf.fast_two_sum(weight, update + stored[WEIGHT_DELTA])
     elif mode == "exact":
@@ -66,11 +37,11 @@ def _drop_stale_deltas(stored: dict[str, Tensor], mode: str) -> None:
 
 
 def update(batch: Batch) -> None:
-    rule = _adamw if batch.algorithm is ADAMW else _sgd
-    for piece in batch.pieces():
+    for piece in batch.chunked():
         _drop_stale_deltas(piece.stored, batch.group["mode"])
         grad = piece.grad if batch.grad_scale is None else piece.grad * batch.grad_scale
-        change = (-float(batch.group["lr"]) * rule(piece.stored, grad, batch)).bfloat16()
+        direction = batch.algorithm.paper_step(piece.stored, grad, batch.group, batch.step)
+        change = (-float(batch.group["lr"]) * direction).bfloat16()
         with metrics.measured(piece.stored, change, piece.sums):
             _add_to_weight(piece, batch.group["mode"], change)
 

@@ -1,12 +1,12 @@
 """Saved optimizer state: its format version, and conversion between the modes and stock optimizers."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ds_collage._errors import CheckpointError, warn
 from ds_collage.optim import algorithms, hyperparameters
 from ds_collage.optim.algorithms import Algorithm
 from ds_collage.storage import codes, formats
@@ -32,10 +32,6 @@ FORMAT_VERSION = 4
 FIRST_WITH_CHECKSUMS = 3
 
 
-class CheckpointError(ValueError):
-    """A checkpoint cannot be read, written or used here. The message gives the cause and the remedy."""
-
-
 def check_format(saved: Mapping[str, Any], source: object) -> None:
     version = saved.get(FORMAT_KEY, FORMAT_VERSION)
     if not isinstance(version, int) or not 1 <= version <= FORMAT_VERSION:
@@ -46,9 +42,10 @@ def check_format(saved: Mapping[str, Any], source: object) -> None:
 
 
 def check_algorithm(algorithm: Algorithm, saved_group: Mapping[str, Any], source: object) -> None:
-    if (saved := algorithms.of_saved(saved_group)) and saved is not algorithm:
+    name = saved.name if (saved := algorithms.of_saved(saved_group)) else saved_group.get(algorithms.NAME_KEY)
+    if name not in (algorithm.name, None):
         raise CheckpointError(
-            f"{source} is {saved.name}'s, which is not {algorithm.name}'s. Load the weights only; with an engine, "
+            f"{source} is {name}'s, which is not {algorithm.name}'s. Load the weights only; with an engine, "
             "load_optimizer_states=False keeps their δ."
         )
 
@@ -56,11 +53,9 @@ def check_algorithm(algorithm: Algorithm, saved_group: Mapping[str, Any], source
 def check_state(algorithm: Algorithm, saved: Mapping[str, Any], size: int, source: object) -> None:
     """Empty state is fine: it belongs to a parameter that has never had a gradient."""
     held = {key for key, value in saved.items() if isinstance(value, Tensor) and key != "step"}
-    if algorithm.first:
-        fits = not held or (held >= set(algorithm.moments) and "max_exp_avg_sq" not in held)
-    else:
-        fits = held.intersection(SLOTS) <= {WEIGHT_DELTA, algorithm.second, DELTA_OF[algorithm.second]}
-    if not fits:
+    allowed = {WEIGHT_DELTA, *algorithm.moments, DELTA_OF[algorithm.moments[-1]]}
+    is_complete = not held or algorithm.moments_need or held >= set(algorithm.moments)
+    if not is_complete or held.intersection([*SLOTS, "max_exp_avg_sq"]) - allowed:
         raise CheckpointError(
             f"{source} holds the state {sorted(saved)}, which is not {algorithm.name}'s. Load the weights only."
         )
@@ -97,9 +92,9 @@ def saved_hyperparameters(saved_group: Mapping[str, Any]) -> dict[str, Any]:
     # Adam without decay is AdamW without decay.
     moot = {} if saved_group.get("weight_decay") else {"decoupled_weight_decay": True}
     hyperparameters.check_extra_keys(algorithms.of_saved(saved_group) or algorithms.ADAMW, {**saved_group, **moot})
-    dropped = {"params", "step", *hyperparameters.CHOICES, *hyperparameters.FIXED_SWITCHES}
+    dropped = {"params", "step", algorithms.NAME_KEY, *hyperparameters.CHOICES, *hyperparameters.FIXED_FLAGS}
     dropped |= {"moe", "name"} if saved_group.get("moe") else set()  # the name is the expert-parallel size
-    kept = hyperparameters.without_idle_switches(saved_group)
+    kept = hyperparameters.without_unused_flags(saved_group)
     return {key: value for key, value in kept.items() if key not in dropped}
 
 
@@ -179,10 +174,9 @@ def restore_delta(weight: Tensor, target: Mapping[str, Any], saved: Mapping[str,
     return rounded
 
 
-def announce(rounded: set[str]) -> None:
+def warn_of_rounding(rounded: set[str]) -> None:
     if rounded:
-        warnings.warn(
+        warn(
             f"ds-collage converted a checkpoint of another mode or optimizer, which lost precision in: "
-            f"{', '.join(sorted(rounded))}. docs/modes.md says what each mode keeps.",
-            stacklevel=3,
+            f"{', '.join(sorted(rounded))}. docs/modes.md says what each mode keeps."
         )

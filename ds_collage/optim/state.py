@@ -48,11 +48,11 @@ class Record:
     coded: bool = False  # whether the state has held the codes of a compact mode
 
 
-def _noticed(change: Any) -> Callable[..., Any]:
+def _invalidating(change: Any) -> Callable[..., Any]:
     @functools.wraps(change)
     def method(state: "WeightState", *args: Any, **kwargs: Any) -> Any:
         result = change(state, *args, **kwargs)
-        state.in_order = False
+        state.is_valid = False
         state.record.delta = state.get(WEIGHT_DELTA, state.record.delta)  # a δ that was moved frees the old one
         return result
 
@@ -62,15 +62,15 @@ def _noticed(change: Any) -> Callable[..., Any]:
 class WeightState(dict[str, Any]):
     """One weight's entry. It notices changes, so that a step need not look for them."""
 
-    __slots__ = ("__weakref__", "in_order", "record")
+    __slots__ = ("__weakref__", "is_valid", "record")
 
     def __init__(self, entries: Any = (), record: Record | None = None) -> None:
         super().__init__(entries)
-        self.record, self.in_order = record or Record("", torch.float32), False
+        self.record, self.is_valid = record or Record("", torch.float32), False
 
-    __setitem__, __delitem__, __ior__ = map(_noticed, (dict.__setitem__, dict.__delitem__, dict.__ior__))
-    clear, pop, popitem = map(_noticed, (dict.clear, dict.pop, dict.popitem))
-    setdefault, update = map(_noticed, (dict.setdefault, dict.update))
+    __setitem__, __delitem__, __ior__ = map(_invalidating, (dict.__setitem__, dict.__delitem__, dict.__ior__))
+    clear, pop, popitem = map(_invalidating, (dict.clear, dict.pop, dict.popitem))
+    setdefault, update = map(_invalidating, (dict.setdefault, dict.update))
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return collections.OrderedDict, (), None, None, iter(self.items())  # which weights_only=True can load
@@ -109,21 +109,21 @@ def new_tensor(weight: Tensor, dtype: torch.dtype) -> Tensor:
 def _fits(tensor: Any, weight: Tensor, dtype: torch.dtype) -> bool:
     if not isinstance(tensor, Tensor) or (tensor.dtype, tensor.shape) != (dtype, weight.shape):
         return False
-    part, same_spread = dtensors.local(tensor), dtensors.spread_of(tensor) == dtensors.spread_of(weight)
-    return same_spread and part.device == dtensors.local(weight).device and part.is_contiguous()
+    part, same_sharding = dtensors.local(tensor), dtensors.sharding_of(tensor) == dtensors.sharding_of(weight)
+    return same_sharding and part.device == dtensors.local(weight).device and part.is_contiguous()
 
 
 @torch.no_grad()
-def put_in_order(state: WeightState, weight: Tensor, dtypes: Mapping[str, torch.dtype]) -> None:
+def repair_state(state: WeightState, weight: Tensor, dtypes: Mapping[str, torch.dtype]) -> None:
     """What is missing becomes zero. What has another dtype, device or layout is converted."""
     if state.get(WEIGHT_DELTA) is None and state.record.delta is not None:
         state[WEIGHT_DELTA] = state.record.delta
-    misfits = {key for key, dtype in dtypes.items() if not _fits(state.get(key), weight, dtype)}
-    misfits |= {DELTA_OF[key] for key in misfits if DELTA_OF.get(key) in dtypes}
-    misfits |= {key for key in dtypes if DELTA_OF.get(key) in misfits}
-    if dtypes.get(codes.FIRST) == torch.uint8 and misfits & {codes.FIRST, codes.SECOND}:  # the two share their bits
-        misfits |= {codes.FIRST, codes.SECOND}
-    given = {key: dtensors.local_like(weight, state[key]) for key in misfits if state.get(key) is not None}
+    invalid = {key for key, dtype in dtypes.items() if not _fits(state.get(key), weight, dtype)}
+    invalid |= {DELTA_OF[key] for key in invalid if DELTA_OF.get(key) in dtypes}
+    invalid |= {key for key in dtypes if DELTA_OF.get(key) in invalid}
+    if dtypes.get(codes.FIRST) == torch.uint8 and invalid & {codes.FIRST, codes.SECOND}:  # the two share their bits
+        invalid |= {codes.FIRST, codes.SECOND}
+    given = {key: dtensors.local_like(weight, state[key]) for key in invalid if state.get(key) is not None}
     own = dtensors.local(weight)
     for key, value in given.items():
         if not isinstance(value, Tensor) or value.numel() != own.numel():
@@ -137,9 +137,9 @@ def put_in_order(state: WeightState, weight: Tensor, dtypes: Mapping[str, torch.
                 "codes, which can be zeroed and not computed with. To set a moment, use load_state_dict, or under an "
                 "engine deepspeed.utils.safe_set_full_optimizer_state."
             )
-    fresh = {key: new_tensor(weight, dtypes[key]) for key in dtypes if key in misfits}
+    fresh = {key: new_tensor(weight, dtypes[key]) for key in dtypes if key in invalid}
     target = {key: dtensors.local(tensor) for key, tensor in fresh.items()}
     saved_state.restore(target, given)
     saved_state.restore_delta(own, target, given)
     state.update({"step": steps_taken(state), **fresh})
-    state.in_order, state.record.coded = True, codes.is_coded(dict.get(state, codes.FIRST))
+    state.is_valid, state.record.coded = True, codes.is_coded(dict.get(state, codes.FIRST))

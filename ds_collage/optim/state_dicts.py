@@ -1,30 +1,36 @@
 """`state_dict` and `load_state_dict` without an engine. These run as hooks of torch's own, which does the rest."""
 
-from typing import TYPE_CHECKING, Any
+import collections
+import functools
+import weakref
+from collections.abc import Callable
+from typing import Any
 
+import torch
 from torch import Tensor
 
-from ds_collage.optim import dtensors, entries, hyperparameters, saved_state
-from ds_collage.optim.state import Record, WeightState, new_tensor, put_in_order
-from ds_collage.storage.modes import SLOTS, WEIGHT_DELTA
-
-if TYPE_CHECKING:
-    from ds_collage.optim.base import CollageOptimizer
+from ds_collage._errors import CheckpointError
+from ds_collage.optim import dtensors, hyperparameters, saved_state
+from ds_collage.optim.state import Record, WeightState, new_tensor, repair_state
+from ds_collage.optim.updater import Group, Updater
+from ds_collage.storage import codes
+from ds_collage.storage.modes import MODES, SLOTS, WEIGHT_DELTA, state_dtypes
 
 
 def finish_saved(optimizer: Any, saved: dict[str, Any]) -> dict[str, Any]:
     for group, saved_group in zip(optimizer.param_groups, saved["param_groups"], strict=True):
         for param, index in zip(group["params"], saved_group["params"], strict=True):
             state = optimizer.state.get(param) or {}
-            if WEIGHT_DELTA not in state and optimizer._delta_of(param) is not None:  # cleared since the last step
-                state = optimizer._state_in_order(param, group)
+            if WEIGHT_DELTA not in state and Updater(optimizer).delta(param) is not None:  # cleared since the last step
+                state = Updater(optimizer).ensure_state(param, group)
             if state:
                 saved["state"][index] = optimizer._entries.of(param, state)
-    groups = [hyperparameters.without_idle_switches(group) for group in saved["param_groups"]]
+    # No key names the algorithm here: torch.distributed.checkpoint would refuse every older checkpoint for lacking it.
+    groups = [hyperparameters.without_unused_flags(group) for group in saved["param_groups"]]
     return {**saved, "param_groups": groups, saved_state.FORMAT_KEY: saved_state.FORMAT_VERSION}
 
 
-class Load:
+class StateLoader:
     """Our tensors go around torch, which would cast them to their parameter's dtype. A wrapper's own go through it."""
 
     def __init__(self) -> None:
@@ -36,20 +42,20 @@ class Load:
         own_groups, saved_groups = optimizer.param_groups, state_dict["param_groups"]
         sizes, saved_sizes = ([len(group["params"]) for group in side] for side in (own_groups, saved_groups))
         if sizes != saved_sizes:
-            raise saved_state.CheckpointError(
+            raise CheckpointError(
                 f"The optimizer state has groups of {saved_sizes} parameters, and this optimizer {sizes}. "
                 "It belongs to another model."
             )
         groups, others = [], dict(state_dict["state"])
         for group, saved_group in zip(own_groups, saved_groups, strict=True):
-            saved_state.check_algorithm(optimizer._algorithm, saved_group, "The optimizer state")
+            saved_state.check_algorithm(optimizer._algorithm_of(group), saved_group, "The optimizer state")
             groups.append({**group, **saved_state.saved_hyperparameters(saved_group), "params": saved_group["params"]})
             for param, index in zip(group["params"], saved_group["params"], strict=True):
                 saved = others.pop(index, None) or {}
                 ours = {key: value for key, value in saved.items() if key in (*SLOTS, "step") and value is not None}
                 source = f"The state of parameter {index}"
                 if ours:
-                    saved_state.check_state(optimizer._algorithm, saved, param.numel(), source)
+                    saved_state.check_state(optimizer._algorithm_of(group), saved, param.numel(), source)
                     saved_state.check_not_cast(saved, saved_group, source)
                     self._ours[param] = self._converted(optimizer, param, groups[-1], ours, saved_group)
                 if rest := {key: value for key, value in saved.items() if key not in (*SLOTS, "step")}:
@@ -57,17 +63,12 @@ class Load:
         return {"state": others, "param_groups": groups}
 
     def _converted(
-        self,
-        optimizer: "CollageOptimizer",
-        param: Tensor,
-        group: dict[str, Any],
-        saved: dict[str, Any],
-        saved_group: dict[str, Any],
+        self, optimizer: Any, param: Tensor, group: Group, saved: dict[str, Any], saved_group: Group
     ) -> dict[str, Any]:
-        state = {key: new_tensor(param, dtype) for key, dtype in optimizer._state_dtypes(param, group).items()}
+        state = {key: new_tensor(param, dtype) for key, dtype in Updater(optimizer).state_dtypes(param, group).items()}
         target = {key: dtensors.local(tensor) for key, tensor in state.items()}
         source = {key: dtensors.local_like(param, saved[key]) for key in saved if key != "step"}
-        source = entries.narrowed(source, saved_group.get("mode"))
+        source = narrowed(source, saved_group.get("mode"))
         self.rounded |= saved_state.restore(target, source)
         self.rounded |= saved_state.restore_delta(dtensors.local(param), target, source)
         if WEIGHT_DELTA not in saved:
@@ -88,4 +89,85 @@ class Load:
                     state = optimizer.state[param] = WeightState(
                         {**self._ours[param], **optimizer.state[param]}, record
                     )
-                    put_in_order(state, param, optimizer._state_dtypes(param, group))
+                    repair_state(state, param, Updater(optimizer).state_dtypes(param, group))
+
+
+class _WatchedCopy:
+    """Holds neither the entry nor the tensor in it, so that they go when their user is done."""
+
+    def __init__(self, entry: dict[str, Any], key: str, write: Callable[[Any], None]) -> None:
+        self._entry, self._key, self._write = weakref.ref(entry), key, write
+        self._whole, self._part = entry[key].detach(), dtensors.local(entry[key]).detach()
+        self._seen = self._versions()
+
+    def _versions(self) -> tuple[int, int]:
+        return self._whole._version, self._part._version
+
+    @torch.no_grad()
+    def write_back(self) -> None:
+        if self._versions() != self._seen:
+            self._seen = self._versions()
+            self._write(self._part)
+        if (entry := self._entry()) and type(number := entry.get(self._key)) is int:
+            self._entry = lambda: None  # type: ignore[assignment]
+            self._write(number)  # a count that was saved as a number is loaded by replacing the tensor
+
+
+class StateDictEntries:
+    def __init__(self) -> None:
+        self._copies: set[_WatchedCopy] = set()
+
+    def of(self, param: Tensor, state: dict[str, Any]) -> dict[str, Any]:
+        if not isinstance(state, WeightState):
+            return state
+        entry, record, live = collections.OrderedDict(state), state.record, weakref.ref(state)
+
+        def set_step(count: Any) -> None:
+            if (state := live()) is not None:
+                state["step"] = int(count)
+
+        def write_narrowed(key: str, wide: Tensor) -> None:
+            own = record.delta if key == WEIGHT_DELTA else dict(live() or {}).get(key)
+            if own is not None:
+                dtensors.local(own).copy_(wide)
+
+        if "step" in entry:
+            entry["step"] = torch.tensor(float(entry["step"]), dtype=torch.float32, device="cpu")
+            self._watch(entry, "step", set_step)
+        integers = [key for key in SLOTS if codes.is_coded(entry.get(key))]
+        if integers and getattr(param, "_fsdp_flattened", False):  # FSDP1 wants one floating dtype for all the state
+            entry.update({key: entry[key].float() for key in SLOTS if key in entry})
+        for key in integers:
+            if entry[key].dtype == torch.int16 and dtensors.sharding_of(entry[key]):
+                entry[key] = entry[key].int()
+                self._watch(entry, key, functools.partial(write_narrowed, key))
+        return entry
+
+    def _watch(self, entry: dict[str, Any], key: str, write: Callable[[Any], None]) -> None:
+        copy = _WatchedCopy(entry, key, write)
+        self._copies.add(copy)
+        weakref.finalize(entry[key], self._forget, copy).atexit = False
+
+    def _forget(self, copy: _WatchedCopy) -> None:
+        copy.write_back()
+        self._copies.discard(copy)
+
+    def write_back(self) -> None:
+        for copy in list(self._copies):
+            copy.write_back()
+
+
+def narrowed(saved: dict[str, Any], mode: Any) -> dict[str, Any]:
+    """Undoes the widening. The state of a parameter that is fp32 itself has no δ, and holds fractions."""
+    if mode not in MODES:
+        return saved
+    dtypes = state_dtypes(mode, torch.bfloat16, tuple(key for key in SLOTS if key in saved and key != WEIGHT_DELTA))
+    if WEIGHT_DELTA in dtypes:
+        for_fsdp1 = getattr(saved.get(WEIGHT_DELTA), "dtype", None) == torch.float32
+    else:
+        wide = [saved[key] for key, dtype in dtypes.items() if key in saved and not dtype.is_floating_point]
+        for_fsdp1 = bool(wide) and all(value.dtype == torch.float32 and not value.frac().any() for value in wide)
+    return {
+        key: value.to(dtypes[key]) if key in dtypes and (for_fsdp1 or value.dtype == torch.int32) else value
+        for key, value in saved.items()
+    }

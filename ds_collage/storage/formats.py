@@ -81,9 +81,9 @@ def delta_from_number(high: Tensor, number: Tensor, dtype: torch.dtype) -> Tenso
     return count.clamp_(limits.min, limits.max).masked_fill_(high == 0, 0).to(dtype)
 
 
-def round_stochastically(value: Tensor, counter: int) -> Tensor:
+def round_stochastically(value: Tensor, rng_offset: int) -> Tensor:
     """For a flat fp32 tensor whose first element has this counter."""
-    x = (torch.arange(value.numel(), device=value.device) + counter) * 0x9E3779B9 & _32_BITS
+    x = (torch.arange(value.numel(), device=value.device) + rng_offset) * 0x9E3779B9 & _32_BITS
     x = (x ^ x >> 16) * 0x85EBCA6B & _32_BITS
     x = (x ^ x >> 13) * 0xC2B2AE35 & _32_BITS
     return round_at(value, x)

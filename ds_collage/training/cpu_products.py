@@ -14,7 +14,8 @@ import torch
 from deepspeed.accelerator import get_accelerator
 from torch import Tensor
 
-from ds_collage.zero.hooks.patching import replaced
+from ds_collage._patching import replaced
+from ds_collage.compat import versions
 
 _TILE = 512
 
@@ -56,12 +57,12 @@ def _tiles(size: int) -> list[slice]:
     return [slice(start, start + _TILE) for start in range(0, size, _TILE)]
 
 
-def _attention(stock: Callable[..., Tensor], *args: Any, **kwargs: Any) -> Tensor:
+def _attention(original: Callable[..., Tensor], *args: Any, **kwargs: Any) -> Tensor:
     def wide(value: Any) -> Any:
         return value.float() if isinstance(value, Tensor) and value.is_floating_point() else value
 
     query = args[0] if args else kwargs["query"]
-    return stock(*map(wide, args), **{name: wide(value) for name, value in kwargs.items()}).to(query.dtype)
+    return original(*map(wide, args), **{name: wide(value) for name, value in kwargs.items()}).to(query.dtype)
 
 
 @contextmanager
@@ -89,7 +90,7 @@ def widened(dtype: torch.dtype) -> Iterator[None]:
     with (
         _cpu_kernels(**products),
         replaced(torch.nn.functional, scaled_dot_product_attention=attention),
-        replaced(get_accelerator(), is_fp16_supported=lambda: True),
+        versions.allowing_fp16(),
     ):
         yield
 

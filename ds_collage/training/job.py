@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,11 +11,21 @@ import torch
 from torch import Tensor
 from transformers.integrations import HfDeepSpeedConfig
 
+from ds_collage._errors import warn
+from ds_collage.compat import logs, versions
+from ds_collage.compat.engine import shape_of
 from ds_collage.config import rules
-from ds_collage.training import architectures, hollow, models, pipeline, settings, splits
+from ds_collage.training import (
+    architectures,
+    models,
+    pipeline,
+    placeholder_model,
+    runtime,
+    settings,
+    splits,
+    stock_metrics,
+)
 from ds_collage.training.options import BNB_MODE, OPTIMI_MODE, Options
-from ds_collage.zero.jobs import logs, stock_metrics, teardown
-from ds_collage.zero.shards import shape_of
 
 Batch = dict[str, Tensor]  # the model's inputs and "labels", each with a row for every sample
 
@@ -93,11 +102,11 @@ class Job:
         # An fp32 run starts from the same random weights as the others, which are drawn in bf16.
         widen = dtype == torch.float32 and not model.pretrained and not partitioner
         if is_hollow := only_own_part and tp * options.pp > 1:
-            module = hollow.build(model, dtype)
+            module = placeholder_model.build(model, dtype)
         else:
             module = model.build().float() if widen else model.build(dtype)
         del partitioner
-        sparing = hollow.sparing_stand_ins if is_hollow else contextlib.nullcontext
+        sparing = versions.skipping_placeholders if is_hollow else contextlib.nullcontext
         names: dict[Tensor, str] = {}
         if self._pipelined:
             with sparing():
@@ -122,13 +131,13 @@ class Job:
         self._stock_metrics_every = None if hasattr(self.engine.optimizer, "metrics") else options.metrics_every
         if self._stock_metrics_every and not stock_metrics.covers(self.engine):
             self._stock_metrics_every = None
-            warnings.warn(f"{options.mode} runs without metrics: {stock_metrics.COVERED}", stacklevel=1)
+            warn(f"{options.mode} runs without metrics: {stock_metrics.COVERED}")
 
     def __enter__(self) -> "Job":
         return self
 
     def __exit__(self, *_: object) -> None:
-        teardown.release(self.engine)
+        runtime.free_engine(self.engine)
 
     def _own_part(self, batch: Batch) -> Iterator[Batch]:
         """This rank's micro-batches of a global batch."""

@@ -12,13 +12,13 @@ import torch
 from deepspeed.accelerator import get_accelerator
 from tqdm import tqdm
 
+from ds_collage._patching import replaced
 from ds_collage.checkpoint import files
 from ds_collage.training import cpu_products, models, resuming, settings
 from ds_collage.training.corpus import Corpus
 from ds_collage.training.job import Job
-from ds_collage.training.live_bytes import live_tensor_bytes
+from ds_collage.training.memory_use import live_tensor_bytes
 from ds_collage.training.options import Options
-from ds_collage.zero.hooks.patching import replaced
 
 # The first step compiles and allocates, and the second has its memory counted. Neither is timed.
 _UNTIMED_STEPS = 2
@@ -77,7 +77,9 @@ def _validation_loss(job: Job, corpus: Corpus, options: Options) -> float:
     return sum(losses) / len(losses)
 
 
-def _run_steps(job: Job, corpus: Corpus, options: Options, run: resuming.Run, report: Report, baseline: int) -> None:
+def _run_steps(
+    job: Job, corpus: Corpus, options: Options, run: resuming.Progress, report: Report, baseline: int
+) -> None:
     first, seconds = job.engine.global_steps, []
     # Stock AdamW has no state until a step has been applied, which in fp16 may take a while.
     applied = 0
@@ -129,7 +131,7 @@ def train(options: Options) -> Report:
     if torch.cuda.is_available():
         torch.cuda.reset_peak_memory_stats()
     with cpu_products.widened(settings.dtype_of(config)), Job(model, config, options) as job:
-        engine, run = job.engine, resuming.Run(options, corpus.count)
+        engine, run = job.engine, resuming.Progress(options, corpus.count)
         if checkpoint:
             run.resume(engine, checkpoint)
         elif start:

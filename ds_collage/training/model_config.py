@@ -5,13 +5,13 @@ import json
 import math
 import re
 import tempfile
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from transformers import CONFIG_MAPPING, AutoConfig
 from transformers.utils import cached_file
 
+from ds_collage._errors import warn
 from ds_collage._messages import closest, one_line
 from ds_collage.config import reading
 
@@ -102,7 +102,7 @@ def _check_taken(settings: dict[str, Any], config: Any) -> None:
                     message = f"a {config.model_type} model ignores the key {key!r}. Did you mean {meant!r}?"
                     if meant in _SYNONYMS[0] + _SYNONYMS[1]:  # at another depth or width it is another model
                         raise ValueError(message)
-                    warnings.warn(f"In the model config: {message}", stacklevel=1)
+                    warn(f"In the model config: {message}")
 
 
 def _check_type(settings: dict[str, Any]) -> None:

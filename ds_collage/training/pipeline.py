@@ -8,8 +8,7 @@ from deepspeed.runtime.pipe.topology import PipelineParallelGrid, PipeModelDataP
 from deepspeed.runtime.utils import partition_balanced
 from torch import Tensor, nn
 
-from ds_collage.training import hollow
-from ds_collage.zero.jobs import tensor_parallel
+from ds_collage.training import placeholder_model, runtime
 
 # For the architectures whose blocks need nothing but rotary positions: the name of the last norm.
 FINAL_NORM = {"gpt_neox": "final_layer_norm", "llama": "norm"}
@@ -74,7 +73,7 @@ def as_pipeline(
     if is_hollow:  # its checkpoints would not say how the other stages are split, but it saves none
         _drop_other_stages(model, stages, topology.get_coord(torch.distributed.get_rank()).pipe)
     if tp > 1:
-        split = tensor_parallel.split_linear_layers(model, PipelineParallelGrid(topology).get_slice_parallel_group())
+        split = runtime.split_linear_layers(model, PipelineParallelGrid(topology).get_slice_parallel_group())
     pipeline = PipelineModule(
         _layers(model),
         topology=topology,
@@ -84,7 +83,7 @@ def as_pipeline(
         checkpointable_layers=["_Block"],
     )
     if is_hollow:
-        hollow.fill(pipeline)
+        placeholder_model.fill(pipeline)
     if split:
         pipeline.universal_checkpoint_info = split
     own, names = set(pipeline.parameters()), {}

@@ -5,11 +5,10 @@ from pathlib import Path
 
 from ds_collage.checkpoint import files, reader, verify
 from ds_collage.checkpoint.model_files import MODEL_FOLDER
+from ds_collage.compat.engine import Engine
 from ds_collage.training import models, tokenizing
 from ds_collage.training.options import Options
-from ds_collage.zero.engine import Engine
-from ds_collage.zero.saved import loading
-from ds_collage.zero.saved.agreement import on_all_ranks_or_none
+from ds_collage.zero.checkpointing.ranks import newest_common_save, raise_on_all_ranks
 
 _ORDER_KEY, _SAMPLES_KEY, _HISTORY_KEY = "collage_data_order", "collage_samples", "collage_history"
 
@@ -21,13 +20,13 @@ def checkpoint_to_resume(options: Options) -> Path | None:
         if options.resume or options.save_every:
             raise ValueError("--resume and --save-every need --out.")
         return None
-    with on_all_ranks_or_none():
+    with raise_on_all_ranks():
         if out.exists() and not out.is_dir():
             raise ValueError(f"--out {out} is a file. Choose a folder.")
         if out.exists() and any(out.iterdir()) and not options.resume:
             raise ValueError(f"--out {out} is not empty. Pass --resume to continue that run, or choose another folder.")
-    folder = loading.agreed_folder(out) if options.resume else None
-    with on_all_ranks_or_none():
+    folder = newest_common_save(out) if options.resume else None
+    with raise_on_all_ranks():
         if folder:
             verify.check_listing(folder)
             reader.check_harmless(folder)  # DeepSpeed's own load would run any code in it
@@ -37,7 +36,7 @@ def checkpoint_to_resume(options: Options) -> Path | None:
 def checkpoint_to_start_from(options: Options) -> Path | None:
     """Call on every rank."""
     folder = None
-    with on_all_ranks_or_none():
+    with raise_on_all_ranks():
         if options.init_from:
             folder = reader.find(options.init_from)
             reader.check_harmless(folder)
@@ -52,7 +51,7 @@ def start_from(engine: Engine, folder: Path) -> None:
 
 def describe_model(out: Path, model: models.Model, tokenizer: tokenizing.Tokenizer, leads: bool) -> None:
     """For `ds-collage export`. Done before training, so a folder that cannot be written shows at once."""
-    with on_all_ranks_or_none():
+    with raise_on_all_ranks():
         if leads and not (out / MODEL_FOLDER).exists():
             partial = out / f".{MODEL_FOLDER}.partial"
             model.config.save_pretrained(partial)
@@ -60,7 +59,7 @@ def describe_model(out: Path, model: models.Model, tokenizer: tokenizing.Tokeniz
             partial.rename(out / MODEL_FOLDER)
 
 
-class Run:
+class Progress:
     """What a run has done so far, beyond what the engine saves."""
 
     def __init__(self, options: Options, sequences: int) -> None:

@@ -9,16 +9,18 @@ from deepspeed.accelerator import get_accelerator
 from deepspeed.runtime import lr_schedules
 
 from ds_collage._messages import closest
+from ds_collage.compat import versions
 from ds_collage.config import conversion, launch_files, request, rules
 from ds_collage.op_builder.cuda import toolkit_problem
-from ds_collage.optim.algorithms import SGD
+from ds_collage.optim.algorithms import ADAMW, SGD, Algorithm
 from ds_collage.storage.modes import MODES
 from ds_collage.training import architectures, splits
 from ds_collage.training.options import BNB_MODE, FP32_MODE, OPTIMI_MODE, PEER_MODES, Options
-from ds_collage.zero.releases import config_keys, engines
 
-_ADAMW_DEFAULTS = {"lr": 6e-4, "betas": [0.9, 0.95], "eps": 1e-8, "weight_decay": 0.1}
-_SGD_DEFAULTS = {"lr": 1e-3, "weight_decay": 0.0}
+_DEFAULTS: dict[Algorithm, dict[str, Any]] = {
+    ADAMW: {"lr": 6e-4, "betas": [0.9, 0.95], "eps": 1e-8, "weight_decay": 0.1},
+    SGD: {"lr": 1e-3, "weight_decay": 0.0},
+}
 
 
 def _settle(block: dict[str, Any], key: str, flag: Any, default: Any) -> Any:
@@ -32,7 +34,7 @@ def _set_optimizer(config: dict[str, Any], options: Options) -> None:
     assert algorithm
     if algorithm is SGD and (options.betas or options.mode in PEER_MODES):
         raise ValueError(f"--config asks for SGD, which takes neither --betas nor --mode {' or '.join(PEER_MODES)}.")
-    for key, default in (_SGD_DEFAULTS if algorithm is SGD else _ADAMW_DEFAULTS).items():
+    for key, default in _DEFAULTS[algorithm].items():
         _settle(params, key, getattr(options, key, None), default)
     if options.mode is None or options.mode in MODES:
         _settle(params, "mode", options.mode, "plus")
@@ -109,10 +111,9 @@ def _set_zero(config: dict[str, Any], options: Options, hidden_size: int) -> Non
     zero = config["zero_optimization"] = rules.block(config, "zero_optimization")
     stage = _settle(zero, "stage", options.zero, 0 if options.config else 1 if options.pp > 1 else 2)
     # In proportion to the model, as the Hugging Face Trainer has them. DeepSpeed's 500M would dwarf a small one.
-    _settle(zero, "reduce_bucket_size", None, hidden_size**2)
-    if stage == 3:
-        _settle(zero, "stage3_prefetch_bucket_size", None, int(0.9 * hidden_size**2))
-        _settle(zero, "stage3_param_persistence_threshold", None, 10 * hidden_size)
+    for key, size in rules.auto_sizes(hidden_size).items():
+        if stage == 3 or not key.startswith("stage3_"):
+            _settle(zero, key, None, size)
     splits.check_stage(stage, options.pp, options.offload)
     if options.offload:
         zero["offload_optimizer"] = {"device": "cpu", "pin_memory": get_accelerator().device_name() != "cpu"}
@@ -132,8 +133,8 @@ def dtype_of(config: dict[str, Any]) -> torch.dtype:
 
 
 def converted_config(options: Options) -> dict[str, Any]:
-    given = launch_files.read(options.config, config_keys.known()).ds_config if options.config else {}
-    return conversion.convert(given, config_keys.known(), dtype=options.dtype).config
+    given = launch_files.read(options.config, versions.known_config_keys()).ds_config if options.config else {}
+    return conversion.convert(given, versions.known_config_keys(), dtype=options.dtype).config
 
 
 def ds_config(options: Options, model_config: Any) -> dict[str, Any]:
@@ -150,6 +151,6 @@ def ds_config(options: Options, model_config: Any) -> dict[str, Any]:
     if options.tp:
         # A tied embedding is split together with the head, unasked.
         untied = options.tp > 1 and not model_config.tie_word_embeddings
-        embedding = {"vocab_parallel_embedding": untied} if engines.SPLITS_EMBEDDINGS else {}
+        embedding = {"vocab_parallel_embedding": untied} if versions.SPLITS_EMBEDDINGS else {}
         config["tensor_parallel"] = {**embedding, **rules.block(config, "tensor_parallel"), "autotp_size": options.tp}
     return config

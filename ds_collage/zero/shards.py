@@ -7,22 +7,18 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
+from deepspeed.runtime.utils import is_model_parallel_parameter
+from deepspeed.utils.bwc import bwc_tensor_model_parallel_rank, bwc_tensor_model_parallel_world_size
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
+from ds_collage.compat.engine import Engine
 from ds_collage.optim.base import CollageOptimizer
 from ds_collage.optim.state import steps_taken
+from ds_collage.optim.updater import Updater
 from ds_collage.storage.modes import SLOTS, WEIGHT
 
 Stored = dict[str, Any]  # a shard's weight under WEIGHT, its state, and "step"
-
-
-def shape_of(param: Tensor) -> torch.Size:
-    return torch.Size(getattr(param, "ds_shape", param.shape))
-
-
-def is_trained(param: Tensor) -> bool:
-    return param.requires_grad and shape_of(param).numel() > 0
 
 
 class Fragment(NamedTuple):
@@ -54,7 +50,7 @@ class Shard:
     aliased: bool  # the weight is the model's own memory, as it is unless offload puts them on different devices
 
 
-class Stage:
+class ZeroStage:
     """What a ZeRO stage tells the step, the accessors and the checkpoints. The defaults suit a stage without ZeRO."""
 
     stage: int
@@ -80,11 +76,11 @@ class Stage:
 
     # Where the weights lie
 
-    def resident(self, shard: Shard, write: bool = False) -> AbstractContextManager[Any]:
+    def swapped_in(self, shard: Shard, write: bool = False) -> AbstractContextManager[Any]:
         """Within this the shard and its state are in memory."""
         return contextlib.nullcontext()
 
-    def turns(self) -> list[list[Shard]]:
+    def update_batches(self) -> list[list[Shard]]:
         """Shards of one parameter group that are updated together."""
         return [[shard] for shard in self.shards]
 
@@ -102,7 +98,7 @@ class Stage:
     def copy_to_flat(self, shard: Shard, param: Tensor, value: Tensor) -> None:
         """A value of `storage_of(param)`, into the model's flat memory."""
 
-    # Publishing them
+    # Getting updated weights to the model
 
     def copy_to_model(self, shard: Shard, fragment: Fragment | None = None) -> None:
         """While it is resident: a shard that is not aliased, or one fragment of it, into this rank's model."""
@@ -110,27 +106,42 @@ class Stage:
     def release_gathered(self) -> None:
         """Before shards change under parameters that were gathered from them."""
 
-    def publish(self) -> None:
+    def all_gather_params(self) -> None:
         """After every rank has changed its shards, gives each what it needs of the others'."""
 
     # State
 
+    @property
+    def updater(self) -> Updater:
+        return Updater(self.optimizer)
+
     def group_of(self, shard: Shard) -> dict[str, Any]:
         return self.optimizer.param_groups[shard.group_index]
 
-    def create_state(self, shard: Shard) -> None:
+    def ensure_state(self, shard: Shard) -> None:
         """Or completes it, and puts it beside the shard."""
-        self.optimizer._state_in_order(shard.weight, self.group_of(shard))
+        self.updater.ensure_state(shard.weight, self.group_of(shard))
 
     def stored(self, shard: Shard) -> Stored:
         """Of a resident shard. State that someone has moved stays where it is: only a step needs it back."""
         state = self.optimizer.state.get(shard.weight) or {}
-        dtypes = self.optimizer._state_dtypes(shard.weight, self.group_of(shard))
+        dtypes = self.updater.state_dtypes(shard.weight, self.group_of(shard))
         if any(getattr(state.get(key), "dtype", None) != dtype for key, dtype in dtypes.items()):
-            self.create_state(shard)
+            self.ensure_state(shard)
             state = self.optimizer.state[shard.weight]
         return {WEIGHT: shard.weight.detach(), "step": steps_taken(state), **{k: state[k] for k in SLOTS if k in state}}
 
-    def saveable(self, shard: Shard) -> Stored:
+    def stored_for_saving(self, shard: Shard) -> Stored:
         """For reading, whether or not it is resident, until the next step."""
         return self.stored(shard)
+
+
+def tensor_parallel_rank_and_size(engine: Engine) -> tuple[int, int]:
+    """This rank among those that split the layers, and their number."""
+    mpu = None if hasattr(engine.mpu, "initialize_sequence_parallel") else engine.mpu
+    return bwc_tensor_model_parallel_rank(mpu), bwc_tensor_model_parallel_world_size(mpu)
+
+
+def counts_on_this_rank(param: Tensor, tensor_rank: int) -> bool:
+    """Not a pipeline's second copy of a tied weight, nor one that tensor parallelism repeats whole."""
+    return not getattr(param, "ds_pipe_replicated", False) and (not tensor_rank or is_model_parallel_parameter(param))

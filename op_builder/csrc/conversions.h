@@ -23,13 +23,13 @@ COLLAGE_INLINE Narrowed to_bf16(Block x) {
 }
 
 // Right for +0 and for sizes from 2^-126 to 2^111. Any other stays about as small, or becomes infinite or NaN.
-COLLAGE_INLINE Narrowed to_bf16_quickly(Block x) {
+COLLAGE_INLINE Narrowed to_bf16_fast(Block x) {
 #ifdef __CUDA_ARCH__
     const __nv_bfloat162 both = __floats2bfloat162_rn(x.even, x.odd);
     return {read<Bits>(&both), from_bf16(read<Bits>(&both))};
 #else
     // 65535 x is 65536 x less x, and rounding it rounds that x to 8 bits.
-    const Float shift = everywhere(65536);
+    const Float shift = splat(65536);
     const Block value{multiply_subtract(x.even, shift, x.even * 65535.0f),
                       multiply_subtract(x.odd, shift, x.odd * 65535.0f)};
     return {to_bits(value.even) >> 16 | to_bits(value.odd), value};
@@ -99,8 +99,8 @@ COLLAGE_INLINE Float from_fp16_in_upper_half(Bits word) {
 
 // Adding 2^13 times the value's binade leaves just fp16's significand, rounded to even, in the sum's last bits.
 COLLAGE_INLINE Bits to_fp16_in_upper_half(Float x) {
-    const Float size = smaller(magnitude(x), kFp16Overflow);
-    const Bits binade = to_bits(larger(size, kLeastNormalFp16)) & kExponent;
+    const Float size = min(magnitude(x), kFp16Overflow);
+    const Bits binade = to_bits(max(size, kLeastNormalFp16)) & kExponent;
     const Bits shifter = binade + (13u << 23);
     const Bits significand = to_bits(size + to_float(shifter)) - shifter;
     const Bits exponent = (binade - to_bits(kLeastNormalFp16)) >> 13;

@@ -50,8 +50,8 @@ std::vector<Chunk> chunks_of(const std::vector<Span>& spans) {
     return chunks;
 }
 
-// Through an iterator, whose loop is inside torch. at::parallel_for is inlined here, and under clang it would need
-// a second OpenMP runtime, which knows nothing of torch's threads.
+// Runs work(0) to work(count - 1) on torch's threads, through a TensorIterator. at::parallel_for would be inlined
+// here, and under clang it would need a second OpenMP runtime that knows nothing of torch's threads.
 template <class Work>
 void on_threads(int64_t count, Work work) {
     if (count == 1) return work(0);
@@ -92,9 +92,10 @@ const CpuKernels& kernels_named(const std::string& name) {
 }
 
 template <auto kLoop>
-void run(const std::string& instruction_set, const Arguments& arguments) {
+void run(const std::string& instruction_set, pybind11::object arguments) {
     const auto loop = kernels_named(instruction_set).*kLoop;
     const Call call = checked_call(arguments, at::kCPU);
+    const pybind11::gil_scoped_release without_gil;
     const std::vector<Chunk> chunks = chunks_of(call.spans);
     // Each chunk has sums of its own, so the totals do not depend on the number of threads.
     std::vector<std::array<double, kSums>> sums(call.sums ? chunks.size() : 0);
@@ -136,8 +137,8 @@ void advise_huge_pages(const at::Tensor& tensor) {
 PYBIND11_MODULE(TORCH_EXTENSION_NAME, module) {
     const pybind11::call_guard<pybind11::gil_scoped_release> without_gil;
     module.def("instruction_sets", instruction_sets);
-    module.def("update", run<&CpuKernels::update>, without_gil);
-    module.def("stream", run<&CpuKernels::stream>, without_gil);
+    module.def("update", run<&CpuKernels::update>);
+    module.def("stream", run<&CpuKernels::stream>);
     module.def("sum_of_squares", sum_of_squares, without_gil);
     module.def("advise_huge_pages", advise_huge_pages);
 }

@@ -11,10 +11,10 @@ namespace {
 constexpr int kPrefetchBytes = 1024;
 constexpr int kPerLine = 32;  // 16-bit elements in a cache line
 constexpr int kPerTile = 4 * kPerLine;
-constexpr int kPerHandOn = 1024;
-// Doubts come in runs, such as the rows of an embedding that get no gradient. So after one, the next tiles are careful
-// from the start, and after several in a row, more of them.
-constexpr int kCarefulAfterDoubt = 1024, kCarefulAfterSeveral = 16384;
+constexpr int kPerFlush = 1024;
+// Out-of-range values come in runs, such as the rows of an embedding that get no gradient. So after the fast path has
+// missed, this many elements go straight to the slow path, and more after several misses in a row.
+constexpr int kSlowAfterMiss = 1024, kSlowAfterSeveral = 16384;
 
 struct Cursor {
     char* at[kSlots];
@@ -35,7 +35,7 @@ struct Cursor {
     }
 };
 
-// What a tile held before the ordinary form overwrote it.
+// What a tile held before the fast path overwrote it.
 struct Backup {
     alignas(64) char arrays[kGrad][kPerTile * sizeof(float)];
 
@@ -63,60 +63,60 @@ struct Tile {
     const Span& span;
     int64_t first;
     int blocks;
-    uint32_t counter;  // of the span's first element
+    uint32_t rng_offset;  // of the span's first element
 };
 
-// This phase over the whole tile, and then the later ones.
-template <bool kOrdinary, int kPhase = 0, class Operation>
-COLLAGE_INLINE Doubts run_phases(Operation& operation, const Tile& tile, typename Operation::Carried* carried,
+// Runs this phase over the whole tile, and then the later phases.
+template <bool kFast, int kPhase = 0, class Operation>
+COLLAGE_INLINE RangeFlags run_phases(Operation& operation, const Tile& tile, typename Operation::Carried* carried,
                                  Backup& backup) {
-    constexpr bool kKeeps = kOrdinary && Operation::kMayDoubt, kLast = kPhase == Operation::kPhases - 1;
+    constexpr bool kKeeps = kFast && Operation::kChecksRange, kLast = kPhase == Operation::kPhases - 1;
     const auto& storage = operation.storage;
-    Doubts doubts{};
+    RangeFlags flags{};
     for (int i = 0; i < tile.blocks; ++i) {
         const int64_t index = tile.first + i * kBlock;
         const Cursor cursor(storage, tile.span, index);
         if (kPhase == 0 && i % (kPerLine / kBlock) == 0) cursor.prefetch(storage);
         if (kKeeps && kPhase == 0) backup.keep(storage, cursor.at, i, kFirst, kSecondDelta);
         if (kKeeps && kLast) backup.keep(storage, cursor.at, i, kWeight, kWeightDelta);
-        doubts |= operation.template run<kOrdinary>(Phase<kPhase>{}, cursor.at, carried[i], tile.counter + index);
+        flags |= operation.template run<kFast>(Phase<kPhase>{}, cursor.at, carried[i], tile.rng_offset + index);
     }
-    if constexpr (!kLast) doubts |= run_phases<kOrdinary, kPhase + 1>(operation, tile, carried, backup);
-    return doubts;
+    if constexpr (!kLast) flags |= run_phases<kFast, kPhase + 1>(operation, tile, carried, backup);
+    return flags;
 }
 
-// If it is in doubt, it leaves all as it was and returns false.
-template <bool kOrdinary, class Operation>
+// Updates a tile. If the fast path meets a value out of range, restores the tile and returns false.
+template <bool kFast, class Operation>
 COLLAGE_INLINE bool update_tile(Operation& operation, const Tile& tile) {
-    static_assert(!kOrdinary || !Operation::Measured::kOn, "a discarded tile would stay in the sums");
+    static_assert(!kFast || !Operation::Measured::kOn, "a discarded tile would stay in the sums");
     typename Operation::Carried carried[kPerTile / kBlock];
     Backup backup;
-    const Doubts doubts = run_phases<kOrdinary>(operation, tile, carried, backup);
-    if (!kOrdinary || !Operation::kMayDoubt || !COLLAGE_RARELY(in_doubt(doubts))) return true;
+    const RangeFlags flags = run_phases<kFast>(operation, tile, carried, backup);
+    if (!kFast || !Operation::kChecksRange || !COLLAGE_RARELY(out_of_range(flags))) return true;
     backup.restore(operation.storage, Cursor(operation.storage, tile.span, tile.first).at, tile.blocks);
     return false;
 }
 
 template <class Operation>
-__attribute__((noinline)) void update_whole_lines(const Span span, int64_t begin, int64_t end, int64_t careful_until,
+__attribute__((noinline)) void update_whole_lines(const Span span, int64_t begin, int64_t end, int64_t slow_until,
                                                   const Step& step) {
     Operation operation(step);
-    // Where formats are chosen at run time, the backup costs more than the ordinary form saves.
-    constexpr bool kAlwaysCareful = !decltype(operation.storage)::kFixed;
-    const uint32_t counter = span.counter + step.counter;
-    [[maybe_unused]] bool doubted = false;
+    // Where formats are chosen at run time, the backup costs more than the fast path saves.
+    constexpr bool kAlwaysSlow = !decltype(operation.storage)::kFixed;
+    const uint32_t rng_offset = span.rng_offset + step.rng_offset;
+    [[maybe_unused]] bool missed = false;
     for (int64_t first = begin; first < end; first += kPerTile) {
-        const Tile tile{span, first, int(end - first < kPerTile ? end - first : kPerTile) / kBlock, counter};
-        if constexpr (!kAlwaysCareful)
-            if (first >= careful_until) {
-                const int stretch = doubted ? kCarefulAfterSeveral : kCarefulAfterDoubt;
-                doubted = !update_tile<true>(operation, tile);
-                if (doubted) careful_until = first + stretch;
+        const Tile tile{span, first, int(end - first < kPerTile ? end - first : kPerTile) / kBlock, rng_offset};
+        if constexpr (!kAlwaysSlow)
+            if (first >= slow_until) {
+                const int stretch = missed ? kSlowAfterSeveral : kSlowAfterMiss;
+                missed = !update_tile<true>(operation, tile);
+                if (missed) slow_until = first + stretch;
             }
-        if (kAlwaysCareful || first < careful_until) update_tile<false>(operation, tile);
+        if (kAlwaysSlow || first < slow_until) update_tile<false>(operation, tile);
         if constexpr (Operation::Measured::kOn)
-            if (span.counted && (first + kPerTile >= end || (first + kPerTile - begin) % kPerHandOn == 0))
-                operation.measures.hand_on(step.sums, 1);
+            if (span.in_metrics && (first + kPerTile >= end || (first + kPerTile - begin) % kPerFlush == 0))
+                operation.measures.flush(step.sums, 1);
     }
 }
 
@@ -126,11 +126,11 @@ void update_loop(const Span& span, int64_t begin, int64_t end, const Step& step)
     if (end - tail > begin) update_whole_lines<Operation>(span, begin, end - tail, begin, step);
     if (tail == 0) return;
 
-    // The tail goes through the careful form on a copy, padded with zeros. They add to no sum.
+    // The tail goes through the slow path on a copy, padded with zeros. They add to no sum.
     const auto storage = Operation(step).storage;
     const Cursor real(storage, span, end - tail);
     char memory[kSlots][kPerLine * sizeof(float)] = {};
-    Span padded{{}, kPerLine, span.counter + uint32_t(end - tail), span.counted};
+    Span padded{{}, kPerLine, span.rng_offset + uint32_t(end - tail), span.in_metrics};
     for (int slot = 0; slot < kSlots; ++slot) {
         padded.arrays[slot] = memory[slot];
         if (storage.bytes(slot)) memcpy(memory[slot], real.at[slot], tail * storage.bytes(slot));

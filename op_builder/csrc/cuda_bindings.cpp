@@ -11,7 +11,7 @@ namespace collage {
 namespace {
 
 template <auto kLaunch>
-void run(const Arguments& arguments) {
+void run(pybind11::object arguments) {
     Call call = checked_call(arguments, at::kCUDA);
     const c10::cuda::CUDAGuard on_device(call.device);
     at::Tensor partial_sums;

@@ -123,33 +123,33 @@ struct Registers {
     }
 };
 
-// This phase of one block, and then the later ones.
-template <bool kOrdinary, int kPhase = 0, class Operation>
-COLLAGE_INLINE Doubts run_phases(Operation& operation, Addresses at, typename Operation::Carried& carried,
-                                 uint32_t counter) {
-    Doubts doubts = operation.template run<kOrdinary>(Phase<kPhase>{}, at, carried, counter);
+// Runs this phase on one block, and then the later phases.
+template <bool kFast, int kPhase = 0, class Operation>
+COLLAGE_INLINE RangeFlags run_phases(Operation& operation, Addresses at, typename Operation::Carried& carried,
+                                 uint32_t rng_offset) {
+    RangeFlags flags = operation.template run<kFast>(Phase<kPhase>{}, at, carried, rng_offset);
     if constexpr (kPhase + 1 < Operation::kPhases)
-        doubts |= run_phases<kOrdinary, kPhase + 1>(operation, at, carried, counter);
-    return doubts;
+        flags |= run_phases<kFast, kPhase + 1>(operation, at, carried, rng_offset);
+    return flags;
 }
 
-template <bool kOrdinary, class Operation>
-COLLAGE_INLINE Doubts update_registers(Operation& operation, Registers (&held)[kSlots], uint32_t counter) {
-    Doubts doubts{};
+template <bool kFast, class Operation>
+COLLAGE_INLINE RangeFlags update_registers(Operation& operation, Registers (&held)[kSlots], uint32_t rng_offset) {
+    RangeFlags flags{};
     COLLAGE_UNROLL
     for (int index = 0; index < kPerThread; index += kBlock) {
         char* at[kSlots];
         COLLAGE_UNROLL
         for (int slot = 0; slot < kSlots; ++slot) at[slot] = held[slot].block(index);
         typename Operation::Carried carried;
-        doubts |= run_phases<kOrdinary>(operation, at, carried, counter + index);
+        flags |= run_phases<kFast>(operation, at, carried, rng_offset + index);
     }
-    return doubts;
+    return flags;
 }
 
-// The ordinary path: a whole, aligned window of ordinary values. For any other it writes nothing and returns false.
+// The fast path, for a whole, aligned window of values in range. For any other it writes nothing and returns false.
 template <class Operation>
-COLLAGE_INLINE bool update_ordinary(Operation& operation, const Span& span, const Window& window, uint32_t counter) {
+COLLAGE_INLINE bool update_fast(Operation& operation, const Span& span, const Window& window, uint32_t rng_offset) {
     const auto& storage = operation.storage;
     uint32_t misalignment = 0;
     COLLAGE_UNROLL
@@ -160,7 +160,7 @@ COLLAGE_INLINE bool update_ordinary(Operation& operation, const Span& span, cons
     COLLAGE_UNROLL
     for (int slot = 0; slot < kSlots; ++slot)
         held[slot].load_whole(window.start(span.arrays[slot], storage.bytes(slot)), storage.bytes(slot));
-    if (COLLAGE_RARELY(in_doubt(update_registers<true>(operation, held, counter)))) return false;
+    if (COLLAGE_RARELY(out_of_range(update_registers<true>(operation, held, rng_offset)))) return false;
     COLLAGE_UNROLL
     for (int slot = 0; slot < kGrad; ++slot)
         held[slot].store_whole(window.start(span.arrays[slot], storage.bytes(slot)), storage.bytes(slot));
@@ -171,21 +171,21 @@ template <class Operation>
 COLLAGE_INLINE void update_window(const Span& span, const Window& window, const Step& step) {
     if (window.left <= 0) return;
     Operation operation(step);
-    const uint32_t counter = span.counter + step.counter + uint32_t(window.first);
+    const uint32_t rng_offset = span.rng_offset + step.rng_offset + uint32_t(window.first);
     if constexpr (!Operation::Measured::kOn)
-        if (update_ordinary(operation, span, window, counter)) return;
+        if (update_fast(operation, span, window, rng_offset)) return;
     Registers held[kSlots];
     COLLAGE_UNROLL
     for (int slot = 0; slot < kSlots; ++slot) held[slot].load(span.arrays[slot], operation.storage.bytes(slot), window);
-    update_registers<false>(operation, held, counter);
+    update_registers<false>(operation, held, rng_offset);
     COLLAGE_UNROLL
     for (int slot = 0; slot < kGrad; ++slot) held[slot].store(span.arrays[slot], operation.storage.bytes(slot), window);
     if constexpr (Operation::Measured::kOn)
-        if (span.counted)
-            operation.measures.hand_on(step.sums + blockIdx.x * kThreads + threadIdx.x, kCudaMeasuringThreads);
+        if (span.in_metrics)
+            operation.measures.flush(step.sums + blockIdx.x * kThreads + threadIdx.x, kCudaMeasuringThreads);
 }
 
-// A block has one tile, unless it measures: then the grid is as small as the sums.
+// A thread block updates one tile. With metrics it loops, since the grid is then only as large as the array of sums.
 template <class Operation>
 __global__ void __launch_bounds__(kThreads) update_kernel(const COLLAGE_IN_PLACE Batch batch, const Step step) {
     int tile = blockIdx.x;
@@ -224,7 +224,7 @@ std::vector<Span> cut_to_32_bits(const Span* spans, int64_t count, Formats forma
         for (int64_t first = 0; first < span->size; first += kMaxSpan) {
             Span& part = parts.emplace_back(*span);
             for (int slot = 0; slot < kSlots; ++slot) part.arrays[slot] += first * bytes_in(formats, slot);
-            part.size = std::min<int64_t>(span->size - first, kMaxSpan), part.counter += uint32_t(first);
+            part.size = std::min<int64_t>(span->size - first, kMaxSpan), part.rng_offset += uint32_t(first);
         }
     return parts;
 }

@@ -1,4 +1,4 @@
-// Correctly rounded roots and quotients. The ordinary forms are for operands with which nothing in them under- or
+// Correctly rounded roots and quotients. The fast paths are for operands with which no step under- or
 // overflows. On CUDA they are then the steps that nvcc itself takes, without its test and branch for other operands.
 #pragma once
 
@@ -8,32 +8,32 @@ namespace collage {
 namespace {
 
 #ifdef __CUDACC__
-COLLAGE_INLINE float rough_reciprocal(float x) {
+COLLAGE_INLINE float approx_reciprocal(float x) {
     asm("rcp.approx.ftz.f32 %0, %0;" : "+f"(x));
     return x;
 }
 
-COLLAGE_INLINE float rough_reciprocal_root(float x) {
+COLLAGE_INLINE float approx_rsqrt(float x) {
     asm("rsqrt.approx.ftz.f32 %0, %0;" : "+f"(x));
     return x;
 }
 #endif
 
-// The tests' simulated device brings its own two rough functions.
-COLLAGE_INLINE Float ordinary_root(Float x) {
+// The tests' simulated device brings its own two approximations.
+COLLAGE_INLINE Float fast_root(Float x) {
 #ifdef COLLAGE_GPU
-    const float reciprocal = rough_reciprocal_root(x), guess = x * reciprocal;
+    const float reciprocal = approx_rsqrt(x), guess = x * reciprocal;
     return fmaf(fmaf(-guess, guess, x), 0.5f * reciprocal, guess);
 #else
     return square_root(x);
 #endif
 }
 
-template <bool kOrdinary>
+template <bool kFast>
 COLLAGE_INLINE Float quotient(Float x, Float divisor) {
 #ifdef COLLAGE_GPU
-    if constexpr (kOrdinary) {
-        const float rough = rough_reciprocal(divisor), reciprocal = fmaf(rough, fmaf(-divisor, rough, 1), rough);
+    if constexpr (kFast) {
+        const float approx = approx_reciprocal(divisor), reciprocal = fmaf(approx, fmaf(-divisor, approx, 1), approx);
         const float guess = x * reciprocal;
         return fmaf(reciprocal, fmaf(-divisor, guess, x), guess);
     }

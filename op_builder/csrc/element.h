@@ -27,13 +27,13 @@ struct AdamW {
         s.one_minus_beta1 *= scale, s.root_one_minus_beta2 *= scale;
     }
 
-    // A negative v raises no doubt itself, but its root makes the weight a NaN, which does.
-    template <bool kOrdinary>
+    // A negative v sets no range flag itself, but its root makes the weight a NaN, which does.
+    template <bool kFast>
     COLLAGE_INLINE void advance(Float& m, Float& v, Float grad, Float) const {
         const Float root = s.root_one_minus_beta2 * grad;
         m = s.beta1 * m + s.one_minus_beta1 * grad;
         v = s.beta2 * v + root * root;
-        if constexpr (!kOrdinary) m = floored(m), v = v < kLeastMoment ? Float{} : v;
+        if constexpr (!kFast) m = floored(m), v = v < kLeastMoment ? Float{} : v;
     }
 
     COLLAGE_INLINE Float direction(Float m, Float v) const { return m / (square_root(v) + s.eps); }
@@ -48,8 +48,8 @@ struct Sgd {
 
     COLLAGE_INLINE explicit Sgd(const Step& step) : s(step.scalars.sgd), scale(grad_scale_of(step)) {}
 
-    // SGD stores no first moment, so that place hands on the decayed gradient.
-    template <bool kOrdinary>
+    // SGD stores no first moment, so that slot carries the gradient with weight decay added.
+    template <bool kFast>
     COLLAGE_INLINE void advance(Float& decayed, Float& buffer, Float grad, Float weight) const {
         decayed = scale * grad + s.l2 * weight;
         buffer = floored(s.momentum * buffer + s.one_minus_dampening * decayed);
@@ -66,13 +66,13 @@ struct NoSums {
     static constexpr bool kOn = false;
 };
 
-// In fp32, so a loop hands them on to doubles every few hundred elements.
+// The metrics' partial sums. They are fp32, so a loop flushes them to doubles every few hundred elements.
 struct Sums {
     static constexpr bool kOn = true;
     Float sums[kSums] = {};
 
     COLLAGE_INLINE void add(Float update, Float old, Float now, Float old_visible, Float now_visible) {
-        const Float intended = update == 0 ? Float{} : everywhere(1);
+        const Float intended = update == 0 ? Float{} : splat(1);
         sums[kWeightSquares] += now * now;
         sums[kUpdateSquares] += update * update;
         sums[kProjection] += update * (now - old);
@@ -82,7 +82,7 @@ struct Sums {
         sums[kVisibleLost] += now_visible == old_visible ? intended : Float{};
     }
 
-    COLLAGE_INLINE void hand_on(double* totals, int stride) {
+    COLLAGE_INLINE void flush(double* totals, int stride) {
         COLLAGE_UNROLL
         for (int sum = 0; sum < kSums; ++sum) {
             for (int lane = 0; lane < kLanes; ++lane)
@@ -95,17 +95,17 @@ struct Sums {
 // Vector by vector: GCC copies a whole struct in narrower pieces, and a wide load then stalls on them.
 COLLAGE_INLINE void set(Block& to, Float even, Float odd) { to.even = even, to.odd = odd; }
 
-// An operation works on a block in phases, which hand on a `Carried`. Each is a short chain of dependent operations, so
-// a CPU overlaps many blocks of one. Only the last writes the weight. Their two forms agree on ordinary values, so it
-// does not matter which elements share a doubt.
+// An operation updates a block in phases, which pass on a `Carried`. Each phase is a short chain of dependent
+// instructions, so a CPU overlaps many blocks. Only the last writes the weight. The fast and slow paths agree on values
+// in range, so it does not matter which elements take the slow path together.
 template <int kNumber>
 struct Phase {};
 
-// The end of every update.
+// The last part of every update: moves the weight along a direction.
 template <class S, class Measures>
 struct Descent {
     using Measured = Measures;
-    static constexpr bool kMayDoubt = true;
+    static constexpr bool kChecksRange = true;
     S storage;
     float step_size, decay;
     Measures measures;
@@ -116,22 +116,23 @@ struct Descent {
     // Decay joins the update first: applied to the weight alone, it would be rounded away.
     COLLAGE_INLINE Float descent(Float direction, Float weight) const { return step_size * direction + decay * weight; }
 
-    // The metrics judge the move by `intended`, a direction too.
-    template <bool kOrdinary>
-    COLLAGE_INLINE Doubts move_along(Addresses at, const Block& direction, const Block& intended, uint32_t counter) {
-        const Place place{at[kWeight], at[kWeightDelta], counter};
-        const Block old = storage.weight.template load<kOrdinary>(place);
+    // `intended` is the direction without error feedback, which the metrics compare the move with.
+    template <bool kFast>
+    COLLAGE_INLINE RangeFlags move_weight(Addresses at, const Block& direction, const Block& intended,
+                                          uint32_t rng_offset) {
+        const Place place{at[kWeight], at[kWeightDelta], rng_offset};
+        const Block old = storage.weight.template load<kFast>(place);
         const Block old_visible = Measures::kOn ? storage.weight.load_visible(place) : Block{};
         const Block moved{old.even - descent(direction.even, old.even), old.odd - descent(direction.odd, old.odd)};
-        const Doubts doubts = storage.weight.template store<true>(moved, place);
-        if (!kOrdinary && COLLAGE_RARELY(in_doubt(doubts))) storage.weight.template store<false>(moved, place);
+        const RangeFlags flags = storage.weight.template store<true>(moved, place);
+        if (!kFast && COLLAGE_RARELY(out_of_range(flags))) storage.weight.template store<false>(moved, place);
         if constexpr (Measures::kOn) {
-            const Block now = storage.weight.template load<kOrdinary>(place),
+            const Block now = storage.weight.template load<kFast>(place),
                         visible = storage.weight.load_visible(place);
             measures.add(-descent(intended.even, old.even), old.even, now.even, old_visible.even, visible.even);
             measures.add(-descent(intended.odd, old.odd), old.odd, now.odd, old_visible.odd, visible.odd);
         }
-        return doubts;
+        return flags;
     }
 };
 
@@ -148,33 +149,33 @@ struct Update : Descent<S, Measures> {
     COLLAGE_INLINE explicit Update(const Step& step) : Descent<S, Measures>(step), rule(step) {}
 
     // Advances the moments.
-    template <bool kOrdinary>
-    COLLAGE_INLINE Doubts run(Phase<0>, Addresses at, Carried& carried, uint32_t) const {
+    template <bool kFast>
+    COLLAGE_INLINE RangeFlags run(Phase<0>, Addresses at, Carried& carried, uint32_t) const {
         Block first = storage.first.load({at[kFirst]}), second = storage.second.load({at[kSecond], at[kSecondDelta]});
         const Block grad = storage.grad.load({at[kGrad]});
         const Block weight = Rule::kReadsWeight ? storage.weight.load({at[kWeight], at[kWeightDelta]}) : Block{};
-        rule.template advance<kOrdinary>(first.even, second.even, grad.even, weight.even);
-        rule.template advance<kOrdinary>(first.odd, second.odd, grad.odd, weight.odd);
+        rule.template advance<kFast>(first.even, second.even, grad.even, weight.even);
+        rule.template advance<kFast>(first.odd, second.odd, grad.odd, weight.odd);
         set(carried.first, first.even, first.odd), set(carried.second, second.even, second.odd);
-        return Doubts{};
+        return RangeFlags{};
     }
 
     // Stores them, and moves the weight.
-    template <bool kOrdinary>
-    COLLAGE_INLINE Doubts run(Phase<1>, Addresses at, const Carried& carried, uint32_t counter) {
+    template <bool kFast>
+    COLLAGE_INLINE RangeFlags run(Phase<1>, Addresses at, const Carried& carried, uint32_t rng_offset) {
         const Block first{carried.first.even, carried.first.odd}, second{carried.second.even, carried.second.odd};
         const Block direction{rule.direction(first.even, second.even), rule.direction(first.odd, second.odd)};
-        // A floored moment needs no more care unless it is huge. That keeps rows without gradient quick.
+        // A floored moment can be stored by the fast path unless it is huge, so rows without gradient stay quick.
         const Float size = Rule::size(first.even, second.even) + Rule::size(first.odd, second.odd);
-        const bool huge = !kOrdinary && COLLAGE_RARELY(any(size < 0x1p110f ? Bits{} : ~Bits{}));
-        const Doubts doubts = huge ? store_moments<false>(at, first, second) : store_moments<true>(at, first, second);
-        return doubts | this->template move_along<kOrdinary>(at, direction, direction, counter);
+        const bool huge = !kFast && COLLAGE_RARELY(any(size < 0x1p110f ? Bits{} : ~Bits{}));
+        const auto flags = huge ? store_moments<false>(at, first, second) : store_moments<true>(at, first, second);
+        return flags | this->template move_weight<kFast>(at, direction, direction, rng_offset);
     }
 
-    template <bool kOrdinary>
-    COLLAGE_INLINE Doubts store_moments(Addresses at, const Block& first, const Block& second) const {
-        return storage.first.template store<kOrdinary>(first, {at[kFirst]}) |
-               storage.second.template store<kOrdinary>(second, {at[kSecond], at[kSecondDelta]});
+    template <bool kFast>
+    COLLAGE_INLINE RangeFlags store_moments(Addresses at, const Block& first, const Block& second) const {
+        return storage.first.template store<kFast>(first, {at[kFirst]}) |
+               storage.second.template store<kFast>(second, {at[kSecond], at[kSecondDelta]});
     }
 };
 
@@ -184,7 +185,7 @@ auto with_plain_update(const Step& step, Visitor visit) {
     const bool sgd = step.algorithm == Algorithm::kSgd;
     if (sgd && step.sums) return visit(static_cast<Update<AnyStorage, Sgd, Sums>*>(nullptr));
     if (sgd)
-        return with_first_fit<FixedStorage<Bf16Pair, Absent, Bf16Pair, Bf16>, AnyStorage>(
+        return with_first_match<FixedStorage<Bf16Pair, Absent, Bf16Pair, Bf16>, AnyStorage>(
             step.formats, [&]<class S>(S*) { return visit(static_cast<Update<S, Sgd, NoSums>*>(nullptr)); });
     if (step.sums) return visit(static_cast<Update<AnyStorage, AdamW, Sums>*>(nullptr));
     return with_adamw_storage(step.formats,

@@ -1,8 +1,8 @@
 // How values are stored. ds_collage/storage/formats.py mirrors this bit for bit.
 //
-// Nearly all values are ordinary: of a size from 2^-95 to 2^33. Neither they nor their δ are subnormal, no moment is
-// floored and nothing overflows. So every function here has a form, kOrdinary, that takes no care for other values,
-// and whose store gives back Doubts. With a doubt, the caller discards the result and runs the careful form.
+// Nearly all magnitudes lie between 2^-95 and 2^33, where no value or δ is subnormal, no moment is floored and nothing
+// overflows. So every function here has a fast path (kFast) that is right only in that range, and `store` returns
+// range flags. If they show a value out of range, the caller discards the result and runs the slow path.
 #pragma once
 
 #include "conversions.h"
@@ -12,26 +12,26 @@ namespace collage {
 namespace {
 
 // Only the top bit of each half's exponent counts, so that one subtraction tests 128 binades and `|` gathers tests.
-using Doubts = Bits;
+using RangeFlags = Bits;
 
 template <int kLeastExponent = -95>
-COLLAGE_INLINE Doubts doubts_about(Bits bf16_words) { return bf16_words - ((127 + kLeastExponent) << 7) * 0x10001u; }
+COLLAGE_INLINE RangeFlags range_flags(Bits bf16_words) { return bf16_words - ((127 + kLeastExponent) << 7) * 0x10001u; }
 
-COLLAGE_INLINE bool in_doubt(Doubts doubts) { return any(doubts & 0x40004000u); }
+COLLAGE_INLINE bool out_of_range(RangeFlags flags) { return any(flags & 0x40004000u); }
 
 // Processors disagree on the sign and payload of the NaN that they produce.
-template <bool kOrdinary>
-COLLAGE_INLINE Block one_nan(Block x) {
-    if constexpr (kOrdinary) return x;
+template <bool kFast>
+COLLAGE_INLINE Block canonical_nan(Block x) {
+    if constexpr (kFast) return x;
     const Float quiet = to_float(Bits{} + 0x7fc00000u);
     return {x.even == x.even ? x.even : quiet, x.odd == x.odd ? x.odd : quiet};
 }
 
-// Where one block of a value lies.
+// The addresses of one block of a value and of its δ.
 struct Place {
     char* value;
     char* delta = nullptr;
-    uint32_t counter = 0;
+    uint32_t rng_offset = 0;
 };
 
 // A format gives the bytes per element of its two arrays, loads and stores one block, and names the format that
@@ -41,11 +41,11 @@ struct Absent {
     static constexpr int kValueBytes = 0, kDeltaBytes = 0;
     using Visible = Absent;
 
-    template <bool kOrdinary>
+    template <bool kFast>
     static COLLAGE_INLINE Block load(Place) { return {Float{}, Float{}}; }
 
-    template <bool kOrdinary>
-    static COLLAGE_INLINE Doubts store(Block, Place) { return Doubts{}; }
+    template <bool kFast>
+    static COLLAGE_INLINE RangeFlags store(Block, Place) { return RangeFlags{}; }
 };
 
 struct Bf16 {
@@ -56,21 +56,21 @@ struct Bf16 {
     // Half the gap to the next number of this format, as a bf16. `size` has no sign.
     static COLLAGE_INLINE Halves half_step(Halves size) { return (size & ~0x7f) - (8 << 7); }
 
-    template <bool kOrdinary>
+    template <bool kFast>
     static COLLAGE_INLINE Narrowed narrowed(Block x) {
-        return kOrdinary ? to_bf16_quickly(x) : to_bf16(one_nan<false>(x));
+        return kFast ? to_bf16_fast(x) : to_bf16(canonical_nan<false>(x));
     }
 
-    static COLLAGE_INLINE Doubts doubts(Block, Bits words) { return doubts_about(words); }
+    static COLLAGE_INLINE RangeFlags flags(Block, Bits words) { return range_flags(words); }
 
-    template <bool kOrdinary>
+    template <bool kFast>
     static COLLAGE_INLINE Block load(Place at) { return from_bf16(read<Bits>(at.value)); }
 
-    template <bool kOrdinary>
-    static COLLAGE_INLINE Doubts store(Block x, Place at) {
-        const Bits words = narrowed<kOrdinary>(x).words;
+    template <bool kFast>
+    static COLLAGE_INLINE RangeFlags store(Block x, Place at) {
+        const Bits words = narrowed<kFast>(x).words;
         write(at.value, words);
-        return doubts(x, words);
+        return flags(x, words);
     }
 };
 
@@ -85,15 +85,15 @@ struct Fp16 {
         return ((normal & 0x7c00) >> 3) + ((127 - 15 - 11) << 7);
     }
 
-    template <bool kOrdinary>
-    static COLLAGE_INLINE Narrowed narrowed(Block x) { return to_fp16(one_nan<kOrdinary>(x)); }
+    template <bool kFast>
+    static COLLAGE_INLINE Narrowed narrowed(Block x) { return to_fp16(canonical_nan<kFast>(x)); }
 
-    // Ordinary ends at 2^15 here.
-    static COLLAGE_INLINE Doubts doubts(Block x, Bits) {
-        return doubts_about(upper_halves(x)) | doubts_about<15 - 128>(upper_halves(x));
+    // For fp16 the fast path's range ends at 2^15.
+    static COLLAGE_INLINE RangeFlags flags(Block x, Bits) {
+        return range_flags(upper_halves(x)) | range_flags<15 - 128>(upper_halves(x));
     }
 
-    template <bool kOrdinary>
+    template <bool kFast>
     static COLLAGE_INLINE Block load(Place at) { return from_fp16(read<Bits>(at.value)); }
 };
 
@@ -102,22 +102,22 @@ struct Fp32 {
     static constexpr int kValueBytes = 4, kDeltaBytes = 0;
     using Visible = Fp32;
 
-    template <bool kOrdinary>
+    template <bool kFast>
     static COLLAGE_INLINE Block load(Place at) {
         return deinterleave(read<Float>(at.value), read<Float>(at.value + sizeof(Float)));
     }
 
-    template <bool kOrdinary>
-    static COLLAGE_INLINE Doubts store(Block x, Place at) {
+    template <bool kFast>
+    static COLLAGE_INLINE RangeFlags store(Block x, Place at) {
         Float first, second;
-        interleave(one_nan<kOrdinary>(x), first, second);
+        interleave(canonical_nan<kFast>(x), first, second);
         write(at.value, first);
         write(at.value + sizeof(Float), second);
-        return doubts_about(upper_halves(x));
+        return range_flags(upper_halves(x));
     }
 };
 
-// The nearest 16-bit number, and what it leaves over as a bf16. An fp16 δ would underflow.
+// Stores the nearest 16-bit number, and its rounding error as a bf16 δ. An fp16 δ would underflow.
 template <class High, Format kName>
 struct Pair {
     static constexpr Format kFormat = kName;
@@ -130,27 +130,27 @@ struct Pair {
         return (low & 0x7fff) > High::half_step((high & 0x7fff) + towards_zero) ? Halves{} : low;
     }
 
-    template <bool kOrdinary>
+    template <bool kFast>
     static COLLAGE_INLINE Block load(Place at) {
-        const Block high = High::template load<kOrdinary>(at);
+        const Block high = High::template load<kFast>(at);
         const Block low = from_bf16(by_halves<unless_stale>(read<Bits>(at.value), read<Bits>(at.delta)));
         return {high.even + low.even, high.odd + low.odd};
     }
 
-    // Infinity and NaN leave nothing over.
-    template <bool kOrdinary>
+    // Infinity and NaN get a δ of zero.
+    template <bool kFast>
     static COLLAGE_INLINE Float rest(Float x, Float high) {
-        if constexpr (kOrdinary) return x - high;
+        if constexpr (kFast) return x - high;
         return magnitude(high) < INFINITY ? x - high : Float{};
     }
 
-    template <bool kOrdinary>
-    static COLLAGE_INLINE Doubts store(Block x, Place at) {
-        const Narrowed high = High::template narrowed<kOrdinary>(x);
-        const Block low{rest<kOrdinary>(x.even, high.value.even), rest<kOrdinary>(x.odd, high.value.odd)};
+    template <bool kFast>
+    static COLLAGE_INLINE RangeFlags store(Block x, Place at) {
+        const Narrowed high = High::template narrowed<kFast>(x);
+        const Block low{rest<kFast>(x.even, high.value.even), rest<kFast>(x.odd, high.value.odd)};
         write(at.value, high.words);
-        write(at.delta, (kOrdinary ? to_bf16_quickly(low) : to_bf16(low)).words);
-        return High::doubts(x, high.words);
+        write(at.delta, (kFast ? to_bf16_fast(low) : to_bf16(low)).words);
+        return High::flags(x, high.words);
     }
 };
 
@@ -158,9 +158,9 @@ using Bf16Pair = Pair<Bf16, Format::kBf16Pair>;
 using Fp16Pair = Pair<Fp16, Format::kFp16Pair>;
 
 // Stores the upper halves of two fp32, to which the caller has added what rounds them.
-COLLAGE_INLINE Doubts store_upper_halves(Bits even, Bits odd, Place at) {
+COLLAGE_INLINE RangeFlags store_upper_halves(Bits even, Bits odd, Place at) {
     write(at.value, upper_halves(even, odd));
-    return doubts_about(upper_halves(even, odd));
+    return range_flags(upper_halves(even, odd));
 }
 
 // An fp32, as the nearest bf16 and the signed distance from it in fp32 steps. A tie goes away from zero: with ties to
@@ -170,53 +170,53 @@ struct Bf16Remainder {
     static constexpr int kValueBytes = 2, kDeltaBytes = 2;
     using Visible = Bf16;
 
-    // A weight that was set to zero from outside has no step below it. Without care it wraps around to a NaN.
-    template <bool kOrdinary>
+    // A weight that was set to zero from outside has no step below it. On the fast path it wraps to a NaN.
+    template <bool kFast>
     static COLLAGE_INLINE Float joined(Float high, Bits upper_half) {
         const Bits sum = to_bits(high) + Bits(Signed(upper_half) >> 16);
-        if constexpr (kOrdinary) return to_float(sum);
+        if constexpr (kFast) return to_float(sum);
         return Signed(sum ^ to_bits(high)) < 0 ? high : to_float(sum);
     }
 
-    template <bool kOrdinary>
+    template <bool kFast>
     static COLLAGE_INLINE Block load(Place at) {
-        const Block high = Bf16::load<kOrdinary>(at);
+        const Block high = Bf16::load<kFast>(at);
         const Bits low = read<Bits>(at.delta);
-        return {joined<kOrdinary>(high.even, low << 16), joined<kOrdinary>(high.odd, low)};
+        return {joined<kFast>(high.even, low << 16), joined<kFast>(high.odd, low)};
     }
 
-    template <bool kOrdinary>
-    static COLLAGE_INLINE Doubts store(Block x, Place at) {
-        const Block clean = one_nan<kOrdinary>(x);
+    template <bool kFast>
+    static COLLAGE_INLINE RangeFlags store(Block x, Place at) {
+        const Block clean = canonical_nan<kFast>(x);
         const Bits even = to_bits(clean.even), odd = to_bits(clean.odd);
         write(at.delta, halves_of(even, odd << 16));
         return store_upper_halves(even + 0x8000u, odd + 0x8000u, at);
     }
 };
 
-// Rounds up with a probability that makes the result right on average. The random bits are a hash of a counter.
+// Stochastic rounding, which is unbiased. The random bits are a hash of the element's RNG offset.
 struct Bf16Stochastic : Bf16 {
     static constexpr Format kFormat = Format::kBf16Stochastic;
 
     // A Weyl sequence through the multipliers of MurmurHash3's finalizer.
-    static COLLAGE_INLINE Bits sixteen_random_bits(Bits counter) {
-        Bits x = counter * 0x9e3779b9u;
+    static COLLAGE_INLINE Bits sixteen_random_bits(Bits rng_offset) {
+        Bits x = rng_offset * 0x9e3779b9u;
         x = (x ^ x >> 16) * 0x85ebca6bu;
         x = (x ^ x >> 13) * 0xc2b2ae35u;
         return x >> 16;
     }
 
-    template <bool kOrdinary>
-    static COLLAGE_INLINE Doubts store(Block x, Place at) {
-        const Block clean = one_nan<kOrdinary>(x);
-        const Bits counter = at.counter + 2 * lane_numbers();
-        return store_upper_halves(to_bits(clean.even) + sixteen_random_bits(counter),
-                                  to_bits(clean.odd) + sixteen_random_bits(counter + 1), at);
+    template <bool kFast>
+    static COLLAGE_INLINE RangeFlags store(Block x, Place at) {
+        const Block clean = canonical_nan<kFast>(x);
+        const Bits rng_offset = at.rng_offset + 2 * lane_numbers();
+        return store_upper_halves(to_bits(clean.even) + sixteen_random_bits(rng_offset),
+                                  to_bits(clean.odd) + sixteen_random_bits(rng_offset + 1), at);
     }
 };
 
 // In the compact modes an element is rounded up at a threshold, a fraction of 32 bits that advances by this from one
-// element to the next. A Place's counter is then the threshold of its first. These are those of the even elements.
+// element to the next. A Place's rng_offset is then its first element's. `thresholds` gives the even elements'.
 constexpr uint32_t kElementStride = 0xc13fa9a9u;
 
 COLLAGE_INLINE Bits thresholds(uint32_t first) { return first + lane_numbers() * (2 * kElementStride); }
@@ -227,18 +227,18 @@ struct Bf16Byte {
     static constexpr int kValueBytes = 2, kDeltaBytes = 1;
     using Visible = Bf16;
 
-    template <bool kOrdinary>
+    template <bool kFast>
     static COLLAGE_INLINE Block load(Place at) {
-        const Block high = Bf16::load<kOrdinary>(at);
+        const Block high = Bf16::load<kFast>(at);
         const Bits low = read_bytes(at.delta) << 8;
-        return {Bf16Remainder::joined<kOrdinary>(high.even, low << 16),
-                Bf16Remainder::joined<kOrdinary>(high.odd, low)};
+        return {Bf16Remainder::joined<kFast>(high.even, low << 16),
+                Bf16Remainder::joined<kFast>(high.odd, low)};
     }
 
-    template <bool kOrdinary>
-    static COLLAGE_INLINE Doubts store(Block x, Place at) {
-        const Block clean = one_nan<kOrdinary>(x);
-        const Bits place = thresholds(at.counter);
+    template <bool kFast>
+    static COLLAGE_INLINE RangeFlags store(Block x, Place at) {
+        const Block clean = canonical_nan<kFast>(x);
+        const Bits place = thresholds(at.rng_offset);
         const Bits even = to_bits(clean.even) + (place >> 24),
                    odd = to_bits(clean.odd) + ((place + kElementStride) >> 24);
         write_bytes(at.delta, halves_of(even >> 8, odd << 8));
@@ -246,14 +246,14 @@ struct Bf16Byte {
     }
 };
 
-// And one with no remainder at all.
+// A bf16 without any δ, rounded at the same thresholds.
 struct Bf16Dithered : Bf16 {
     static constexpr Format kFormat = Format::kBf16Dithered;
 
-    template <bool kOrdinary>
-    static COLLAGE_INLINE Doubts store(Block x, Place at) {
-        const Block clean = one_nan<kOrdinary>(x);
-        const Bits place = thresholds(at.counter);
+    template <bool kFast>
+    static COLLAGE_INLINE RangeFlags store(Block x, Place at) {
+        const Block clean = canonical_nan<kFast>(x);
+        const Bits place = thresholds(at.rng_offset);
         return store_upper_halves(to_bits(clean.even) + (place >> 16),
                                   to_bits(clean.odd) + ((place + kElementStride) >> 16), at);
     }

@@ -73,19 +73,19 @@ COLLAGE_INLINE Float square_root(Float x) { return sqrtf(x); }
 COLLAGE_INLINE bool any(Bits x) { return x != 0; }
 #endif
 
-// These give the limit if x is NaN. A limit never is.
+// These return the limit if x is NaN. The limit is never NaN.
 #if COLLAGE_LANES == 16
-COLLAGE_INLINE Float smaller(Float x, Float limit) { return _mm512_min_ps(x, limit); }
-COLLAGE_INLINE Float larger(Float x, Float limit) { return _mm512_max_ps(x, limit); }
+COLLAGE_INLINE Float min(Float x, Float limit) { return _mm512_min_ps(x, limit); }
+COLLAGE_INLINE Float max(Float x, Float limit) { return _mm512_max_ps(x, limit); }
 #elif COLLAGE_LANES == 8
-COLLAGE_INLINE Float smaller(Float x, Float limit) { return _mm256_min_ps(x, limit); }
-COLLAGE_INLINE Float larger(Float x, Float limit) { return _mm256_max_ps(x, limit); }
+COLLAGE_INLINE Float min(Float x, Float limit) { return _mm256_min_ps(x, limit); }
+COLLAGE_INLINE Float max(Float x, Float limit) { return _mm256_max_ps(x, limit); }
 #elif defined(__CUDA_ARCH__)
-COLLAGE_INLINE Float smaller(Float x, Float limit) { return fminf(x, limit); }
-COLLAGE_INLINE Float larger(Float x, Float limit) { return fmaxf(x, limit); }
+COLLAGE_INLINE Float min(Float x, Float limit) { return fminf(x, limit); }
+COLLAGE_INLINE Float max(Float x, Float limit) { return fmaxf(x, limit); }
 #else
-COLLAGE_INLINE Float smaller(Float x, Float limit) { return x < limit ? x : limit; }
-COLLAGE_INLINE Float larger(Float x, Float limit) { return x > limit ? x : limit; }
+COLLAGE_INLINE Float min(Float x, Float limit) { return x < limit ? x : limit; }
+COLLAGE_INLINE Float max(Float x, Float limit) { return x > limit ? x : limit; }
 #endif
 
 // Only for a product that is exact, so that fusing changes no bit.
@@ -110,7 +110,7 @@ COLLAGE_INLINE Bits halves_of(Bits lower, Bits upper) {
 #endif
 }
 
-COLLAGE_INLINE Float everywhere(float x) { return x - Float{}; }
+COLLAGE_INLINE Float splat(float x) { return x - Float{}; }
 
 COLLAGE_INLINE Bits upper_halves(Bits even, Bits odd) {
 #ifdef COLLAGE_GPU

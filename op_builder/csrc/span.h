@@ -18,7 +18,7 @@ struct Formats {
     Format weight, first, second, grad;
 };
 
-// Per element, for the host. A kernel asks its Storage, which knows when it is compiled.
+// Returns a slot's bytes per element, for the host. A kernel asks its Storage, which knows at compile time.
 constexpr int bytes_in(Formats formats, int slot) {
     const Format format = slot <= kWeightDelta ? formats.weight
                           : slot == kFirst     ? formats.first
@@ -34,8 +34,8 @@ constexpr int bytes_in(Formats formats, int slot) {
 struct Span {
     char* arrays[kSlots];
     int64_t size;
-    uint32_t counter;  // of its first element, for stochastic rounding
-    bool counted;      // in the metrics: false for padding and for a replica that another rank counts
+    uint32_t rng_offset;  // of its first element, for stochastic rounding
+    bool in_metrics;      // false for padding and for a replica that another rank counts
 };
 
 enum class Algorithm : uint8_t { kAdamW, kSgd };
@@ -70,7 +70,7 @@ struct Step {
     Algorithm algorithm;
     Formats formats;
     Scalars scalars;
-    uint32_t counter;  // added to each span's
+    uint32_t rng_offset;  // added to each span's
     // Unscaling and clipping in one factor. It stays on the kernel's device, so nobody waits for it. Null means 1.
     const float* grad_scale;
     // Where to add the sums. Null runs a kernel that was compiled without them.

@@ -20,10 +20,10 @@ struct OneOf {
     COLLAGE_INLINE int value_bytes() const { return ((is<Choices>() ? Choices::kValueBytes : 0) + ...); }
     COLLAGE_INLINE int delta_bytes() const { return ((is<Choices>() ? Choices::kDeltaBytes : 0) + ...); }
 
-    template <bool kOrdinary = false>
+    template <bool kFast = false>
     COLLAGE_INLINE Block load(Place at) const {
         Block x{};
-        (void)((is<Choices>() && (x = Choices::template load<kOrdinary>(at), true)) || ...);
+        (void)((is<Choices>() && (x = Choices::template load<kFast>(at), true)) || ...);
         return x;
     }
 
@@ -33,11 +33,11 @@ struct OneOf {
         return x;
     }
 
-    template <bool kOrdinary>
-    COLLAGE_INLINE Doubts store(Block x, Place at) const {
-        Doubts doubts{};
-        (void)((is<Choices>() && (doubts = Choices::template store<kOrdinary>(x, at), true)) || ...);
-        return doubts;
+    template <bool kFast>
+    COLLAGE_INLINE RangeFlags store(Block x, Place at) const {
+        RangeFlags flags{};
+        (void)((is<Choices>() && (flags = Choices::template store<kFast>(x, at), true)) || ...);
+        return flags;
     }
 };
 
@@ -74,9 +74,9 @@ using AnyStorage = Storage<OneOf<Bf16Pair, Bf16Remainder, Fp16Pair, Bf16, Bf16St
 
 // Calls visit with a null pointer to the first of the types that has the formats, or else to the last.
 template <class Candidate, class... Rest, class Visitor>
-auto with_first_fit(Formats formats, Visitor visit) {
+auto with_first_match(Formats formats, Visitor visit) {
     if constexpr (sizeof...(Rest) > 0)
-        if (!Candidate::has(formats)) return with_first_fit<Rest...>(formats, visit);
+        if (!Candidate::has(formats)) return with_first_match<Rest...>(formats, visit);
     return visit(static_cast<Candidate*>(nullptr));
 }
 
@@ -87,7 +87,7 @@ using Exact = FixedStorage<Bf16Remainder, Bf16, Bf16Pair, Bf16>;
 // The combinations for which AdamW has a kernel of its own.
 template <class Visitor>
 auto with_adamw_storage(Formats formats, Visitor visit) {
-    return with_first_fit<Light, Plus, Exact,
+    return with_first_match<Light, Plus, Exact,
                           FixedStorage<Bf16Pair, Bf16, Bf16, Fp32>,
                           FixedStorage<Bf16Pair, Bf16, Bf16Pair, Fp32>,
                           FixedStorage<Bf16Remainder, Bf16, Bf16Pair, Fp32>,

@@ -1,4 +1,4 @@
-// An Update's memory traffic without its arithmetic: the benchmark's limit. For arrays of 16 bits.
+// An Update's memory traffic without its arithmetic: the benchmark's speed limit. For 16-bit arrays only.
 #pragma once
 
 #include "compact.h"
@@ -10,7 +10,7 @@ template <class S>
 struct Stream {
     using Measured = NoSums;
     using Carried = Bits;
-    static constexpr bool kMayDoubt = false;
+    static constexpr bool kChecksRange = false;
     static constexpr int kPhases = 2;
     S storage;
     NoSums measures;
@@ -24,23 +24,23 @@ struct Stream {
             if (storage.bytes(slot)) write(at[slot], read<Bits>(at[slot]) ^ last_bit);
     }
 
-    template <bool kOrdinary>
-    COLLAGE_INLINE Doubts run(Phase<0>, Addresses at, Carried& last_bit, uint32_t) const {
+    template <bool kFast>
+    COLLAGE_INLINE RangeFlags run(Phase<0>, Addresses at, Carried& last_bit, uint32_t) const {
         last_bit = read<Bits>(at[kGrad]) & 1u;
         flip(at, kFirst, kSecondDelta, last_bit);
-        return Doubts{};
+        return RangeFlags{};
     }
 
-    template <bool kOrdinary>
-    COLLAGE_INLINE Doubts run(Phase<1>, Addresses at, Carried last_bit, uint32_t) const {
+    template <bool kFast>
+    COLLAGE_INLINE RangeFlags run(Phase<1>, Addresses at, Carried last_bit, uint32_t) const {
         flip(at, kWeight, kWeightDelta, last_bit);
-        return Doubts{};
+        return RangeFlags{};
     }
 };
 
 template <class Visitor>
 auto with_stream(const Step& step, Visitor visit) {
-    return with_first_fit<Light, Plus, Exact, AnyStorage>(
+    return with_first_match<Light, Plus, Exact, AnyStorage>(
         step.formats, [&]<class S>(S*) { return visit(static_cast<Stream<S>*>(nullptr)); });
 }
 

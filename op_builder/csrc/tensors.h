@@ -8,7 +8,6 @@
 #include <array>
 #include <optional>
 #include <string>
-#include <tuple>
 #include <vector>
 
 #include "span.h"
@@ -17,14 +16,7 @@ namespace collage {
 
 using Tensors = std::vector<at::Tensor>;
 
-// What Batch.kernel_arguments makes: the algorithm, a list of tensors for each slot, the gradients, the scalars,
-// grad_scale, the step's counter if the weights are rounded stochastically, an Origin for each gradient or for none,
-// the sums to add to, and in a compact mode the fields of CompactScalars.
-using Origin = std::pair<uint32_t, bool>;  // Span's counter and counted
-using Compact = std::tuple<float, float, uint32_t, uint32_t, uint32_t>;
-using Arguments = std::tuple<std::string, std::array<Tensors, kGrad>, Tensors, std::array<float, 7>,
-                             std::optional<at::Tensor>, std::optional<uint32_t>, std::vector<Origin>,
-                             std::optional<at::Tensor>, std::optional<Compact>>;
+using GradOffset = std::pair<uint32_t, bool>;  // a Span's rng_offset and in_metrics
 
 struct Call {
     Step step;  // without its sums, which each device gathers in its own way
@@ -92,9 +84,9 @@ inline Formats formats_of(const std::array<Tensors, kGrad>& stored, const at::Te
 }
 
 inline std::vector<Span> grad_spans(const Tensors& grads, at::DeviceType device_type,
-                                    const std::vector<Origin>& origins = {}) {
+                                    const std::vector<GradOffset>& grad_offsets = {}) {
     TORCH_CHECK(!grads.empty(), "collage: no gradients");
-    TORCH_CHECK(origins.empty() || origins.size() == grads.size(), "collage: each gradient needs one origin");
+    TORCH_CHECK(grad_offsets.empty() || grad_offsets.size() == grads.size(), "collage: one offset per gradient");
     TORCH_CHECK(grads[0].device().type() == device_type, "collage: this kernel runs on ", device_type, ", not on ",
                 grads[0].device());
     std::vector<Span> spans;
@@ -102,8 +94,8 @@ inline std::vector<Span> grad_spans(const Tensors& grads, at::DeviceType device_
     for (size_t i = 0; i < grads.size(); ++i) {
         check_tensor(grads[i], "a gradient", grads[0].scalar_type(), grads[0].device());
         if (grads[i].numel() == 0) continue;
-        const auto [counter, counted] = origins.empty() ? Origin{0, true} : origins[i];
-        Span span{{}, grads[i].numel(), counter, counted};
+        const auto [rng_offset, in_metrics] = grad_offsets.empty() ? GradOffset{0, true} : grad_offsets[i];
+        Span span{{}, grads[i].numel(), rng_offset, in_metrics};
         span.arrays[kGrad] = static_cast<char*>(grads[i].data_ptr());
         spans.push_back(span);
     }
@@ -140,17 +132,42 @@ inline void point_at(const std::array<Tensors, kGrad>& stored, std::vector<Span>
     TORCH_CHECK(span == spans.end(), "collage: more gradient elements than weight elements");
 }
 
-inline Call checked_call(const Arguments& arguments, at::DeviceType device_type) {
-    const auto& [algorithm, stored, grads, s, grad_scale, counter, origins, sums, compact] = arguments;
-    TORCH_CHECK(algorithm == "adamw" || algorithm == "sgd", "collage: unknown algorithm ", algorithm);
-    std::vector<Span> spans = grad_spans(grads, device_type, origins);
+template <class T = float>
+T field(pybind11::handle object, const char* name) { return object.attr(name).cast<T>(); }
+
+inline void read_scalars(Step& step, const std::string& algorithm, pybind11::handle s) {
+    step.scalars = {field(s, "step_size"), field(s, "decay"), {}};
+    if (algorithm == "AdamW") {
+        step.algorithm = Algorithm::kAdamW;
+        step.scalars.adamw = {field(s, "beta1"), field(s, "one_minus_beta1"), field(s, "beta2"),
+                              field(s, "root_one_minus_beta2"), field(s, "eps")};
+    } else {
+        TORCH_CHECK(algorithm == "SGD", "collage: unknown algorithm ", algorithm);
+        step.algorithm = Algorithm::kSgd;
+        step.scalars.sgd = {field(s, "l2"), field(s, "momentum"), field(s, "one_minus_dampening"),
+                            field(s, "from_grad"), field(s, "from_buffer")};
+    }
+}
+
+// Reads and checks the fields of Batch.kernel_arguments. Needs the GIL. `arguments` keeps the tensors alive.
+inline Call checked_call(pybind11::handle arguments, at::DeviceType device_type) {
+    const auto list = [&](const char* name) { return field<Tensors>(arguments, name); };
+    const std::array<Tensors, kGrad> stored{list("weights"), list("weight_deltas"), list("first_moments"),
+                                            list("second_moments"), list("second_moment_deltas")};
+    const Tensors grads = list("grads");
+    const auto grad_scale = field<std::optional<at::Tensor>>(arguments, "grad_scale");
+    const auto sums = field<std::optional<at::Tensor>>(arguments, "sums");
+    const auto rng_offset = field<std::optional<uint32_t>>(arguments, "rng_offset");
+    const pybind11::object compact = arguments.attr("compact");
+    std::vector<Span> spans = grad_spans(grads, device_type, field<std::vector<GradOffset>>(arguments, "grad_offsets"));
     const at::Device device = grads[0].device();
-    Step step{algorithm == "sgd" ? Algorithm::kSgd : Algorithm::kAdamW,
-              formats_of(stored, grads[0], counter.has_value(), compact.has_value()),
-              {s[0], s[1], {}}, counter.value_or(0), nullptr, nullptr, {}};
-    if (compact) step.compact = std::apply([](auto... fields) { return CompactScalars{fields...}; }, *compact);
-    if (step.algorithm == Algorithm::kSgd) step.scalars.sgd = {s[2], s[3], s[4], s[5], s[6]};
-    else step.scalars.adamw = {s[2], s[3], s[4], s[5], s[6]};
+    Step step{};
+    step.formats = formats_of(stored, grads[0], rng_offset.has_value(), !compact.is_none());
+    step.rng_offset = rng_offset.value_or(0);
+    read_scalars(step, field<std::string>(arguments, "algorithm"), arguments.attr("scalars"));
+    if (!compact.is_none())
+        step.compact = {field(compact, "gain"), field(compact, "limit"), field<uint32_t>(compact, "weight_phase"),
+                        field<uint32_t>(compact, "root_phase"), field<uint32_t>(compact, "ratio_phase")};
     point_at(stored, spans, device);
     if (grad_scale) {
         check_tensor(*grad_scale, "grad_scale", at::kFloat, device);

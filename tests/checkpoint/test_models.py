@@ -11,7 +11,7 @@ from tokenizers import Tokenizer
 from tokenizers.models import WordLevel
 from transformers import AutoModelForCausalLM, AutoTokenizer, GenerationConfig, PreTrainedTokenizerFast
 
-from ds_collage.checkpoint import checksums, description
+from ds_collage.checkpoint import checksums, metadata
 from ds_collage.training import models
 from support import toy
 
@@ -110,7 +110,7 @@ def test_a_peft_run_of_an_earlier_format_merges_with_the_trainers_adapter_config
     (logits,) = ranks(1).run(_train, base, tmp_path / "saved", 2, "lora", True)
     path = tmp_path / "saved" / "global_step4" / "mp_rank_00_model_states.pt"
     saved = torch.load(path, weights_only=False)
-    settings = saved.pop(description.KEY)["adapter_config"]
+    settings = saved.pop(metadata.MODEL_KEY)["adapter_config"]
     torch.save(saved, path)
     shutil.rmtree(path.with_name(checksums.FOLDER))
     path.with_name("collage_files.json").unlink()

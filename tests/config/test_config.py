@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from ds_collage import CollageAdamW
-from ds_collage.zero.stages import stage12
+from ds_collage.zero.optimizer import stage12
 from support import toy
 from support.oracle import assert_same_bits
 

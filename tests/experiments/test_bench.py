@@ -7,7 +7,7 @@ import sys
 import pytest
 import torch
 
-from ds_collage.memory.peak import extra_peak_bytes
+from ds_collage.training.memory_use import extra_peak_bytes
 from support import processes
 
 

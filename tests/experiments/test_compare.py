@@ -7,7 +7,7 @@ import signal
 import pytest
 
 from ds_collage.training import job
-from ds_collage.training.live_bytes import live_tensor_bytes
+from ds_collage.training.memory_use import live_tensor_bytes
 from support.ranks import Ranks
 from support.runs import command_on_ranks
 

@@ -11,7 +11,7 @@ import psutil
 import pytest
 import torch
 
-from ds_collage.memory import child_job, command_probe, endings, fingerprint
+from ds_collage.memory import child_job, command_probe, fingerprint, oom_detection
 
 on_cpu = pytest.mark.skipif(torch.cuda.is_available(), reason="its cap is for a CPU rank")
 
@@ -51,7 +51,7 @@ def probed(command, tmp_path):
     ],
 )
 def test_each_report_of_running_out_of_memory_is_known(line):
-    assert endings.reports_out_of_memory(f"step 1\n{line}\nConnection closed by peer\n")
+    assert oom_detection.reports_out_of_memory(f"step 1\n{line}\nConnection closed by peer\n")
 
 
 @pytest.mark.parametrize(
@@ -68,7 +68,7 @@ def test_each_report_of_running_out_of_memory_is_known(line):
     ],
 )
 def test_other_failures_are_not_taken_for_it(line):
-    assert not endings.reports_out_of_memory(line)
+    assert not oom_detection.reports_out_of_memory(line)
 
 
 @pytest.mark.parametrize(
@@ -139,7 +139,7 @@ print("RuntimeError: CUDA error: out of memory")
 @pytest.mark.parametrize("launcher", ["time.sleep(900)", "sys.exit(1)"])
 def test_all_ranks_of_a_failed_trial_are_ended_and_only_those(probed, tmp_path, monkeypatch, launcher):
     monkeypatch.setattr(child_job, "_SILENCE_AFTER_A_REPORT", 0.5)
-    monkeypatch.setattr("ds_collage.memory.family._GRACE_SECONDS", 1)
+    monkeypatch.setattr("ds_collage.memory.process_tree._GRACE_SECONDS", 1)
     with subprocess.Popen([sys.executable, "-S", "-c", "input()", tmp_path], stdin=subprocess.PIPE) as bystander:
         found, _ = probed(HANGING_RANKS + launcher, "--max", 1, words=[tmp_path])
         alive = [p.pid for p in psutil.process_iter(["cmdline"]) if str(tmp_path) in (p.info["cmdline"] or [])]

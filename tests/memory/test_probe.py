@@ -14,11 +14,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from ds_collage._patching import replaced
 from ds_collage.memory.search import search
 from ds_collage.training import architectures, job, model_config, models, settings
 from ds_collage.training.launching import free_port
 from ds_collage.training.options import Options
-from ds_collage.zero.hooks.patching import replaced
 from support import families, host_memory, processes
 
 on_cpu = pytest.mark.skipif(torch.cuda.is_available(), reason="its budget is for a CPU rank")

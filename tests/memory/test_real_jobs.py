@@ -10,10 +10,9 @@ import torch
 import transformers
 from deepspeed.runtime.sequence_parallel.ulysses_sp import UlyssesSPAttentionHF
 
-from ds_collage.training import architectures, job, models, settings
-from ds_collage.training.live_bytes import live_tensor_bytes
+from ds_collage.training import architectures, job, models, runtime, settings
+from ds_collage.training.memory_use import live_tensor_bytes
 from ds_collage.training.options import Options
-from ds_collage.zero.jobs import teardown
 from support import families, host_memory, second_device
 from support.trainer import AUTO, forget_earlier_cases
 
@@ -192,7 +191,7 @@ def _on_each_side(model_settings, config):
                 engine.step()
     host = live_tensor_bytes() - before - (second_device.live() - device_before)
     host += deepspeed.get_accelerator().bytes_lost_to_rounding() - rounding_before
-    teardown.release(engine)
+    runtime.free_engine(engine)
     return standing + counts.peak, host
 
 

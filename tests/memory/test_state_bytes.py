@@ -6,8 +6,7 @@ import torch
 import transformers
 
 from ds_collage.memory.workload import Training, Workload
-from ds_collage.training import architectures, model_config
-from ds_collage.zero.jobs import teardown
+from ds_collage.training import architectures, model_config, runtime
 from support import families
 
 SMALL = families.settings("llama", num_hidden_layers=2)
@@ -48,7 +47,7 @@ def _held(model_settings, config):
     own = {weight.untyped_storage().data_ptr() for weight in weights}
     masters = [master for master in state if master.untyped_storage().data_ptr() not in own]
     held = sum(weight.nbytes for weight in weights), sum(tensor.nbytes for tensor in [*tensors, *masters])
-    teardown.release(engine)
+    runtime.free_engine(engine)
     return held
 
 

@@ -73,7 +73,7 @@ def test_cuda_compiles_without_spills_and_with_wide_exact_instructions(architect
     assert set(frames) == {("0", "0", "0")}
     ptx = (tmp_path / "cuda_kernels.ptx").read_text()
     assert re.search(r"ld\.global\.v4\.[ub]32", ptx) and re.search(r"st\.global\.v4\.[ub]32", ptx)
-    # Only the ordinary root and quotient may fuse or approximate: a root has two fused steps, and a quotient four.
+    # Only the fast path's root and quotient may fuse or approximate: a root has two fused steps, and a quotient four.
     for kernel in ptx.split(".entry ")[1:]:
         roots, quotients = kernel.count("rsqrt.approx.ftz"), kernel.count("rcp.approx.ftz")
         assert kernel.count(".approx") == kernel.count(".ftz") == roots + quotients

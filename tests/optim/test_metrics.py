@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from ds_collage import CollageAdamW, CollageSGD
 from ds_collage.storage.modes import MODES
 from ds_collage.storage.table import COMPACT_MODES
-from ds_collage.zero.jobs import stock_metrics
+from ds_collage.training import stock_metrics
 from support import toy
 from support.oracle import assert_same_bits
 from support.pipelines import pipeline, train_pipeline

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from ds_collage import CollageAdamW
-from ds_collage.optim.base import Range, Update
 from ds_collage.optim.batch import Segment
+from ds_collage.optim.updater import Range, Update, Updater
 from support.oracle import assert_same_bits
 
 
@@ -18,8 +18,8 @@ def _stepped(mode, bounds, device):
         for start, stop in bounds:
             part = Range(slice(start, stop), [Segment(stop - start, 7 + start, True)])
             with torch.no_grad():
-                optimizer._update(optimizer.param_groups[0], [Update(weight, [grad[start:stop]], part)], None)
-        optimizer._count_step([weight])
+                Updater(optimizer).update(optimizer.param_groups[0], [Update(weight, [grad[start:stop]], part)], None)
+        Updater(optimizer).finish_step([weight])
     return {"weight": weight.detach(), **optimizer.state_dict()["state"][0]}
 
 

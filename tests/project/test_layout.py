@@ -6,7 +6,7 @@ from pathlib import Path
 
 import deepspeed
 
-from ds_collage.zero.releases import requirements
+from ds_collage.compat import requirements
 from support.processes import ROOT
 
 LAYERS = ["op_builder", "storage", "optim", "config", "checkpoint", "zero", "training", "memory", "experiments", "cli"]

@@ -15,8 +15,8 @@ from deepspeed.accelerator import get_accelerator
 from deepspeed.module_inject.layers import set_autotp_mode
 from deepspeed.utils import groups
 
+from ds_collage.training import runtime
 from ds_collage.training.launching import free_port
-from ds_collage.zero.jobs import process_group
 from support.second_device import installing
 
 TIMEOUT = 120
@@ -34,7 +34,7 @@ def _serve(connection, rank, size, port, second_device):
         torch.cuda.set_device(rank)
     if second_device:
         installing.install()
-    process_group.initialize()
+    runtime.init_distributed()
     if not torch.cuda.is_available():
         get_accelerator().is_fp16_supported = lambda: True  # torch computes in fp16 on any CPU, if slowly
     pristine = {name: copy.copy(value) for name, value in vars(groups).items() if name.isupper() or name == "mpu"}

@@ -72,7 +72,7 @@ def test_the_key_keeps_the_tools_groups_and_loss_saves_less_and_resumes(inputs, 
     assert ours[-1] == pytest.approx(stock[-1], rel=0.002) and ours[-1] < ours[0]
     assert _state_bytes(saved) < 0.9 * _state_bytes(saved_by_stock)
 
-    checkpoint = Checkpoint(saved / f"global_step{recipes.STEPS}", merge=None)
+    checkpoint = Checkpoint(saved / f"global_step{recipes.STEPS}")
     groups = {name: checkpoint.groups[index] for name, index in checkpoint.group_of.items()}
     for name, group in groups.items():
         assert group["weight_decay"] == (0 if "norm" in name else recipes.DECAY), name

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from ds_collage.training import text, tokenizing
-from ds_collage.training.batches import Sequences
+from ds_collage.training.corpus import Sequences
 
 LINES = [f"Line {number}: the café’s “naïve” crème costs {number} €." for number in range(4000)]
 PLAIN = "\n".join(LINES) + "\n"

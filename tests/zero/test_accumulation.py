@@ -6,7 +6,7 @@ launch/test_releases.sh runs this file on every DeepSpeed release.
 import pytest
 import torch
 
-from ds_collage.training.live_bytes import live_tensor_bytes
+from ds_collage.training.memory_use import live_tensor_bytes
 from support import toy
 from support.oracle import assert_same_bits
 

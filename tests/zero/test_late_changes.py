@@ -10,7 +10,7 @@ from deepspeed.ops import op_builder
 from torch import nn
 
 from ds_collage import CollageAdamW
-from ds_collage.zero.jobs import process_group
+from ds_collage.zero.setup import build
 from support import toy
 from support.oracle import assert_same_bits, movement_error
 
@@ -168,7 +168,7 @@ def _time_outs(stage, of_the_world):
     torch.distributed.distributed_c10d._set_pg_timeout(datetime.timedelta(minutes=of_the_world))
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(os.environ, "DEEPSPEED_TIMEOUT", "3")
-        patch.setattr(process_group, "default_pg_timeout", datetime.timedelta(minutes=3))  # read at import
+        patch.setattr(build, "default_pg_timeout", datetime.timedelta(minutes=3))  # read at import
         engine = toy.engine(stage)
     return engine.optimizer.shards[0].process_group._get_backend(engine.device).options._timeout
 

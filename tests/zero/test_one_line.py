@@ -12,7 +12,7 @@ import torch
 from deepspeed.ops.adam import DeepSpeedCPUAdam, FusedAdam, cpu_adam, fused_adam
 
 from ds_collage import CollageAdamW
-from ds_collage.zero.hooks import asking
+from ds_collage.entry import detect
 from support import toy
 from support.oracle import assert_same_bits
 from support.trainer import run_trainer
@@ -183,7 +183,7 @@ def test_what_cannot_become_ours_is_named(ranks, message):
 def _reference_model(stage, settings, frozen):
     module = toy.model().requires_grad_(not frozen)
     engine, optimizer, *_ = deepspeed.initialize(model=module, config=_config(stage, **settings))
-    assert not asking.is_running(engine)
+    assert not detect.is_collage_engine(engine)
     return engine(toy.batch(engine)).item()
 
 
@@ -228,7 +228,7 @@ def _warnings_at_start(config, make):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         engine = deepspeed.initialize(model=module, optimizer=make(module.parameters()), config=config)[0]
-    return asking.is_running(engine), {str(w.message) for w in caught if "collage" in str(w.message).lower()}
+    return detect.is_collage_engine(engine), {str(w.message) for w in caught if "collage" in str(w.message).lower()}
 
 
 @pytest.mark.parametrize("key", ["college", "collage_config", "collage_optimizer", "ds_collage"])

@@ -15,7 +15,7 @@ from deepspeed.utils import (
     safe_set_local_fp32_param,
 )
 
-from ds_collage.training.live_bytes import live_tensor_bytes
+from ds_collage.training.memory_use import live_tensor_bytes
 from support import toy
 from support.oracle import assert_same_bits
 

@@ -14,9 +14,9 @@ from deepspeed.utils.zero_to_fp32 import convert_zero_checkpoint_to_fp32_state_d
 from torch._subclasses.fake_tensor import FakeTensorMode
 from transformers import AutoModelForCausalLM
 
+from ds_collage.compat import requirements
 from ds_collage.optim import kernels
-from ds_collage.training.live_bytes import live_tensor_bytes
-from ds_collage.zero.releases import requirements
+from ds_collage.training.memory_use import live_tensor_bytes
 from support import experts, processes, toy
 from support.oracle import assert_same_bits
 from support.pipelines import pipeline, train_pipeline

@@ -13,7 +13,7 @@ from torch.distributed.fsdp import CPUOffloadPolicy, OffloadPolicy, fully_shard
 from torch.multiprocessing.reductions import StorageWeakRef
 
 from ds_collage import CollageAdamW
-from ds_collage.training.live_bytes import live_tensor_bytes
+from ds_collage.training.memory_use import live_tensor_bytes
 from support import second_device, toy
 from support.oracle import assert_same_bits
 from support.second_device import counted

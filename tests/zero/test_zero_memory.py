@@ -8,7 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from ds_collage.training.live_bytes import live_tensor_bytes
+from ds_collage.training.memory_use import live_tensor_bytes
 from support import toy
 
 SIZES = {"width": 256, "depth": 40}

@@ -12,8 +12,8 @@ import deepspeed
 import torch
 
 from ds_collage.checkpoint.output import sync
+from ds_collage.compat.engine import Engine
 from ds_collage.experiments.bench.timing import Timings, interleaved
-from ds_collage.zero.engine import Engine
 
 TENSOR_COUNTS = (500, 5000)
 _WIDTH = 64

@@ -9,15 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from deepspeed.runtime.zero import stage_1_and_2
 
+from ds_collage.compat.engine import Engine
 from ds_collage.experiments.bench import checkpoints
 from ds_collage.experiments.bench.timing import interleaved
-from ds_collage.memory.peak import extra_peak_bytes
-from ds_collage.training import cpu_products, launching
-from ds_collage.zero.engine import Engine
-from ds_collage.zero.jobs import process_group
-from ds_collage.zero.stages.publishing import gather_partitions
+from ds_collage.training import cpu_products, launching, runtime
+from ds_collage.training.memory_use import extra_peak_bytes
+from ds_collage.zero.optimizer.stage12 import stock_using_gather_partitions
 
 STOCK, FLAGS = "stock AdamW", "DeepSpeed's bf16 flags"
 TOKENS = 256  # on each rank, in an iteration of training
@@ -91,12 +89,11 @@ def _one_stage(parts: list[str], model_name: str, stage: int, rounds: int, peers
 
 def _main() -> None:
     parts, model, rounds, peers, result = json.loads(sys.argv[-1])
-    process_group.join_ranks()
-    stage_1_and_2.all_gather_dp_groups = gather_partitions  # like for like: on gloo, ours is the faster collective
+    runtime.join_ranks()
     stages: dict[int, dict[str, Any]] = {2: {}, 3: {}}
     for stage, measured in stages.items():
         if "step" in parts or ("training" in parts and stage == 2):
-            with cpu_products.widened(torch.bfloat16):
+            with cpu_products.widened(torch.bfloat16), stock_using_gather_partitions():  # like for like
                 measured |= _one_stage(parts, model, stage, rounds, peers)
         if "checkpoint" in parts:
             configs = _config(checkpoints.OURS, stage), _config(STOCK, stage)

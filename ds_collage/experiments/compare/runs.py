@@ -11,7 +11,7 @@ import torch
 
 from ds_collage.training import loop, models, settings
 from ds_collage.training.options import Options
-from ds_collage.zero.saved.agreement import from_all_ranks, on_all_ranks_or_none
+from ds_collage.zero.checkpointing.ranks import gather_from_ranks, raise_on_all_ranks
 
 _SETTINGS, _REPORT = "settings.json", "report.json"
 # These tell runs apart, or do not change what one computes.
@@ -83,7 +83,7 @@ def _finished(path: Path) -> dict[str, Any] | None:
         report = json.loads(path.read_bytes()) if torch.distributed.get_rank() == 0 else None
     except (FileNotFoundError, ValueError):
         report = None
-    return from_all_ranks(report)[0]
+    return gather_from_ranks(report)[0]
 
 
 def run_all(base: Options, contenders: list[str], seeds: list[int]) -> Iterator[dict[str, Any]]:
@@ -98,7 +98,7 @@ def run_all(base: Options, contenders: list[str], seeds: list[int]) -> Iterator[
             raise ValueError(
                 f"--init-from has nothing for {contender} with seed {seed}: no folder {options.init_from}."
             )
-    with on_all_ranks_or_none():
+    with raise_on_all_ranks():
         if leads:
             _claim(base.out, shared_settings(base))
             base.out.mkdir(parents=True, exist_ok=True)
@@ -108,7 +108,7 @@ def run_all(base: Options, contenders: list[str], seeds: list[int]) -> Iterator[
         if (report := _finished(path)) is None:
             report = dataclasses.asdict(loop.train(_options_of(base, contender, seed)))
             del report["losses"]  # they are in the history
-            with on_all_ranks_or_none():
+            with raise_on_all_ranks():
                 if leads:
                     write_whole(path, json.dumps(report))
         yield {**report, "mode": contender, "seed": seed}

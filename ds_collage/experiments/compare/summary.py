@@ -41,6 +41,6 @@ def _row(runs: list[Run]) -> dict[str, Any]:
     }
 
 
-def of(runs: Iterable[Run]) -> dict[str, dict[str, Any]]:
+def summarize(runs: Iterable[Run]) -> dict[str, dict[str, Any]]:
     """Metrics are means over all measured steps."""
     return {mode: _row(own) for mode, own in by_mode(runs).items()}

@@ -1,1 +1,13 @@
 """What `ds-collage doctor` finds out."""
+
+from typing import NamedTuple
+
+
+class Finding(NamedTuple):
+    subject: str
+    text: str
+    healthy: bool = True
+
+
+def verdict(subject: str, passed: bool, text: str) -> Finding:
+    return Finding(subject, f"{'passed' if passed else 'FAILED'}: {text}", passed)

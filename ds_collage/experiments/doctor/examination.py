@@ -12,9 +12,8 @@ from deepspeed.accelerator import get_accelerator
 from torch.utils import cpp_extension
 
 import ds_collage
-from ds_collage.experiments.doctor import kernel_checks, training_checks
-from ds_collage.experiments.doctor.finding import Finding, verdict
-from ds_collage.zero.releases import requirements
+from ds_collage.entry import patches
+from ds_collage.experiments.doctor import Finding, kernel_checks, training_checks, verdict
 
 
 def _tool_version(command: str, line: int) -> str:
@@ -28,8 +27,8 @@ def _tool_version(command: str, line: int) -> str:
 def _deepspeed_hooks() -> Iterator[Finding]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        requirements.check.cache_clear()
-        requirements.check()
+        patches.activate.cache_clear()
+        patches.activate()
     yield verdict("DeepSpeed hooks", True, str(caught[0].message) if caught else "a tested version, and all in place")
 
 

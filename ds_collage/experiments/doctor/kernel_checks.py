@@ -12,10 +12,10 @@ import torch
 from torch import Tensor
 
 from ds_collage.experiments.bench.timing import interleaved
-from ds_collage.experiments.doctor.finding import Finding, verdict
+from ds_collage.experiments.doctor import Finding, verdict
 from ds_collage.optim import kernels, metrics
 from ds_collage.optim.adamw import CollageAdamW
-from ds_collage.optim.algorithms import ADAMW, SGD, Algorithm
+from ds_collage.optim.algorithms import ALGORITHMS, Algorithm
 from ds_collage.optim.batch import Batch, Segment
 from ds_collage.storage.modes import MODES, PAIR_MODES, WEIGHT, state_dtypes
 from ds_collage.storage.table import COMPACT_MODES
@@ -95,8 +95,8 @@ def is_compiled(device: torch.device) -> Iterator[Finding]:
 def against_the_reference(device: torch.device) -> Iterator[Finding]:
     if kernels.select(device) is kernels.REFERENCE:
         return
-    cases = [(algorithm, *storage) for algorithm, storage in itertools.product((ADAMW, SGD), _STORAGES)]
-    cases = [case for case in cases if case[0] is ADAMW or case[1] not in COMPACT_MODES]
+    cases = [(algorithm, *storage) for algorithm, storage in itertools.product(ALGORITHMS.values(), _STORAGES)]
+    cases = [case for case in cases if case[0].has_compact_modes or case[1] not in COMPACT_MODES]
     faults = [
         f"{algorithm.name} {mode} on {_name(dtype)}: {difference}"
         for algorithm, mode, dtype in cases

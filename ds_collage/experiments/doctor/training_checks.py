@@ -16,11 +16,10 @@ from deepspeed.accelerator import get_accelerator
 from deepspeed.utils import safe_get_full_fp32_param
 from torch import Tensor, nn
 
-from ds_collage.experiments.doctor.finding import Finding, verdict
-from ds_collage.training import launching
-from ds_collage.training.live_bytes import live_tensor_bytes
-from ds_collage.zero.engine import Engine
-from ds_collage.zero.jobs import process_group, teardown
+from ds_collage.compat.engine import Engine
+from ds_collage.experiments.doctor import Finding, verdict
+from ds_collage.training import launching, runtime
+from ds_collage.training.memory_use import live_tensor_bytes
 
 STEPS, WIDTH, DEPTH, TIME_LIMIT = 8, 160, 24, 900
 _LAYOUTS = [(1, False, "exact"), (2, False, "exact"), (3, False, "exact"), (2, True, "exact"), (3, True, "exact")]
@@ -82,7 +81,7 @@ def _engine(stage: int, offload: bool, mode: str | None, seed: int = 0) -> Itera
     model = _Model().bfloat16()
     engine = deepspeed.initialize(model=model, model_parameters=model.parameters(), config=config)[0]
     yield engine
-    teardown.release(engine)
+    runtime.free_engine(engine)
 
 
 def _backward(engine: Engine) -> None:
@@ -134,13 +133,13 @@ def _check(stage: int, offload: bool, mode: str, folder: Path) -> Finding:
     text = (
         f"weights within {error:.1e} of stock AdamW's, norm within {norm_error:.1e}; {used:.2f} bytes per parameter "
         f"where {due:g} are due, on each of {torch.distributed.get_world_size()} ranks; "
-        f"{'resumes bit for bit' if resumed else 'a resumed run differs'}"
+        f"{'resumes bit for bit' if resumed else 'a resumed run raise_unsupported'}"
     )
     return verdict(f"ZeRO-{stage}{', offload' * offload}{f', {mode}' * (mode != 'exact')}", passed, text)
 
 
 def _main(folder: Path) -> None:
-    process_group.join_ranks()
+    runtime.join_ranks()
     for index, layout in enumerate(_LAYOUTS):
         findings: list[Any] = [None] * torch.distributed.get_world_size()
         torch.distributed.all_gather_object(findings, _check(*layout, folder / f"saved-{index}"))

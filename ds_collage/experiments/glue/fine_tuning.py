@@ -10,7 +10,7 @@ from torch import Tensor
 from ds_collage.experiments.glue import tasks
 from ds_collage.experiments.glue.examples import Example
 from ds_collage.training import cpu_products, models, settings, tokenizing
-from ds_collage.training.batches import shuffled_indices
+from ds_collage.training.corpus import shuffled_indices
 from ds_collage.training.job import Job
 from ds_collage.training.loop import progress_bar
 from ds_collage.training.options import Options

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 from transformers import AttentionInterface
 
-from ds_collage.zero.hooks.patching import replaced
+from ds_collage._patching import replaced
 
 # FlashAttention, under a name for which transformers neither loads a package nor makes a mask.
 MASKLESS = "ds_collage_maskless"

@@ -1,0 +1,67 @@
+"""What a checkpoint says of its model beyond DeepSpeed's own keys, as plain data in the model's file."""
+
+import contextlib
+import json
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+
+MODEL_KEY = "collage_model"
+DATA_FIRST = "use_data_before_expert_parallelism"
+
+
+def saved_description(model: Mapping[str, Any]) -> Mapping[str, Any]:
+    return model.get(MODEL_KEY) or {}
+
+
+def _is_instance(value: object, module: str, name: str) -> bool:
+    return isinstance(value, getattr(sys.modules.get(module), name, ()))
+
+
+def _of_transformers(module: Any) -> dict[str, Any]:
+    base = module.get_base_model() if _is_instance(module, "peft.peft_model", "PeftModel") else module
+    if not _is_instance(base, "transformers.modeling_utils", "PreTrainedModel"):
+        return {}
+    found = {"source": str(base.config.name_or_path), "class": type(base).__name__}
+    generation = getattr(base, "generation_config", None)
+    for key, config in {"config": base.config, "generation_config": generation}.items():
+        with contextlib.suppress(TypeError, ValueError):  # a config that is no JSON must not cost a checkpoint
+            found |= {key: config.to_json_string()} if config else {}
+    if adapters := getattr(module, "peft_config", None):
+        active = module.active_adapters
+        name = (active() if callable(active) else active)[0]
+        settings = json.dumps(adapters[name].to_dict(), default=lambda v: sorted(v) if isinstance(v, set) else str(v))
+        found |= {"adapter_name": name, "adapter_config": settings}
+    return found
+
+
+def describe_model(
+    module: torch.nn.Module, names: Mapping[torch.Tensor, str], settings: Mapping[str, Any]
+) -> dict[str, Any]:
+    """DeepSpeed leaves tied names and buffers out for expert layers, at some stages and in some releases."""
+    found = {DATA_FIRST: bool(settings.get(DATA_FIRST)), **_of_transformers(module)}
+    if not hasattr(module, "forward_funcs"):  # a pipeline's names are those of its layers' files
+        every_name = module.named_parameters(remove_duplicate=False)
+        found["aliases"] = {name: names[param] for name, param in every_name if names.get(param, name) != name}
+        found["buffers"] = [name for name, _ in module.named_buffers(remove_duplicate=False)]
+    return found
+
+
+LOSS_SCALE_KEY = "collage_loss_scale"
+_LOSS_SCALE_FIELDS = ("cur_scale", "cur_iter", "last_overflow_iter", "cur_hysteresis")
+
+
+def loss_scale_state(scaler: Any) -> dict[str, Any] | None:
+    """A static scale has none: it is the config's."""
+    return {name: getattr(scaler, name) for name in _LOSS_SCALE_FIELDS} if getattr(scaler, "dynamic", False) else None
+
+
+def saved_loss_scale(state: Mapping[str, Any]) -> dict[str, Any] | None:
+    return state.get(LOSS_SCALE_KEY) or loss_scale_state(state.get("loss_scaler"))
+
+
+def restore_loss_scale(scaler: Any, saved: Mapping[str, Any] | None) -> None:
+    if saved and scaler.dynamic:
+        vars(scaler).update({name: saved[name] for name in _LOSS_SCALE_FIELDS})

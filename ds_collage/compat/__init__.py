@@ -1,0 +1,1 @@
+"""What ds-collage needs from DeepSpeed, and what differs between its versions."""

@@ -1,0 +1,83 @@
+"""Turns the optimizer that a job would have used into ours."""
+
+import functools
+import inspect
+import sys
+import weakref
+from typing import Any
+
+import torch
+
+from ds_collage._messages import TURN_IT_OFF
+from ds_collage.optim.adamw import CollageAdamW
+from ds_collage.optim.algorithms import Algorithm
+from ds_collage.optim.base import CollageOptimizer
+from ds_collage.optim.sgd import CollageSGD
+
+CLASSES = {kind._algorithm: kind for kind in (CollageAdamW, CollageSGD)}
+
+
+def in_place(client: Any, algorithm: Algorithm, settings: dict[str, Any]) -> CollageOptimizer:
+    """Converts the optimizer itself and keeps its groups, so that references, schedulers and hooks stay valid."""
+    if not any(_steps_as(client, class_name) for class_name in algorithm.replaces):
+        raise ValueError(
+            f"This job asks for ds-collage, which replaces {algorithm.name}, but its optimizer is "
+            f"{type(client).__module__}.{type(client).__name__}. Choose {algorithm.name} (with the Hugging Face "
+            f'Trainer, optim="adamw_torch"), or {TURN_IT_OFF}.'
+        )
+    check_no_state(client)
+    groups = [_decoupled(client, group) if algorithm.decoupled_decay else dict(group) for group in client.param_groups]
+    defaults = {key: client.defaults[key] for key in (*algorithm.hyperparameters, "maximize") if key in client.defaults}
+    converted = CLASSES[algorithm](groups, **defaults, **settings)  # this checks everything before the client changes
+
+    for group, checked in zip(client.param_groups, converted.param_groups, strict=True):
+        group.pop("decoupled_weight_decay", None)
+        group.update(checked)
+    vars(client).pop("param_groups_master", None)  # apex's own fp32 copies, if it was asked to keep any
+    scheduled = vars(client).pop("step", None)
+    vars(client).update(vars(converted) | vars(client), defaults=converted.defaults)
+    client.__class__ = type(converted)
+    if hasattr(scheduled, "_wrapped_by_lr_sched"):
+        _let_the_scheduler_see_steps(client)
+    return client
+
+
+def check_no_state(optimizer: Any) -> None:
+    if any(optimizer.state.values()):
+        raise ValueError(
+            f"This {type(optimizer).__name__} has state already, which DeepSpeed would drop. Give "
+            "deepspeed.initialize a new optimizer, and resume with engine.load_checkpoint."
+        )
+
+
+def _steps_as(optimizer: Any, class_name: str) -> bool:
+    """Whether the optimizer is of that class, or of a subclass that keeps its step."""
+    module, _, name = class_name.rpartition(".")
+    kind: Any = getattr(sys.modules.get(module), name, ())
+    # torch wraps the step of each class that it instantiates.
+    return isinstance(optimizer, kind) and inspect.unwrap(type(optimizer).step) is inspect.unwrap(kind.step)
+
+
+def _decoupled(adam: Any, group: dict[str, Any]) -> dict[str, Any]:
+    """A copy of the group. Without decay, Adam and AdamW are one."""
+    by_default = getattr(adam, "adam_w_mode", isinstance(adam, torch.optim.AdamW))
+    if group["weight_decay"] and not group.get("decoupled_weight_decay", by_default):
+        raise ValueError(
+            f"This job asks for ds-collage, but its {type(adam).__name__} adds weight decay to the gradient (L2), and "
+            "CollageAdamW has only AdamW's decoupled decay. Use AdamW, and choose weight_decay anew."
+        )
+    return {key: value for key, value in group.items() if key != "decoupled_weight_decay"}
+
+
+def _let_the_scheduler_see_steps(optimizer: Any) -> None:
+    """torch's scheduler had wrapped the former step, to warn of being called before it."""
+    reference = weakref.ref(optimizer)
+
+    @functools.wraps(type(optimizer).step)
+    def step(*args: Any, **kwargs: Any) -> Any:
+        own: Any = reference()
+        own._opt_called = True
+        return type(own).step(own, *args, **kwargs)
+
+    vars(step)["_wrapped_by_lr_sched"] = True
+    optimizer.step = step

@@ -1,0 +1,1 @@
+"""An engine's save_checkpoint and load_checkpoint."""

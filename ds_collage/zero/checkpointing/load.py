@@ -1,0 +1,89 @@
+"""engine.load_checkpoint: every rank checks all that it will read, and only then does anything change."""
+
+import copy
+import inspect
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+from ds_collage._errors import warn
+from ds_collage._patching import Original, replaced, replaced_if_present
+from ds_collage.checkpoint import checksums, files, metadata, verify
+from ds_collage.checkpoint.folder import Folder
+from ds_collage.compat import versions
+from ds_collage.compat.engine import Engine
+from ds_collage.optim.saved_state import FIRST_WITH_CHECKSUMS
+from ds_collage.zero.checkpointing.load_plan import LoadPlan, NativeLoadPlan, UniversalLoadPlan
+from ds_collage.zero.checkpointing.ranks import newest_common_save, raise_on_all_ranks
+
+
+def arguments(original: Original, *args: Any, **kwargs: Any) -> dict[str, Any]:
+    """By name, without the engine."""
+    bound = inspect.signature(original).bind(*args, **kwargs)
+    bound.apply_defaults()
+    return dict(list(bound.arguments.items())[1:])
+
+
+def load_checkpoint(original: Original, engine: Engine, *args: Any, **kwargs: Any) -> Any:
+    call = arguments(original, engine, *args, **kwargs)
+    folder = newest_common_save(Path(call["load_dir"]), call["tag"], engine.load_universal_checkpoint())
+    with raise_on_all_ranks():
+        load = _checked(engine, folder, call) if folder else None
+    if load is None:
+        return original(engine, **call)  # which says that there is nothing to load
+    path, client_state = _let_deepspeed_load(original, engine, load, call)
+    load.restore_untrained()
+    if load.source is None:
+        engine.optimizer.weights.reset_from_model()
+    else:
+        engine.optimizer.restore(load.source, load.with_moments, not call["load_module_only"], load.locate)
+    client_state.pop(metadata.MODEL_KEY, None)
+    if "frozen_param_fragments" in client_state:  # which would keep the file mapped
+        client_state["frozen_param_fragments"] = None
+    return path, client_state
+
+
+def _checked(engine: Engine, folder: Path, call: dict[str, Any]) -> LoadPlan:
+    universal = files.is_universal(folder)
+    if engine.local_rank <= 0:
+        verify.check_listing(folder, model_only=call["load_module_only"] and not universal)
+    load = (UniversalLoadPlan if universal else NativeLoadPlan)(engine, Folder(folder, trusted=True), call)
+    if load.source is not None:
+        engine.optimizer.check_source(load.source, load.with_moments, load.locate)
+        unchecked = load.source.version >= FIRST_WITH_CHECKSUMS and not (folder / checksums.FOLDER).is_dir()
+        if unchecked and engine.global_rank == 0:
+            warn(f"ds-collage: {folder} has no {checksums.FOLDER}, so it is loaded unchecked.")
+    return load
+
+
+def _let_deepspeed_load(original: Original, engine: Engine, load: LoadPlan, call: dict[str, Any]) -> Any:
+    """The rest of the model, the scheduler and the counters, from a model file as this very job would have saved it."""
+
+    def read(path: str, map_location: Any = None) -> Any:
+        if Path(path) == load.path:
+            return dict(load.model)
+        return {"optimizer": None} if path.endswith("optim_states.pt") else copy.copy(load.folder.open(Path(path)))
+
+    stage, folder, universal = engine.optimizer, load.folder.path, isinstance(load, UniversalLoadPlan)
+    with (
+        replaced(
+            engine,
+            checkpoint_engine=SimpleNamespace(load=read),
+            has_moe_layers=load.deepspeed_reads_experts,
+            load_universal_checkpoint=lambda: universal,
+            zero_nvme_offload_optimizer=lambda: False,
+            _get_all_ckpt_names=lambda *_: [str(load.path)] * engine.mp_world_size,
+            _load_zero_checkpoint=lambda *_, **__: True,
+        ),
+        versions.optimizer_state_in_model_file(engine),
+        replaced(stage, load_state_dict=_nothing, refresh_fp32_params=_nothing),
+        replaced_if_present(stage, update_lp_params=_nothing, checkpoint_event_epilogue=_nothing),  # by stage
+        replaced(stage.weights, tracks_writes=False, skips_model_weights=load.skips_trained),
+    ):
+        return original(
+            engine, **{**call, "load_dir": str(folder.parent), "tag": folder.name, "load_optimizer_states": True}
+        )
+
+
+def _nothing(*_: Any, **__: Any) -> None:
+    pass

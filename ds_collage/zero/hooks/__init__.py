@@ -1,1 +1,0 @@
-"""What we patch in DeepSpeed."""

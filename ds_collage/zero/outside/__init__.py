@@ -1,1 +1,0 @@
-"""What other code does to an engine's weights."""

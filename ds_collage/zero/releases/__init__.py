@@ -1,1 +1,0 @@
-"""What differs between DeepSpeed's releases, chosen by what a release has."""

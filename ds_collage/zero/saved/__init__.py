@@ -1,1 +1,0 @@
-"""An engine's save and load."""

@@ -1,0 +1,1 @@
+"""Builds the optimizer of an engine that asks for ds-collage."""

@@ -1,1 +1,0 @@
-"""From a config or a client's optimizer to a running engine."""

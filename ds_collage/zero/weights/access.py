@@ -1,0 +1,247 @@
+"""An engine's weights and moments, parameter by parameter, as other code reads and writes them."""
+
+import functools
+import weakref
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import torch
+from deepspeed import comm
+from deepspeed.accelerator import get_accelerator
+from torch import Tensor
+from torch.utils.weak import WeakIdKeyDictionary
+
+from ds_collage._messages import unknown
+from ds_collage.compat.engine import shape_of
+from ds_collage.storage import formats
+from ds_collage.storage.modes import MODES, WEIGHT, WEIGHT_DELTA, assign, value_of, window
+from ds_collage.zero.shards import Fragment, Shard, Stored, ZeroStage
+from ds_collage.zero.weights.external_writes import PendingWrites, RoundingCheck, differing
+from ds_collage.zero.weights.moves import MoveTracker
+
+_OWNERS = WeakIdKeyDictionary()
+
+
+def owner_of(param: Tensor) -> "WeightAccess | None":
+    reference = _OWNERS.get(param)
+    return reference() if reference else None
+
+
+class ParamPlacement(NamedTuple):
+    shard: Shard
+    fragment: Fragment
+    shape: torch.Size
+
+
+class Write(NamedTuple):
+    """A parameter's new value: the whole of it, or where `in_part`, this rank's fragment."""
+
+    param: Tensor
+    visible: Tensor
+    fp32_value: Tensor | None = None  # the fp32 value that `visible` was rounded from
+    replaces_all: bool = False  # elements that stay the same do so by chance
+    is_fragment: bool = False
+
+
+def _get_full_hp_param(param: Tensor, optim_state_key: str | None = None) -> Tensor | None:
+    owner = owner_of(param)
+    return owner.read_full(param, optim_state_key) if owner else None
+
+
+def _set_full_hp_param(param: Tensor, value: Tensor, optim_state_key: str | None = None) -> None:
+    if owner := owner_of(param):
+        owner.write_full(param, value, optim_state_key)
+
+
+class WeightAccess:
+    tracks_writes = True  # whether writes to the model are to be taken into the shards
+    skips_model_weights = False  # whether they may be left out, since a checkpoint's shards are about to be loaded
+
+    def __init__(self, stage: ZeroStage) -> None:
+        self.stage = stage
+        self.placements = {
+            part.param: ParamPlacement(shard, part, shape_of(part.param))
+            for shard in stage.shards
+            for part in shard.fragments
+        }
+        self.pending_writes, self.move_tracker, self.rounding = (
+            PendingWrites(),
+            MoveTracker(stage),
+            RoundingCheck(stage.shards),
+        )
+        self.snapshots: dict[Tensor, Tensor] = {}
+        _OWNERS.update((param, weakref.ref(self)) for param in self.placements)
+
+    def _by_shard(self, params: Iterable[Tensor]) -> dict[Shard, list[Tensor]]:
+        found: dict[Shard, list[Tensor]] = {}
+        for param in params:
+            found.setdefault(self.placements[param].shard, []).append(param)
+        return found
+
+    def _window(self, stored: Stored, param: Tensor) -> dict[str, Tensor]:
+        return window(stored, self.placements[param].fragment.in_shard)
+
+    def visible(self, param: Tensor, value: Tensor) -> Tensor:
+        """A cast would round a tie to even, which is not always the bf16 from which an integer δ counts."""
+        shard = self.placements[param].shard
+        delta = MODES[self.stage.group_of(shard)["mode"]].weight_delta
+        if delta and not delta.is_floating_point and shard.dtype == torch.bfloat16 != value.dtype:
+            return formats.split(value, shard.dtype, delta)[0]
+        return value.detach().to(shard.dtype)
+
+    # deepspeed.utils.safe_get_full_fp32_param and its family
+
+    def install_accessors(self) -> None:
+        """Below stage 3 they call methods of the parameter."""
+        for param in self.placements:
+            vars(param)["get_full_hp_param"] = functools.partial(_get_full_hp_param, param)
+            vars(param)["set_full_hp_param"] = functools.partial(_set_full_hp_param, param)
+
+    def _key(self, own: dict[str, Tensor], state_key: str | None) -> str:
+        keys = [key for key in own if key != WEIGHT]
+        if state_key is not None and state_key not in keys:
+            raise ValueError(f"{type(self.stage.optimizer).__name__}: {unknown('state', state_key, keys)}")
+        return state_key or WEIGHT
+
+    def read_fragment(self, param: Tensor, state_key: str | None) -> Tensor:
+        """This rank's part of the weight or of a state, with its δ, as fp32."""
+        shard = self.placements[param].shard
+        with self.stage.swapped_in(shard):
+            own = self._window(self.stage.stored(shard), param)
+            if (key := self._key(own, state_key)) in (WEIGHT, WEIGHT_DELTA) and WEIGHT_DELTA in own:
+                own[WEIGHT_DELTA] = own[WEIGHT_DELTA].to(own[WEIGHT].device, copy=True)
+                self.pending_writes.apply(param, own[WEIGHT], own[WEIGHT_DELTA])
+            return value_of(own, key)
+
+    @torch.no_grad()
+    def write_fragment(self, param: Tensor, state_key: str | None, value: Tensor) -> None:
+        shard, fragment, _ = self.placements[param]
+        with self.stage.swapped_in(shard, write=True):
+            own = self._window(self.stage.stored(shard), param)
+            assign(own, key := self._key(own, state_key), value)
+            if key in (WEIGHT, WEIGHT_DELTA):
+                self.pending_writes.forget(param)
+            if key == WEIGHT and self.stage.stage == 3:
+                self.stage.copy_to_model(shard, fragment)
+            if key == WEIGHT and param in self.snapshots:
+                self.snapshots[param].copy_(own[WEIGHT])
+
+    def read_full(self, param: Tensor, state_key: str | None = None) -> Tensor:
+        shard, fragment, shape = self.placements[param]
+        full = torch.zeros(shape, dtype=torch.float32, device=get_accelerator().current_device_name())
+        full.view(-1)[fragment.in_param] = self.read_fragment(param, state_key)
+        if self.stage.stage:
+            comm.all_reduce(full, group=shard.process_group)
+        return full
+
+    @torch.no_grad()
+    def write_full(self, param: Tensor, value: Tensor, state_key: str | None = None) -> None:
+        """Every rank passes the same value."""
+        _, fragment, shape = self.placements[param]
+        if value.numel() != shape.numel():
+            raise ValueError(
+                f"Cannot set {self.stage.param_names[param]}, of shape {tuple(shape)}, "
+                f"to a value of shape {tuple(value.shape)}."
+            )
+        self.write_fragment(param, state_key, value.detach().reshape(-1)[fragment.in_param])
+        if state_key is None and param.numel() == value.numel():  # at stage 3, only while it is gathered
+            param.data.copy_(self.visible(param, value).reshape(param.shape))
+
+    # Writes to the model
+
+    def snapshot(self, params: Iterable[Tensor]) -> None:
+        """Before a write that goes straight into the shards."""
+        for param in params:
+            if (shard := self.placements[param].shard).aliased:
+                self.snapshots[param] = self._window(self.stage.stored(shard), param)[WEIGHT].clone()
+
+    @torch.no_grad()
+    def apply_writes(self, writes: Iterable[Write]) -> None:
+        """Into the shards. The model has these values, or is about to get them."""
+        by_param = {write.param: write for write in writes if self.placements[write.param].fragment.size}
+        for shard, params in self._by_shard(by_param).items():
+            with self.stage.swapped_in(shard, write=True):
+                stored = self.stage.stored(shard)
+                for param in params:
+                    self._apply_write(by_param[param], self._window(stored, param), trained=stored["step"] > 0)
+
+    def _apply_write(self, write: Write, own: dict[str, Tensor], trained: bool) -> None:
+        param, weight, delta = write.param, own[WEIGHT], own.get(WEIGHT_DELTA)
+        part = slice(weight.numel()) if write.is_fragment else self.placements[param].fragment.in_param
+        new, low = write.visible.detach().reshape(-1)[part].to(weight.device).contiguous(), None
+        if write.fp32_value is not None and delta is not None:
+            high, low = formats.split(write.fp32_value.reshape(-1)[part], weight.dtype, delta.dtype)
+            low.masked_fill_(differing(high, new), 0)  # edited after the load
+        self.pending_writes.record(param, self.snapshots.get(param, weight), new, low, write.replaces_all)
+        weight.copy_(new)
+        if param in self.snapshots:
+            self.snapshots[param].copy_(new)
+        if not trained and (delta is None or not delta.any()):  # nothing is worth waiting for
+            if delta is not None:
+                self.pending_writes.apply(param, weight, delta)
+            self.pending_writes.forget(param)
+
+    @torch.no_grad()
+    def sync_moved_params(self) -> None:
+        """Takes over the values of parameters that have been given other memory, or written apart from the shard."""
+        for shard, params in self.move_tracker.moved_params():
+            writes = [self._current_value(param) for param in params]
+            self.apply_writes(writes)
+            for write in writes:
+                self.stage.copy_to_flat(shard, write.param, write.visible)
+
+    def _current_value(self, param: Tensor) -> Write:
+        (shard, _, shape), value = self.placements[param], self.stage.storage_of(param).data
+        if value.numel() != getattr(param, "partition_numel", shape.numel)():
+            raise RuntimeError(
+                f"{self.stage.param_names[param]} has been resized or freed since deepspeed.initialize, which laid it "
+                f"out in shape {tuple(shape)}. Resize it before, and put it back before a step."
+            )
+        fp32_value = value.float() if value.element_size() > shard.dtype.itemsize else None
+        return Write(param, self.visible(param, value), fp32_value, is_fragment=self.stage.stage == 3)
+
+    @torch.no_grad()
+    def reset_from_model(self) -> None:
+        """All of it, with no δ."""
+        self.sync_moved_params()
+        self.pending_writes.clear()
+        for shard in self.stage.shards:
+            with self.stage.swapped_in(shard, write=True):
+                stored, own = self.stage.stored(shard), self.stage.model_partition(shard)
+                if own is not None and not shard.aliased:
+                    stored[WEIGHT].copy_(own)
+                if WEIGHT_DELTA in stored:
+                    stored[WEIGHT_DELTA].zero_()
+
+    @torch.no_grad()
+    def flush_writes(self) -> None:
+        """Before a step: what has been written is there to stay."""
+        self.sync_moved_params()
+        for shard, params in self._by_shard(self.pending_writes.params()).items():
+            with self.stage.swapped_in(shard, write=True):
+                self._apply_pending_writes(params, self.stage.stored(shard))
+        self.pending_writes.clear()
+
+    def _apply_pending_writes(self, params: list[Tensor], stored: Stored) -> None:
+        for param in params if WEIGHT_DELTA in stored else ():
+            own = self._window(stored, param)
+            self.pending_writes.apply(param, own[WEIGHT], own[WEIGHT_DELTA])
+
+    def stored_for_saving(self, shard: Shard) -> Stored:
+        """With δ as the next step would leave it."""
+        stored = self.stage.stored_for_saving(shard)
+        params = [part.param for part in shard.fragments if part.param in self.pending_writes]
+        if params and WEIGHT_DELTA in stored:
+            stored[WEIGHT_DELTA] = stored[WEIGHT_DELTA].to("cpu", copy=True)
+            self._apply_pending_writes(params, stored)
+        return stored
+
+    def overwritten_names(self) -> list[str]:
+        """Of the parameters that someone else has written since the last step, as far as this rank has seen."""
+        return [
+            self.stage.param_names[param]
+            for shard, params in self._by_shard(self.pending_writes.params()).items()
+            for stored in [self.stage.stored_for_saving(shard)]
+            for param in params
+            if not self.pending_writes.is_undone(param, self._window(stored, param)[WEIGHT])
+        ]

@@ -1,0 +1,65 @@
+"""Our shards are the model's own memory, and code that moves the model to the host and back gives it other memory.
+
+Addresses and versions show that, at a cost for each parameter and none for each element.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ds_collage.zero.shards import Shard, ZeroStage
+
+
+class _Addresses(NamedTuple):
+    flat: tuple[int, int]  # the addresses of the model's flat memory and of an aliased shard
+    addresses: list[int]
+    versions: list[int]
+
+
+class MoveTracker:
+    def __init__(self, stage: ZeroStage) -> None:
+        self._stage = stage
+        self._seen: dict[Shard, _Addresses] = {}
+        self.rebind()
+
+    def _addresses_of(self, shard: Shard) -> _Addresses | None:
+        if (own := self._stage.model_partition(shard)) is None:
+            return None
+        storages = [self._stage.storage_of(fragment.param) for fragment in shard.fragments]
+        flat = own.data_ptr(), shard.weight.data_ptr() if shard.aliased else 0
+        return _Addresses(
+            flat, [storage.data_ptr() for storage in storages], [storage._version for storage in storages]
+        )
+
+    def moved_params(self) -> Iterator[tuple[Shard, list[Tensor]]]:
+        """Each shard whose memory has changed, with the parameters whose values it may lack. Then they rejoin it."""
+        for shard, before in self._seen.items():
+            now = self._addresses_of(shard)
+            if now is None or now == before:
+                continue
+            # A write to memory that the shard shares is in the shard already.
+            shared = shard.aliased and now.flat == before.flat
+            params = [
+                fragment.param
+                for i, fragment in enumerate(shard.fragments)
+                if now.addresses[i] != before.addresses[i] or (not shared and now.versions[i] != before.versions[i])
+            ]
+            if params or now.flat != before.flat:
+                yield shard, params
+                self._rebind(shard)
+            else:
+                self._seen[shard] = now
+
+    def rebind(self) -> None:
+        """The shards have the right values, whatever the parameters hold."""
+        for shard in self._stage.shards:
+            if self._stage.model_partition(shard) is not None:
+                self._rebind(shard)
+
+    @torch.no_grad()
+    def _rebind(self, shard: Shard) -> None:
+        self._stage.share_memory(shard)
+        if marks := self._addresses_of(shard):
+            self._seen[shard] = marks
