@@ -1,6 +1,6 @@
-"""Patches DeepSpeed for ds-collage once something imports it. ds_collage_autoload.pth runs `watch` at start-up.
+"""Patches DeepSpeed for ds-collage once something imports it.
 
-That happens in every Python process of the environment, so this imports nothing until then.
+`start` runs in every Python process of the environment, so this imports nothing until then.
 """
 
 import os
@@ -31,7 +31,7 @@ def _patch() -> None:
 
 
 class _Finder:
-    """It stays for good: libraries look DeepSpeed up without importing it."""
+    """Watches imports. It stays installed, because libraries look DeepSpeed up without importing it."""
 
     def __init__(self) -> None:
         self._seeking: set[str] = set()

@@ -1,4 +1,4 @@
-"""Finds the encoding of a file as people save it, and says so when it cannot be sure."""
+"""Detects a text file's encoding, and warns or raises when that is uncertain."""
 
 import codecs
 import re
@@ -60,6 +60,7 @@ def _likelier_than_western(path: Path) -> str | None:
 
 
 def detect(path: Path, remedy: str) -> str:
+    """Returns the name of the file's encoding. `remedy` ends each error message."""
     with open(path, "rb") as file:
         head = file.read(4096)
     for mark, encoding in _MARKS.items():

@@ -1,4 +1,4 @@
-"""Wording shared by error messages."""
+"""Wording and plain-text tables for messages and reports."""
 
 import difflib
 from collections.abc import Iterable, Sequence
@@ -12,7 +12,7 @@ def closest(word: object, choices: Iterable[str], cutoff: float = 0.6) -> str | 
 
 
 def unknown(what: str, word: object, choices: Iterable[str]) -> str:
-    """For example: unknown mode 'pluss'. Did you mean 'plus'? Choose from: light, plus."""
+    """Returns a message such as: unknown mode 'pluss'. Did you mean 'plus'? Choose from: light, plus."""
     choices = list(choices)
     match = closest(word, choices)
     suggestion = f" Did you mean {match!r}?" if match else ""
@@ -20,7 +20,7 @@ def unknown(what: str, word: object, choices: Iterable[str]) -> str:
 
 
 def one_line(error: BaseException, most: int = 300) -> str:
-    """Another library's error, which may run to pages."""
+    """Shortens another library's error, which may run to pages, to one line."""
     text = " ".join(str(error).split()) or type(error).__name__
     text = f"{type(error).__name__}: {text}" if isinstance(error, LookupError | ArithmeticError) else text
     return text if len(text) <= most else f"{text[:most]}..."
@@ -31,7 +31,7 @@ def gib(size: float) -> str:
 
 
 def table(rows: Sequence[Sequence[object]]) -> str:
-    """The first column is flush left, the others flush right."""
+    """Formats rows with the first column flush left and the others flush right."""
     cells = [[str(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in cells)

@@ -36,6 +36,7 @@ _Result = TypeVar("_Result")
 
 
 def never_compiled(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Keeps torch.compile out, since Inductor drops a cast to 16 bits and back, and δ is made of those roundings."""
     disabled = torch.compiler.disable(function)
 
     # torch.compile would unwrap a disabled function that it is given directly.
@@ -54,7 +55,7 @@ def _check_dtypes(*dtypes: torch.dtype) -> None:
 
 @never_compiled
 def fast_two_sum(a: Tensor, b: Tensor) -> Expansion:
-    """a + b exactly, provided that |a| >= |b|."""
+    """Returns `a + b` exactly, as an expansion, provided that |a| >= |b|."""
     _check_dtypes(a.dtype, b.dtype)
     high = a + b
     return high, b - (high - a)
@@ -62,7 +63,7 @@ def fast_two_sum(a: Tensor, b: Tensor) -> Expansion:
 
 @never_compiled
 def two_sum(a: Tensor, b: Tensor) -> Expansion:
-    """a + b exactly, whichever is larger."""
+    """Returns `a + b` exactly, as an expansion, whichever is larger."""
     _check_dtypes(a.dtype, b.dtype)
     high = a + b
     b_kept = high - a
@@ -72,7 +73,7 @@ def two_sum(a: Tensor, b: Tensor) -> Expansion:
 
 @never_compiled
 def split(a: Tensor) -> Expansion:
-    """Two halves of a, each so short that the product of any two such halves is exact."""
+    """Splits `a` into two halves, each so short that the product of any two such halves is exact."""
     _check_dtypes(a.dtype)
     # Half the significand, hidden bit included and rounded up. A smaller shift leaves the high half too long.
     scaled = a * (2 ** math.ceil(_SIGNIFICAND_BITS[a.dtype] / 2) + 1)
@@ -82,7 +83,7 @@ def split(a: Tensor) -> Expansion:
 
 @never_compiled
 def two_prod(a: Tensor, b: Tensor) -> Expansion:
-    """a * b exactly, without a fused multiply-add."""
+    """Returns `a * b` exactly, as an expansion, without a fused multiply-add."""
     _check_dtypes(a.dtype, b.dtype)
     high = a * b
     (a_high, a_low), (b_high, b_low) = split(a), split(b)
@@ -92,7 +93,7 @@ def two_prod(a: Tensor, b: Tensor) -> Expansion:
 
 @never_compiled
 def two_prod_fma(a: Tensor, b: Tensor) -> Expansion:
-    """a * b exactly, with a fused multiply-add."""
+    """Returns `a * b` exactly, as an expansion, with a fused multiply-add."""
     _check_dtypes(a.dtype, b.dtype)
     high = a * b
     # fp32 holds the whole product, so this rounds once, as the instruction does, on every backend.
@@ -101,34 +102,34 @@ def two_prod_fma(a: Tensor, b: Tensor) -> Expansion:
 
 @never_compiled
 def scaling(a: Expansion, factor: Tensor) -> Expansion:
-    """An expansion times a float."""
+    """Multiplies the expansion `a` by the tensor `factor`."""
     high, low = two_prod_fma(a[0], factor)
     return fast_two_sum(high, a[1] * factor + low)
 
 
 @never_compiled
 def mul(a: Expansion, b: Expansion) -> Expansion:
-    """The product of two expansions."""
+    """Multiplies the expansions `a` and `b`."""
     high, low = two_prod_fma(a[0], b[0])
     return fast_two_sum(high, low + (a[0] * b[1] + a[1] * b[0]))
 
 
 @never_compiled
 def grow(a: Expansion, addend: Tensor) -> Expansion:
-    """An expansion plus a float of any size. The paper's Fast2Sum would fail on a weight or moment at zero."""
+    """Adds the tensor `addend`, of any magnitude, to the expansion `a`. The paper's Fast2Sum would fail at zero."""
     high, low = two_sum(a[0], addend)
     return two_sum(high, a[1] + low)
 
 
 def split_scalar(value: float, dtype: torch.dtype = torch.bfloat16) -> Expansion:
-    """A Python float as an expansion of two 0-dimensional tensors."""
+    """Returns the Python float `value` as an expansion of two 0-dimensional tensors of `dtype`."""
     _check_dtypes(dtype)
     high = torch.tensor(value, dtype=dtype, device="cpu")
     return high, torch.tensor(value - high.item(), dtype=dtype, device="cpu")
 
 
 def ulp(x: Tensor) -> Tensor:
-    """The gap between |x| and the next larger number of its dtype; NaN where x is not finite."""
+    """Returns the gap between |x| and the next larger number of its dtype, or NaN where `x` is not finite."""
     _check_dtypes(x.dtype)
     magnitude = x.double().abs().clamp(min=torch.finfo(x.dtype).tiny)
     binade = magnitude / (2 * torch.frexp(magnitude).mantissa)

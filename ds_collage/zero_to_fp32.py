@@ -1,4 +1,4 @@
-"""What the zero_to_fp32.py in a checkpoint's folder runs: DeepSpeed's converter, with the flags of its own script."""
+"""The command behind a checkpoint's zero_to_fp32.py: DeepSpeed's converter, with the flags of DeepSpeed's script."""
 
 import argparse as _argparse
 import sys as _sys

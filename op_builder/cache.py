@@ -1,4 +1,4 @@
-"""Loading an op: from the package if it was prebuilt, else from a cache that survives crashes and unlike nodes."""
+"""Loads an op: from the package if it was prebuilt, else from a cache that survives crashes and differing nodes."""
 
 import hashlib
 import importlib
@@ -9,10 +9,11 @@ import shlex
 import shutil
 import sysconfig
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
+from unittest import mock
 
 import ninja
 import psutil
@@ -35,25 +36,6 @@ def _digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
 
 
-@contextmanager
-def environment(**changes: str | None) -> Iterator[None]:
-    """None removes a variable."""
-
-    def change(values: Mapping[str, str | None]) -> None:
-        for name, value in values.items():
-            if value is None:
-                os.environ.pop(name, None)
-            else:
-                os.environ[name] = value
-
-    before = {name: os.environ.get(name) for name in changes}
-    change(changes)
-    try:
-        yield
-    finally:
-        change(before)
-
-
 def _modified(path: Path) -> float | None:
     try:
         return path.stat().st_mtime
@@ -63,7 +45,7 @@ def _modified(path: Path) -> float | None:
 
 @contextmanager
 def _torch_libraries_without_spaces(build_directory: Path) -> Iterator[None]:
-    """torch does not quote their path for the linker, which runs in the build directory."""
+    """Links torch's libraries into the build directory, since torch does not quote their path for the linker."""
     path = cpp_extension.TORCH_LIB_PATH
     if shlex.quote(path) != path:
         (build_directory / "torch-lib").symlink_to(path)
@@ -94,7 +76,7 @@ class CachedOpBuilder(OpBuilder):
         return [str(CSRC), importlib.import_module("pybind11").get_include()]
 
     def target(self) -> list[object]:
-        """What else must match before two nodes may share a cached binary."""
+        """Returns what else must match before two nodes may share a cached binary."""
         return [platform.machine(), platform.libc_ver(), sysconfig.get_config_var("SOABI")]
 
     def check_toolchain(self) -> None:
@@ -126,7 +108,7 @@ class CachedOpBuilder(OpBuilder):
         return self._import(library)
 
     def _compile_once(self, library: Path, verbose: bool) -> ModuleType | None:
-        """One process of a job tries, and the others share its result, be it a failure. A later job tries again."""
+        """Compiles in one process of a job. The others share its result, even a failure. A later job tries again."""
         failure = library.with_name(f"failed-{_digest([os.environ.get(name) for name in _TOOLCHAIN_VARIABLES])}")
         before_waiting = _modified(failure)
         # The system frees this lock when its holder dies; torch's own lock file would outlive a killed build.
@@ -151,7 +133,7 @@ class CachedOpBuilder(OpBuilder):
             # pip puts ninja beside the interpreter, which is not on PATH unless the environment was activated.
             path = os.pathsep.join([os.environ.get("PATH", os.defpath), ninja.BIN_DIR])
             with (
-                environment(PATH=path, TORCH_EXTENSIONS_DIR=str(root)),
+                mock.patch.dict(os.environ, PATH=path, TORCH_EXTENSIONS_DIR=str(root)),
                 _torch_libraries_without_spaces(root / self.name),
             ):
                 module = super().jit_load(verbose)

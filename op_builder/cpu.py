@@ -4,7 +4,7 @@ from .cache import CSRC, EXACT_CXX_ARGS, CachedOpBuilder
 
 
 class CollageCPUBuilder(CachedOpBuilder):
-    """No -march=native: each instruction set has its own file, and the processor chooses at run time."""
+    """Builds the CPU op without -march=native: each instruction set has a file, and one is chosen at run time."""
 
     NAME = "collage_cpu"
 

@@ -4,24 +4,25 @@ import os
 import shlex
 from pathlib import Path
 from types import ModuleType
+from unittest import mock
 
 import torch
 from deepspeed.ops.op_builder.builder import CUDAOpBuilder, installed_cuda_version
 from torch.utils import cpp_extension
 
-from .cache import CSRC, EXACT_CXX_ARGS, BuildError, CachedOpBuilder, environment
+from .cache import CSRC, EXACT_CXX_ARGS, BuildError, CachedOpBuilder
 
 EXACT_NVCC_ARGS = ["-std=c++20", "--fmad=false", "--ftz=false", "--prec-div=true", "--prec-sqrt=true"]
 
 
 def _host_compiler() -> str | None:
-    """Of CXX, which may begin with ccache and end with flags."""
+    """Returns the compiler in CXX, which may begin with ccache and end with flags."""
     words = [word for word in shlex.split(os.environ.get("CXX", "")) if not word.startswith("-")]
     return words[-1] if words else None
 
 
 def toolkit_problem() -> str | None:
-    """Why no CUDA op can be compiled here, ours or DeepSpeed's."""
+    """Returns why no CUDA op can be compiled here, ds-collage's or DeepSpeed's, or None."""
     if torch.version.hip:
         return f"torch {torch.__version__} is a ROCm build, and the compiled kernel is for NVIDIA's GPUs only."
     if not torch.version.cuda:
@@ -54,7 +55,9 @@ class CollageCUDABuilder(CachedOpBuilder, CUDAOpBuilder):
         return [*super().include_paths(), *map(str, in_conda)]
 
     def jit_load(self, verbose: bool = False) -> ModuleType:
-        with environment(**({"CC": None} if _host_compiler() else {})):  # torch would give nvcc that one
+        with mock.patch.dict(os.environ):
+            if _host_compiler():
+                os.environ.pop("CC", None)  # torch would give nvcc that one
             return super().jit_load(verbose)
 
     def target(self) -> list[object]:

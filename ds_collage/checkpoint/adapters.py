@@ -1,4 +1,4 @@
-"""A PEFT run as an adapter, or merged into its base model. PEFT itself does the arithmetic."""
+"""Exports a PEFT run as an adapter, or merged into its base model. PEFT itself does the arithmetic."""
 
 import copy
 import json
@@ -21,7 +21,7 @@ _HEAD_OF_TASK = {"SEQ_CLS": "ForSequenceClassification", "TOKEN_CLS": "ForTokenC
 
 
 def find_run(checkpoint: Checkpoint, sources: model_files.Sources, base: str | None) -> "PeftRun | None":
-    """None unless it is a PEFT run of a transformers model."""
+    """Returns the checkpoint's PEFT run, or None if it is not one of a transformers model."""
     text = sources.described.get("adapter_config")
     if not text and any(name.startswith((_PREFIX, _PROMPT)) or ".default." in name for name in checkpoint.steps):
         found = sources.near(_CONFIG)
@@ -43,7 +43,7 @@ def _settings(text: str) -> Any:
 
 
 def _unfilled(model: Any) -> list[str]:
-    """A module that was trained whole leaves its original behind, unused."""
+    """Returns the tensors still on the meta device, except the unused originals of modules_to_save."""
     return [name for name, tensor in model.state_dict().items() if tensor.is_meta and ".original_module." not in name]
 
 
@@ -107,7 +107,7 @@ class PeftRun:
         model.load_state_dict(state, strict=False, assign=True)
 
     def _fits(self, name: str, own: dict[str, Tensor]) -> bool:
-        """A quantized weight does not."""
+        """Whether the saved weight has the model's shape and is not quantized."""
         if name not in self._saved or name not in own:
             return False
         saved = self._saved[name]
@@ -137,7 +137,7 @@ class PeftRun:
         return sum(tensor.nbytes for tensor in state.values())
 
     def _pretrained_base(self) -> Any:
-        """Rounded as the engine had it."""
+        """Loads the base model, rounded to the dtype that the engine had."""
         options = {"config": copy.deepcopy(self._config), model_files.dtype_key(self._config): self._base_dtype}
         options |= {"ignore_mismatched_sizes": True, "output_loading_info": True, "revision": self._settings.revision}
         try:
@@ -154,7 +154,7 @@ class PeftRun:
         return base
 
     def merged(self, dtype: torch.dtype) -> tuple[Any, dict[str, tuple[int, ...]], Iterator[tuple[str, Tensor]]]:
-        """The config, shapes and tensors of a plain model."""
+        """Returns the config, shapes and tensors of the model with the adapter merged in."""
         from peft.tuners.tuners_utils import BaseTunerLayer
 
         model = self._empty()
@@ -174,15 +174,13 @@ class PeftRun:
         state, head = plain.state_dict(), plain.get_output_embeddings()
         if head is not None and not torch.equal(head.weight.float(), plain.get_input_embeddings().weight.float()):
             self._config.tie_word_embeddings = self._config.get_text_config().tie_word_embeddings = False
-        shapes, params = (
-            {name: tuple(state[name].shape) for name in state},
-            dict(plain.named_parameters("", True, False)),
-        )
+        shapes = {name: tuple(tensor.shape) for name, tensor in state.items()}
+        params = dict(plain.named_parameters(remove_duplicate=False))
         tensors = ((name, _as(tensor, dtype if name in params else tensor.dtype)) for name, tensor in state.items())
         return self._config, shapes, tensors
 
 
 def _as(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """Always a copy."""
+    """Returns a contiguous copy, in `dtype` if it is floating point."""
     dtype = dtype if tensor.is_floating_point() else tensor.dtype
     return tensor.detach().to(dtype, memory_format=torch.contiguous_format, copy=True)

@@ -1,4 +1,4 @@
-"""XXH3 checksums, in a small file for each saved one, so that a rank checks just what it reads.
+"""XXH3 checksums, in a small file for each saved file, so that a rank checks just what it reads.
 
 A torch file is a zip archive. Each large tensor in it has a checksum for every block. One more covers the frame: all
 the other bytes, which must be right before the file is opened at all.
@@ -17,13 +17,15 @@ from typing import Any, NamedTuple
 
 import xxhash
 
+from ds_collage._atomic import UNSUPPORTED, sync
 from ds_collage._errors import CheckpointError
 from ds_collage.checkpoint.files import MANIFEST, RESTORE_IT, out_of_memory
-from ds_collage.checkpoint.output import UNSUPPORTED, is_out_of_memory, sync
+from ds_collage.checkpoint.output import is_out_of_memory
 
 FOLDER = "collage_checksums"
 BLOCK = 1 << 20
 LARGE = 1 << 16
+of_block: Any = xxhash.xxh3_64_intdigest
 _SUFFIX = ".xxh3"
 _AT_ONCE = 16 * BLOCK  # mapped pages count as our memory
 _LOCAL_HEADER = struct.Struct("<26xHH")  # of a zip member: the lengths of its name and of its padding
@@ -40,10 +42,6 @@ class Checksums(NamedTuple):
     frame: int
     records: list[TensorChecksums]
     save: str | None = None  # the id of the save that wrote the file
-
-
-def of_block(data: Any) -> int:
-    return xxhash.xxh3_64_intdigest(data)
 
 
 def path_for(folder: Path, path: Path) -> Path:
@@ -135,7 +133,7 @@ def _read(folder: Path, path: Path) -> Checksums:
 
 
 def save_id(folder: Path, path: Path | None = None) -> str | None:
-    """The id of the save that wrote a file, or by default the folder. None if it has none, or none that can be read."""
+    """Returns the id of the save that wrote a file, or by default the folder. None if none can be read."""
     path = path or folder / MANIFEST
     if path.name == MANIFEST and not path_for(folder, path).exists():  # an asynchronous writer leaves no manifest
         sources = (folder / FOLDER).glob(f"*{_SUFFIX}")
@@ -155,7 +153,7 @@ def _check_same_save(folder: Path, path: Path, save: str | None) -> None:
 
 
 def check(folder: Path, path: Path, frame_only: bool = False) -> Checksums | None:
-    """None in a checkpoint that has none."""
+    """Verifies a file, and returns its checksums, or None if the checkpoint has none."""
     if not (folder / FOLDER).is_dir():
         return None
     try:
@@ -166,8 +164,8 @@ def check(folder: Path, path: Path, frame_only: bool = False) -> Checksums | Non
                 raise CheckpointError(f"{path} is truncated: it has {size} of {expected.size} bytes. {RESTORE_IT}")
             if size != expected.size or _of_frame(descriptor, size, expected.records) != expected.frame:
                 raise damaged(path)
-            for offset, length, blocks in () if frame_only else expected.records:
-                if list(map(of_block, _blocks(descriptor, offset, length))) != blocks:
+            for offset, length, blocks in expected.records:
+                if not frame_only and list(map(of_block, _blocks(descriptor, offset, length))) != blocks:
                     raise damaged(path)
     except (OSError, MemoryError) as error:
         if not isinstance(error, OSError) or is_out_of_memory(error):
@@ -177,6 +175,6 @@ def check(folder: Path, path: Path, frame_only: bool = False) -> Checksums | Non
 
 
 def remove(folder: Path) -> None:
-    """Before its files are overwritten in place, which would then count as damage."""
+    """Removes a checkpoint's checksums before its files are overwritten in place, which would count as damage."""
     shutil.rmtree(folder / FOLDER, ignore_errors=True)
     (folder / MANIFEST).unlink(missing_ok=True)

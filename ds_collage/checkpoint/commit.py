@@ -14,9 +14,9 @@ from pathlib import Path
 
 import psutil
 
+from ds_collage._atomic import sync
 from ds_collage._errors import CheckpointError
 from ds_collage.checkpoint import checksums, files
-from ds_collage.checkpoint.output import sync
 
 _STAGING = ".partial-"
 _ABANDONED_AFTER_SECONDS = 6 * 3600
@@ -46,7 +46,7 @@ def new_save_id() -> str:
 
 
 def _process_namespace() -> str:
-    """Two processes with the same value can see each other's pid. Containers may share a host name."""
+    """Returns a value shared by processes that can see each other's pid. Containers may share a host name."""
     with contextlib.suppress(OSError):
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")
     return socket.gethostname()
@@ -76,18 +76,14 @@ class Staging:
     def __init__(self, directory: Path, tag: str, save_id: str) -> None:
         self.directory, self.tag, self.save_id = directory, tag, save_id
         self.root = directory / f"{_STAGING}{save_id}"
-        self.final = directory / tag
-
-    @property
-    def folder(self) -> Path:
-        return self.root / self.tag
+        self.folder, self.final = self.root / tag, directory / tag
 
     def open(self, rank: int) -> None:
         self.root.mkdir(parents=True, exist_ok=True)
         (self.root / f".rank-{rank}").write_text(json.dumps([_process_namespace(), os.getpid()]))
 
     def is_led_by(self, rank: int) -> bool:
-        """Once all have opened it: whether this is the lowest rank that did so on this file system."""
+        """Whether this is the lowest rank on this file system. Ask once all have called `open`."""
         return not any((self.root / f".rank-{lower}").exists() for lower in range(rank))
 
     def claim(self, file_name: str) -> bool:
@@ -142,7 +138,7 @@ class Staging:
             ) from error
 
     def _take_name(self) -> bool:
-        """Returns False if another job has taken the name in the instant in which it was free."""
+        """Renames the folder. Returns False if another job took the name in the instant in which it was free."""
         aside = files.set_aside(self.final, new_save_id())
         with contextlib.suppress(FileNotFoundError):
             self.final.rename(aside)

@@ -19,7 +19,7 @@ from deepspeed.utils.tensor_fragment import fragment_address
 
 from ds_collage._errors import CheckpointError
 from ds_collage.checkpoint.names import latest_file, latest_tag
-from ds_collage.checkpoint.output import UNSUPPORTED, is_out_of_memory, sync
+from ds_collage.checkpoint.output import is_out_of_memory
 
 MANIFEST = "collage_files.json"
 SCRIPT = "zero_to_fp32.py"
@@ -45,7 +45,7 @@ _ALLOWED: list[Any] = [
 
 
 def load(path: Path, trusted: bool = False) -> tuple[Any, list[torch.UntypedStorage]]:
-    """The content, and the storages in it that are mapped and not read. Only stand-ins for DeepSpeed are trusted."""
+    """Returns a file's content and its memory-mapped storages. Only with `trusted` may unpickling run code."""
     storages: list[torch.UntypedStorage] = []
 
     def on_the_host(storage: Any, _location: str) -> Any:
@@ -96,26 +96,13 @@ def latest(directory: Path, universal_first: bool = False) -> Path | None:
     return folder
 
 
-def write_whole(path: Path, text: str, partial: Path, mode: int = 0o666) -> None:
-    """Writes through a file of another name on the same file system, so that a kill leaves the old text or the new."""
-    with open(os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, mode), "w", encoding="utf-8") as file:
-        file.write(text)
-    sync(partial)
-    try:
-        partial.replace(path)
-    except OSError as error:
-        if error.errno not in UNSUPPORTED:
-            raise
-        path.write_text(text, encoding="utf-8")
-
-
 def set_aside(folder: Path, unique: str) -> Path:
-    """Where a checkpoint waits until the one that has taken its name is complete on all nodes."""
+    """Returns where a checkpoint waits until the one that has taken its name is complete on all nodes."""
     return folder.with_name(f".{folder.name}.replaced-{unique}")
 
 
 def copies_set_aside(folder: Path) -> list[Path]:
-    """Earlier saves under this folder's name, which a kill has left behind. The last to be set aside comes first."""
+    """Returns earlier saves under this folder's name that a kill has left behind, the newest first."""
     name = re.compile(rf"\.{re.escape(folder.name)}\.replaced(-[0-9a-f]{{32}})?")
     return sorted((path for path in folder.parent.glob(".*.replaced*") if name.fullmatch(path.name)), reverse=True)
 
@@ -135,7 +122,7 @@ def write_manifest(folder: Path, paths: Iterable[Path]) -> Path:
 
 
 def listed(folder: Path) -> dict[str, int]:
-    """Each file's size. Stock checkpoints have no manifest; their faults show when a file is opened."""
+    """Returns each file's size from the manifest. Stock checkpoints have none; their faults show on opening."""
     if not (manifest := folder / MANIFEST).exists():
         return {}
     try:

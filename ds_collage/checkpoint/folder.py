@@ -1,4 +1,4 @@
-"""One checkpoint's files, memory-mapped. Opening a file checks its frame, and `check` the tensors that are used."""
+"""One checkpoint's files, memory-mapped. `open` verifies a file's metadata, and `check` the tensors that are used."""
 
 import bisect
 import ctypes
@@ -38,7 +38,7 @@ class _Mapped:
                 self.release(first * BLOCK, last * BLOCK)
 
     def release(self, start: int, stop: int) -> None:
-        """Pages of a mapped file count as our memory until we give them back. Reading maps their neighbours too."""
+        """Gives mapped pages back, since they count as the process's memory. Reading maps their neighbours too."""
         base = self.data.data_ptr()
         first = (base + max(0, start - 2 * BLOCK)) // mmap.PAGESIZE * mmap.PAGESIZE
         if sys.platform == "linux":
@@ -55,7 +55,7 @@ def _tensors_in(value: Any) -> Iterator[Tensor]:
 
 
 class Folder:
-    """What comes out of it must not be written to."""
+    """Opens a checkpoint's files. The tensors that it returns must not be written to."""
 
     def __init__(self, path: Path, trusted: bool = False) -> None:
         self.path, self._trusted = path, trusted
@@ -88,12 +88,12 @@ class Folder:
                     yield mapped, start, start + (last + 1) * tensor.element_size()
 
     def check(self, value: Any) -> None:
-        """A tensor, or those in lists and dicts."""
+        """Verifies the checksums of a tensor, or of those in lists and dicts."""
         for mapped, start, stop in self._places(value):
             mapped.check(start, stop)
 
     def check_file(self, path: Path, but: Iterable[Any] = ()) -> None:
-        """All of it, but for the memory of those tensors."""
+        """Verifies a whole file, except for the memory of the tensors in `but`."""
         self.open(path)
         spared = {id(mapped) for mapped, _, _ in self._places(list(but))}
         for mapped in self._in_file[path]:
@@ -101,6 +101,6 @@ class Folder:
                 mapped.check(0, len(mapped.data))
 
     def release(self, value: Any) -> None:
-        """Of tensors that have been copied. They can still be read."""
+        """Gives back the pages of tensors that have been copied. They can still be read."""
         for mapped, start, stop in self._places(value):
             mapped.release(start, stop)

@@ -1,4 +1,4 @@
-"""What a checkpoint says of its model beyond DeepSpeed's own keys, as plain data in the model's file."""
+"""Plain data that a checkpoint holds beyond DeepSpeed's own keys: the model's description, and the loss scale."""
 
 import contextlib
 import json
@@ -40,7 +40,7 @@ def _of_transformers(module: Any) -> dict[str, Any]:
 def describe_model(
     module: torch.nn.Module, names: Mapping[torch.Tensor, str], settings: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """DeepSpeed leaves tied names and buffers out for expert layers, at some stages and in some releases."""
+    """Returns what export needs. DeepSpeed omits tied names and buffers for experts, at some stages and versions."""
     found = {DATA_FIRST: bool(settings.get(DATA_FIRST)), **_of_transformers(module)}
     if not hasattr(module, "forward_funcs"):  # a pipeline's names are those of its layers' files
         every_name = module.named_parameters(remove_duplicate=False)
@@ -54,7 +54,7 @@ _LOSS_SCALE_FIELDS = ("cur_scale", "cur_iter", "last_overflow_iter", "cur_hyster
 
 
 def loss_scale_state(scaler: Any) -> dict[str, Any] | None:
-    """A static scale has none: it is the config's."""
+    """Returns a dynamic loss scaler's state. A static scale has none, since the config gives it."""
     return {name: getattr(scaler, name) for name in _LOSS_SCALE_FIELDS} if getattr(scaler, "dynamic", False) else None
 
 

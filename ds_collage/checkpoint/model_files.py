@@ -1,4 +1,4 @@
-"""What from_pretrained needs beside the weights: finding it, and making sure that the weights are that model's."""
+"""Finds the files that from_pretrained needs beside the weights, and checks that the weights are that model's."""
 
 import contextlib
 import copy
@@ -21,7 +21,7 @@ _HEADS += ("QUESTION_ANSWERING", "IMAGE_TEXT_TO_TEXT")  # type: ignore[assignmen
 
 
 def dtype_key(config: object) -> str:
-    """transformers renamed it in 4.56."""
+    """Returns the config's name for the dtype, which transformers changed in 4.56."""
     return "dtype" if hasattr(config, "dtype") else "torch_dtype"
 
 
@@ -35,7 +35,7 @@ def read_config(source: str) -> Any:
 
 
 def _file_in(source: str, name: str) -> Path | None:
-    """In a folder, or on the Hub."""
+    """Finds a file in a folder or on the Hub."""
     from transformers.utils import cached_file
 
     if Path(source).exists() or Path(source).is_absolute():
@@ -46,7 +46,7 @@ def _file_in(source: str, name: str) -> Path | None:
 
 
 class Sources:
-    """In this order: what the user names, what lies beside the checkpoint, what it records, and where it began."""
+    """Looks for files in this order: where the user says, beside the checkpoint, inside it, and in the base model."""
 
     def __init__(self, folder: Path, described: Mapping[str, Any], named: str | None) -> None:
         self.described, self._named = described, named
@@ -60,7 +60,7 @@ class Sources:
         return next(filter(None, (_file_in(place, name) for place in self._near)), None)
 
     def config(self) -> Any:
-        """None if there is none."""
+        """Returns the model's config, or None."""
         only_an_adapter = self._named and not _file_in(self._near[0], "config.json") and Path(self._named).is_dir()
         if self._named and not (only_an_adapter and _file_in(self._named, "adapter_config.json")):
             return read_config(self._named)
@@ -106,7 +106,7 @@ class Sources:
 
 
 def classes(config: Any, described: Mapping[str, Any]) -> Iterator[Any]:
-    """The models that a config may stand for, the likeliest first. A fine-tuned one has often changed its head."""
+    """Yields the model classes that a config may stand for, the likeliest first. Fine-tuning often changes the head."""
     import transformers
 
     found = [getattr(transformers, name, None) for name in [described.get("class", ""), *(config.architectures or ())]]
@@ -136,7 +136,7 @@ def _faults(model: Any, shapes: Mapping[str, tuple[int, ...]]) -> Iterator[str]:
 def write_config(
     config: Any, described: Mapping[str, Any], shapes: Mapping[str, tuple[int, ...]], folder: Path
 ) -> None:
-    """Unless from_pretrained would fill some of the model with random numbers."""
+    """Writes config.json, or raises if from_pretrained would fill some of the model with random numbers."""
     first: tuple[str, list[str]] | None = None
     for kind in classes(config, described):
         if not (faults := list(_faults(without_weights(kind, config), shapes))):

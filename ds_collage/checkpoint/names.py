@@ -1,4 +1,4 @@
-"""What the files of a checkpoint are called. These are DeepSpeed's names, and so part of our format."""
+"""The names of a checkpoint's files. These are DeepSpeed's names, and part of the format."""
 
 from pathlib import Path
 
@@ -17,7 +17,7 @@ def model_file(folder: Path, model_rank: int, stage3_rank: int | None = None) ->
 
 
 def shard_file(folder: Path, model_rank: int, data_rank: int) -> Path:
-    """That of a bf16 run, unless only that of an fp16 run is there."""
+    """Returns a rank's optimizer file: that of a bf16 run, unless only that of an fp16 run exists."""
     fp16 = folder / f"zero_pp_rank_{data_rank}_mp_rank_{model_rank:02d}_optim_states.pt"
     bf16 = fp16.with_name(f"bf16_{fp16.name}")
     return fp16 if fp16.exists() and not bf16.exists() else bf16

@@ -1,4 +1,4 @@
-"""An output folder appears whole or not at all."""
+"""Writes an output folder whole or not at all, and explains why a write failed."""
 
 import errno
 import os
@@ -10,17 +10,16 @@ from pathlib import Path
 
 from safetensors import SafetensorError
 
+from ds_collage import _atomic
 from ds_collage._errors import CheckpointError
 from ds_collage._messages import one_line
 
-# How a file system, such as a mounted bucket, refuses an operation that it lacks.
-UNSUPPORTED = (errno.ENOSYS, errno.ENOTSUP, errno.EINVAL, errno.EPERM, errno.EXDEV, errno.ENODEV)
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _NO_MEMORY = re.compile(r"out of memory|(can't|Cannot) allocate memory|not enough memory|bad_alloc")
 
 
 def is_out_of_memory(error: BaseException | None) -> bool:
-    """Also if another error was raised while this one was being handled, as when torch.save closes its file."""
+    """Whether this error means out of memory, or was raised while handling one, as when torch.save closes its file."""
     if error is None:
         return False
     own = isinstance(error, MemoryError) or _NO_MEMORY.search(getattr(error, "strerror", None) or str(error))
@@ -28,7 +27,7 @@ def is_out_of_memory(error: BaseException | None) -> bool:
 
 
 def cannot_write(path: object, error: Exception, directory: Path, changed_nothing: bool = True) -> CheckpointError:
-    """The error for a failed write, with its cause: memory, disk space, or whatever the system or the writer says."""
+    """Returns the error for a failed write, with its cause: memory, disk space, or what the system says."""
     if opening := re.search(r"open file failed with strerror: (.+)", str(error)):  # torch.save gives only the text
         error = OSError(next((number for number in _FULL if os.strerror(number) == opening[1]), 0), opening[1])
     cause, remedy = getattr(error, "strerror", None) or one_line(error), ""
@@ -42,17 +41,6 @@ def cannot_write(path: object, error: Exception, directory: Path, changed_nothin
         remedy = " Make room, or choose another folder."
     outcome = " Nothing was lost." if changed_nothing else ""
     return CheckpointError(f"Cannot write {path}: {cause.rstrip('.')}.{outcome}{remedy}")
-
-
-def sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    except OSError as error:
-        if error.errno not in UNSUPPORTED:
-            raise
-    finally:
-        os.close(descriptor)
 
 
 def check_free(target: Path, overwrite: bool, source: Path | None = None) -> None:
@@ -70,25 +58,17 @@ def check_free(target: Path, overwrite: bool, source: Path | None = None) -> Non
 def new_folder(target: Path, overwrite: bool, source: Path) -> Iterator[Path]:
     check_free(target, overwrite, source)
     target = target.resolve()
-    partial, old = (target.with_name(f".{target.name}.{role}-{os.getpid()}") for role in ("partial", "replaced"))
     try:
-        partial.mkdir(parents=True)
-        yield partial
-        for path in partial.rglob("*"):
-            sync(path)
-        if target.exists():
-            target.rename(old)
-        partial.rename(target)
-        shutil.rmtree(old, ignore_errors=True)
+        with _atomic.replacing(target) as partial:
+            partial.mkdir(parents=True)
+            yield partial
     except (OSError, RuntimeError, MemoryError, SafetensorError) as error:
         if isinstance(error, RuntimeError) and not _is_failed_write(error) and not is_out_of_memory(error):
             raise
         raise cannot_write(target, error, target.parent) from error
-    finally:
-        shutil.rmtree(partial, ignore_errors=True)
 
 
 def _is_failed_write(error: Exception) -> bool:
-    """torch.save has no error type of its own, and safetensors no error number."""
+    """Recognizes a failed write by its text: torch.save has no error type for it, and safetensors no errno."""
     signs = "inline_container", "PytorchStreamWriter", "iostream", *(f"(os error {number})" for number in _FULL)
     return any(sign in str(error) for sign in signs)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ds_collage._errors import CheckpointError
-from ds_collage.checkpoint import experts, files, metadata, names, saved_ranks, verify
+from ds_collage.checkpoint import checksums, experts, files, metadata, names, saved_ranks, verify
 from ds_collage.checkpoint.folder import Folder
 from ds_collage.checkpoint.saved_shards import SavedParameters, Wanted
 from ds_collage.checkpoint.universal import merge_tensor_parallel
@@ -21,7 +21,7 @@ _LAYER_FILE = re.compile(r"layer_(\d+)(?:-model_(\d+))?-model_states\.pt")
 
 
 def locate(path: Path) -> Path:
-    """The folder of one checkpoint, given that folder or the one with `latest` in it."""
+    """Returns the folder of one checkpoint, given that folder or the one with `latest` in it."""
     if not path.is_dir():
         raise CheckpointError(f"{path} is not a folder. Pass the one that save_checkpoint wrote to.")
     trainer_checkpoints = [entry for entry in path.glob("checkpoint-*") if entry.name.partition("-")[2].isdecimal()]
@@ -36,7 +36,7 @@ def locate(path: Path) -> Path:
 
 
 def find(path: Path) -> Path:
-    """The same, once it is known to have all its files."""
+    """Like `locate`, and checks that no file is missing."""
     verify.check_listing(folder := locate(path))
     return folder
 
@@ -48,17 +48,19 @@ def check_harmless(path: Path) -> None:
 
 
 def _tensor_parallel_size(folder: Path, common: dict[str, Any]) -> int:
-    """Older releases do not record it, and count a pipeline's stages into mp_world_size."""
+    """Returns the degree. Older versions do not record it, and count a pipeline's stages into mp_world_size."""
     layers = [match for entry in folder.iterdir() if (match := _LAYER_FILE.fullmatch(entry.name))]
     from_files = 1 + max(int(match[2] or 0) for match in layers) if layers else common["mp_world_size"]
     return common.get("checkpoint_parallel_dimensions", {}).get("tp_degree", from_files)
 
 
 class Checkpoint:
-    """A checkpoint as DeepSpeed saved it, with our optimizer or with a stock one. All of it is verified first."""
+    """A checkpoint as DeepSpeed saved it, with ds-collage or a stock optimizer. All of it is verified first."""
 
     def __init__(self, folder: Path, with_moments: bool = True, trusted: bool = False) -> None:
-        verify.check_checksums(folder)
+        for path in verify.saved_files(folder):
+            if path.name != files.SCRIPT:
+                checksums.check(folder, path)
         self.folder, self._files = folder, Folder(folder, trusted)
         self.common: dict[str, Any] = self._files.open(saved_ranks.model_file(folder, 0))
         if not experts.are_movable(self.common):
@@ -129,7 +131,7 @@ class Checkpoint:
             self.group_of[name] = index
 
     def _add_rest(self, module: dict[str, Any], tp_rank: int) -> None:
-        """What no optimizer holds: buffers, frozen weights, and further names of tied ones."""
+        """Adds what no optimizer holds: buffers, frozen weights, and further names of tied ones."""
         tensors = {name: value for name, value in module.items() if isinstance(value, Tensor)}
         trained = {tensor.data_ptr(): name for name, tensor in tensors.items() if name in self.steps}
         for name, tensor in tensors.items():
@@ -152,7 +154,7 @@ class Checkpoint:
         return list(self._slices[0])
 
     def every_name(self) -> dict[str, str]:
-        """For each name that the model has for a parameter, the one that it is saved under."""
+        """Maps each name that the model has for a parameter to the one that it is saved under."""
         own = {name: name for name in self.names()}
         return own | {alias: name for alias, name in self.aliases.items() if name in own and alias not in own}
 
@@ -163,7 +165,7 @@ class Checkpoint:
         return self._slices[0].dtype(name)
 
     def weight(self, name: str, dtype: torch.dtype = torch.float32) -> Tensor:
-        """With its δ."""
+        """Returns a whole weight plus its δ."""
         parts = [
             # The model computed with the upper half. At a tie, rounding the sum could give its neighbour.
             part[WEIGHT]
@@ -174,11 +176,11 @@ class Checkpoint:
         return self.merged(name, {WEIGHT: parts})[WEIGHT]["param"].contiguous()
 
     def slices(self, name: str, keys: Iterable[str] = SLOTS) -> list[dict[str, Tensor]]:
-        """For each tensor-parallel rank, those of `keys` that the parameter has, as they are stored."""
+        """Returns, for each tensor-parallel rank, those of `keys` that the parameter has, as they are stored."""
         return [self._joined(saved, name, tuple(keys)) for saved in self._slices]
 
     def merged(self, name: str, slices: Mapping[str, list[Tensor]]) -> dict[str, Any]:
-        """For each value, the content of its file in a resharded checkpoint, with the whole tensor under "param"."""
+        """Returns, for each key, the content of its file in a resharded checkpoint. "param" is the whole tensor."""
         if self.tp_size == 1:
             return {key: {"param": whole} for key, (whole,) in slices.items()}
         return merge_tensor_parallel(name, slices, self.tp_info)

@@ -1,4 +1,4 @@
-"""A checkpoint in DeepSpeed's universal format, which loads on any number of ranks and at any stage."""
+"""Writes a checkpoint in DeepSpeed's universal format, which loads on any number of ranks and at any stage."""
 
 import os
 import shutil
@@ -75,7 +75,7 @@ def _common_optimizer_state(checkpoint: reader.Checkpoint) -> dict[str, Any]:
 
 
 def _write_model_files(checkpoint: reader.Checkpoint, folder: Path) -> None:
-    """Stage 3 looks for another file name than the other stages."""
+    """Writes the model's file under both names, since stage 3 looks for another than the other stages."""
     module = {name: buffer.clone() for name, buffer in checkpoint.buffers.items()}
     first = names.model_file(folder, 0)
     torch.save({**checkpoint.common, **dict.fromkeys(_DROPPED), "module": module, "mp_world_size": 1}, first)
@@ -83,7 +83,7 @@ def _write_model_files(checkpoint: reader.Checkpoint, folder: Path) -> None:
 
 
 def reshard(source: Path, target: Path, overwrite: bool) -> str:
-    """Returns the tag."""
+    """Converts the checkpoint, and returns its tag."""
     folder = reader.find(source)
     if files.is_universal(folder):
         raise CheckpointError(f"{folder} is resharded already: it loads on any number of ranks as it is.")

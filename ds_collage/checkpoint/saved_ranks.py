@@ -11,15 +11,16 @@ from ds_collage.storage.modes import WEIGHT
 
 
 def model_file(folder: Path, model_rank: int, rank: int = 0, stage3: bool = False) -> Path:
-    """The one that a rank would have saved, or else one of another stage or rank. A node may see only its own."""
+    """Returns the model file that a rank would have saved, or else another rank's. A node may see only its own."""
     plain, partitioned = names.model_file(folder, model_rank), names.model_file(folder, model_rank, rank)
     others = sorted(folder.glob(f"zero_pp_rank_*_{plain.name}"))
-    return next((path for path in [*[partitioned] * stage3, plain, partitioned, *others] if path.exists()), plain)
+    preferred = [partitioned, plain] if stage3 else [plain, partitioned]
+    return next(filter(Path.exists, [*preferred, *others]), plain)
 
 
 class SavedRanks:
     def __init__(self, folder: Folder, path: Path, model_rank: int, with_moments: bool, data_first: bool = False):
-        """`path` is one of their model files."""
+        """Opens `path`, which is one of their model files."""
         self.folder, self.path, self._model_rank, self._with_moments = folder, path, model_rank, with_moments
         self.model: dict[str, Any] = folder.open(path)
         self.size: int = self.model["dp_world_size"]
@@ -28,7 +29,7 @@ class SavedRanks:
         self.trained, self.untrained = SavedParameters(folder.path, folder), SavedParameters(folder.path, folder)
 
     def _expert_files(self) -> dict[int, Path]:
-        """Those with the state of a job without ZeRO. Older releases write empty ones under ZeRO too."""
+        """Returns the optimizer files of an MoE job without ZeRO. Older versions write empty ones under ZeRO too."""
         found = names.expert_optimizer_files(self.folder.path, self._model_rank)
         return found if found and self.folder.open(found[min(found)])["optimizer"] is not None else {}
 
@@ -36,11 +37,11 @@ class SavedRanks:
         return self.model.get("optimizer") is None and not self._expert_files()
 
     def holders(self) -> list[int]:
-        """The ranks that saved optimizer state."""
+        """Returns the ranks that saved optimizer state."""
         return list(range(self.size)) if self.has_zero() else sorted(self._expert_files()) or [0]
 
     def add_trained(self, rank: int, stock_ranks: Sequence[int] | None = None) -> None:
-        """`stock_ranks` are those of SavedShards, where the checkpoint does not tell them."""
+        """Adds a rank's shards. `stock_ranks` is SavedShards' `ranks`, for a checkpoint that does not tell them."""
         if has_zero := self.has_zero():
             path, key = names.shard_file(self.folder.path, self._model_rank, rank), "optimizer_state_dict"
         elif self._expert_files():
@@ -55,14 +56,14 @@ class SavedRanks:
         self.trained.include(saved, held.global_place)
 
     def add_frozen(self, rank: int) -> None:
-        """At stage 3 each rank's model file has its part of them."""
+        """Adds a rank's part of the frozen parameters, which at stage 3 is in its model file."""
         model = self.folder.open(names.model_file(self.folder.path, self._model_rank, rank))
         for name, shape in (model.get("frozen_param_shapes") or {}).items():
             (place,) = stage3_places({name: shape}, rank, self.size)
             self.untrained.add(SavedPiece(place, {WEIGHT: model["frozen_param_fragments"][name]}))
 
     def find_trained(self, wanted: Iterable[Wanted], near: float) -> None:
-        """`near` is the reader's rank as a share of all ranks. In a job like the saving one, its own file is enough."""
+        """Opens ranks' files until `wanted` is covered, starting at `near`, the reader's rank as a share of all."""
         for rank in _by_distance(self.holders(), near * self.size):
             self.add_trained(rank)
             if not (wanted := _still_wanted(self.trained, wanted)):
@@ -80,7 +81,7 @@ def _by_distance(ranks: Iterable[int], place: float) -> list[int]:
 
 
 def _still_wanted(found: SavedParameters, wanted: Iterable[Wanted]) -> list[Wanted]:
-    """Every rank's file names every parameter, but for the experts of others."""
+    """Returns what is not yet covered. Every rank's file names every parameter, except other ranks' experts."""
     return [
         part
         for part in wanted

@@ -1,4 +1,4 @@
-"""Saved optimizer state, ours or a stock optimizer's, as pieces of named parameters."""
+"""Saved optimizer state, of ds-collage or a stock optimizer, as pieces of named parameters."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -22,7 +22,7 @@ Shapes = Sequence[Mapping[str, Sequence[int]]]  # DeepSpeed's param_shapes: for 
 
 
 class SavedFragment(NamedTuple):
-    """A Fragment as it is saved."""
+    """The part of a flattened parameter that one saved shard holds."""
 
     name: str
     shape: tuple[int, ...]
@@ -46,13 +46,13 @@ class SavedPiece(NamedTuple):
     shard: Mapping[str, Any]
 
     def tensors(self, start: int, size: int) -> dict[str, Tensor]:
-        """Flat views of elements [start, start + size) of the parameter."""
+        """Returns flat views of elements [start, start + size) of the parameter."""
         first = self.place.shard_start + start - self.place.start if size else 0
         return {key: self.shard[key].detach().view(-1)[first : first + size] for key in SLOTS if key in self.shard}
 
 
 def stage12_overlap(param_offset: int, param_size: int, shard_offset: int, shard_size: int) -> tuple[int, int, int]:
-    """Where a parameter and a shard meet in the flat group: (start in the parameter, start in the shard, size)."""
+    """Returns where a parameter and a shard overlap: (start in the parameter, start in the shard, size)."""
     start, end = max(param_offset, shard_offset), min(param_offset + param_size, shard_offset + shard_size)
     return (start - param_offset, start - shard_offset, end - start) if start < end else (0, 0, 0)
 
@@ -60,7 +60,7 @@ def stage12_overlap(param_offset: int, param_size: int, shard_offset: int, shard
 def stage12_places(
     shapes: Mapping[str, Sequence[int]], paddings: Sequence[int], rank: int, ranks: int
 ) -> list[SavedFragment]:
-    """Parameters lie end to end, and the whole is cut into equal shards of an even length."""
+    """Lays out stages 1 and 2, where parameters lie end to end and are cut into equal shards of an even length."""
     sizes = [math.prod(shape) for shape in shapes.values()]
     shard_size = 2 * math.ceil((sum(sizes) + sum(paddings)) / (2 * ranks))
     first, offset, places = rank * shard_size, 0, []
@@ -71,7 +71,7 @@ def stage12_places(
 
 
 def stage3_parts(sizes: Sequence[int], rank: int, ranks: int) -> Iterator[tuple[int, int, int]]:
-    """Each parameter is cut into equal parts of its own, and the last ones are padded."""
+    """Lays out stage 3, where each parameter is cut into equal parts of its own, and the last ones are padded."""
     offset = 0
     for size in sizes:
         part = math.ceil(size / ranks)
@@ -138,7 +138,7 @@ class StockState:
 
 
 class SavedParameters:
-    """Pieces from any number of ranks."""
+    """Saved pieces from any number of ranks, by parameter name."""
 
     def __init__(self, origin: object, folder: Folder | None = None) -> None:
         self.origin, self._folder = origin, folder
@@ -209,7 +209,7 @@ class SavedParameters:
                 f"{ANOTHER_MODEL}"
             )
         if not self.covers(name, start, size):
-            raise CheckpointError(f"{self.origin} is partitioned otherwise than this job. {RESHARD_IT}")
+            raise CheckpointError(f"{self.origin} is partitioned differently from this job. {RESHARD_IT}")
 
     def _runs(self, wanted: Iterable[Wanted]) -> list[tuple[int, SavedPiece]]:
         """Returns the saved ranges that cover `wanted`, each with its target_start.
@@ -254,17 +254,12 @@ class SavedParameters:
 
 
 class SavedShards(SavedParameters):
-    """One rank's state_dict."""
+    """The pieces in one rank's state_dict."""
 
     def __init__(
-        self,
-        state: Any,
-        origin: object,
-        shapes: Shapes | None = None,
-        ranks: Sequence[int] = (0,),
-        moments: bool = True,
+        self, state: Any, origin: Any, shapes: Shapes | None = None, ranks: Sequence[int] = (0,), moments: bool = True
     ) -> None:
-        """Only stock state needs `shapes`, and `ranks`: its rank among the holders of each shard, or of all."""
+        """Reads the state. Only stock state needs `shapes`, and `ranks`: its rank among each shard's holders."""
         super().__init__(origin)
         if isinstance(state, Mapping) and FORMAT_KEY in state:
             saved_state.check_format(state, origin)

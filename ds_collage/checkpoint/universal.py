@@ -1,4 +1,4 @@
-"""Reading DeepSpeed's universal checkpoint format, with δ beside it, and merging slices for it."""
+"""Reads DeepSpeed's universal checkpoint format, with δ beside it, and merges tensor-parallel slices for it."""
 
 import contextlib
 import math
@@ -19,7 +19,7 @@ from ds_collage.checkpoint.folder import Folder
 from ds_collage.checkpoint.names import DELTA_FOLDER, FILE_OF, GROUP_OF_KEY
 from ds_collage.checkpoint.saved_shards import ANOTHER_MODEL, AT_ONCE, Wanted
 from ds_collage.compat import versions
-from ds_collage.compat.engine import shape_of
+from ds_collage.compat.versions import shape_of
 from ds_collage.optim import algorithms, saved_state
 from ds_collage.optim.saved_state import FORMAT_KEY
 from ds_collage.storage.modes import DELTA_OF, WEIGHT
@@ -30,7 +30,7 @@ class _MergeDone(Exception):
 
 
 def merge_tensor_parallel(name: str, slices: Mapping[str, list[Tensor]], info: Mapping[str, Any]) -> dict[str, Any]:
-    """DeepSpeed's own merge, without its temporary files. For each stored value, the content of its file."""
+    """Runs DeepSpeed's merge without its temporary files. Returns the content of each stored value's file."""
     # It merges three files of fixed names in turn, whatever is in them.
     key_of = dict(zip(("fp32", "exp_avg", "exp_avg_sq"), slices, strict=False))
     merged: dict[str, Any] = {}
@@ -65,7 +65,7 @@ class _TensorParallelSlice:
 
 
 class UniversalSource:
-    """Reads what SavedParameters does, for any part of any parameter."""
+    """Reads any part of any parameter, with the same methods as SavedParameters."""
 
     def __init__(self, folder: Folder, tp_rank: int, tp_size: int) -> None:
         self.origin, self._folder = folder.path / "zero", folder
@@ -111,7 +111,7 @@ class UniversalSource:
             yield from filter(Path.is_file, (folder / f"{FILE_OF[key]}.pt" for key in keys if key in FILE_OF))
 
     def verify(self, wanted: Iterable[Wanted], keys: Sequence[str]) -> None:
-        """Reading opens every file of the parameter, whichever values are wanted."""
+        """Checks the checksums of what will be read, and opens the parameter's other files, as reading does."""
         for name, start, size, _, _ in wanted:
             read = set(self._paths(name, keys))
             for path in self._paths(name, FILE_OF):
@@ -166,7 +166,7 @@ class UniversalSource:
         return int(stage3_state.get("step", self._common["param_groups"][0].get("step", 0)))
 
     def group(self, name: str, index: int) -> dict[str, Any]:
-        """Stock checkpoints do not say which parameter is in which group, so there the order decides."""
+        """Returns a parameter's saved group. A stock checkpoint does not say which it is, so there `index` decides."""
         groups = self._common["param_groups"]
         index = self._common.get(GROUP_OF_KEY, {}).get(name, index)
         if index >= len(groups):

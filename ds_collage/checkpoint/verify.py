@@ -10,21 +10,17 @@ from ds_collage.checkpoint.folder import Folder
 
 
 def saved_files(folder: Path) -> list[Path]:
-    """Those that a save has written. What a tool keeps beside them is its own business, and so is our script."""
+    """Returns the files that a save wrote, without a framework's own. A deleted zero_to_fp32.py is no damage."""
     in_manifest, covered = [folder / name for name in files.listed(folder)], checksums.covered(folder)
     if in_manifest and (save := checksums.save_id(folder)):  # a save in place leaves the other files of an earlier one
         covered = [path for path in covered if checksums.save_id(folder, path) in (save, None)]
-    listed = [*covered, *in_manifest]
-    found = listed or [
-        *folder.glob("*_rank_*_states.pt"),
-        *folder.glob("layer_*_states.pt"),
-        *folder.glob("zero/**/*.pt"),
-    ]
+    patterns = "*_rank_*_states.pt", "layer_*_states.pt", "zero/**/*.pt"  # for a checkpoint that lists no files
+    found = [*covered, *in_manifest] or [path for pattern in patterns for path in folder.glob(pattern)]
     return [path for path in dict.fromkeys(found) if path.name != files.SCRIPT or path.exists()]
 
 
 def _check_archive(path: Path) -> None:
-    """torch writes a CRC-32 for each member, and never looks at it again."""
+    """Checks the CRC-32 that torch writes for each member of a file, and never looks at itself."""
     try:
         with open(path, "rb") as file:
             if file.read(1) == b"\x80":  # torch's format before zip
@@ -40,20 +36,14 @@ def _check_archive(path: Path) -> None:
 
 
 def check_listing(folder: Path, model_only: bool = False) -> None:
-    """That no file is missing or too short. This reads none but the list."""
+    """Checks that no file is missing or too short, reading only the manifest."""
     if (folder / files.MANIFEST).exists():
         checksums.check(folder, folder / files.MANIFEST)
     files.check_sizes(folder, model_only)
 
 
-def check_checksums(folder: Path) -> None:
-    for path in saved_files(folder) if (folder / checksums.FOLDER).is_dir() else ():
-        if path.name != files.SCRIPT:
-            checksums.check(folder, path)
-
-
 def faults(folder: Path) -> Iterator[CheckpointError]:
-    """One for each damaged file."""
+    """Yields an error for each damaged file."""
     if (folder / files.MANIFEST).exists():
         checksums.check(folder, folder / files.MANIFEST)
     for path in saved_files(folder):
@@ -71,5 +61,6 @@ def _check_every_rank_saved(folder: Folder) -> None:
         ranks = saved_ranks.SavedRanks(folder, saved_ranks.model_file(folder.path, model_rank), model_rank, False)
         for rank in ranks.holders():
             ranks.add_trained(rank)
-        for rank in range(ranks.size) if ranks.stage3 else ():
-            ranks.add_frozen(rank)
+        if ranks.stage3:
+            for rank in range(ranks.size):
+                ranks.add_frozen(rank)

@@ -1,4 +1,4 @@
-"""The `ds-collage` command: argument parsing and printing. What takes long to import waits until a command runs."""
+"""The `ds-collage` command: argument parsing and printing. Slow imports wait until a command runs."""
 
 import argparse
 import io
@@ -6,7 +6,7 @@ import sys
 import warnings
 
 import ds_collage
-from ds_collage.cli import bench, checkpoints, compare, convert_config, doctor, glue, plan, probe, train
+from ds_collage.cli import compare, files, glue, machine, plan, probe, train
 from ds_collage.compat import logs
 
 
@@ -14,8 +14,10 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="ds-collage", description="DeepSpeed ZeRO without fp32 master weights.")
     parser.add_argument("--version", action="version", version=f"ds-collage {ds_collage.__version__}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
-    for module in (doctor, train, compare, glue, convert_config, checkpoints, plan, probe, bench):
+    machine.add_doctor(commands)
+    for module in (train, compare, glue, files, plan, probe):
         module.add_commands(commands)
+    machine.add_bench(commands)
     return parser
 
 

@@ -2,7 +2,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from ds_collage import _messages
+from ds_collage import _atomic, _messages
 from ds_collage.cli import running, values
 from ds_collage.cli.running import COUNT
 from ds_collage.storage.table import ARITHMETICS, MODE_NAMES
@@ -38,15 +38,8 @@ def add_commands(commands: Any) -> None:
     parser.set_defaults(run=_run)
     to_optimizer, add = running.add_language_model_flags(parser)
     modes = f"of {', '.join(TRAINING_MODES)}; plus:paper is plus in the paper's arithmetic; {running.MODES_HELP}"
-    to_optimizer(
-        "--mode",
-        "--modes",
-        dest="modes",
-        type=_contender,
-        nargs="+",
-        metavar="MODE",
-        help=f"{modes} (default: {' '.join(_USUAL_MODES)})",
-    )
+    modes += f" (default: {' '.join(_USUAL_MODES)})"
+    to_optimizer("--mode", "--modes", dest="modes", type=_contender, nargs="+", metavar="MODE", help=modes)
     to_optimizer(
         "--seed", "--seeds", dest="seeds", type=values.seed, nargs="+", default=[0], metavar="N", help="default: 0"
     )
@@ -82,19 +75,20 @@ def _run(args: argparse.Namespace) -> None:
     options = running.options(args, **every)
     usual = _USUAL_MODES if options.dtype == "bf16" else ["light", "plus", "fp32-master"]
     modes, seeds = list(dict.fromkeys(getattr(args, "modes", usual))), list(dict.fromkeys(args.seeds))
-    with running.on_ranks(args, (options.tp or 1) * options.pp) as leads:
+    with running.on_ranks(args, (options.tp or 1) * options.pp) as is_first_rank:
         from ds_collage.experiments.compare import plots, runs, summary
 
         finished = list(runs.run_all(options, modes, seeds))
-        if not leads:
+        if not is_first_rank:
             return
         first, rows = finished[0], summary.summarize(finished)
+        over = f"{len(seeds)} seeds" if len(seeds) > 1 else "1 seed"
         title = (
             f"{options.model} ({first['parameters']:,} parameters) on {options.text.name}: {steps:,} steps, "
-            f"{first['ranks']} × {first['device']}, ZeRO {first['zero']}, {len(seeds)} seed{'s' * (len(seeds) > 1)}"
+            f"{first['ranks']} × {first['device']}, ZeRO {first['zero']}, {over}"
         )
         results = values.as_json({"settings": runs.shared_settings(options), "modes": rows, "runs": finished})
-        runs.write_whole(args.out / "results.json", results)
-        runs.write_whole(args.out / "results.txt", _table(title, rows) + "\n")
+        _atomic.write_text(args.out / "results.json", results)
+        _atomic.write_text(args.out / "results.txt", _table(title, rows) + "\n")
         plots.draw(finished, title, args.out)
         print(results if args.json else f"{_table(title, rows)}\nThe plots and results.json are in {args.out}.")

@@ -40,20 +40,8 @@ def add_commands(commands: Any) -> None:
     add("--tokenizer", help="a folder, a name, or `bytes` (default: the model's)")
     several: dict[str, Any] = {"nargs": "+", "metavar": "NAME"}
     add("--task", "--tasks", dest="tasks", type=_task, **several, default=[*TASKS], help=f"default: {' '.join(TASKS)}")
-    add(
-        "--data",
-        default=examples.HUB_NAME,
-        help=f"GLUE's TSV folder, or a `datasets` name (default: {examples.HUB_NAME})",
-    )
-    add(
-        "--mode",
-        "--modes",
-        dest="modes",
-        type=running.mode,
-        **several,
-        default=["plus"],
-        help="as in train (default: plus)",
-    )
+    add("--data", default=examples.HUB_NAME, help="GLUE's TSV folder, or a `datasets` name (default: %(default)s)")
+    add("--mode", "--modes", dest="modes", type=running.mode, **several, default=["plus"], help="default: plus")
     add("--seed", "--seeds", dest="seeds", type=values.seed, nargs="+", default=[0], metavar="N", help="default: 0")
     add("--epochs", type=_epochs, help="default: 3, and 5 for MRPC")
     add("--max-examples", **COUNT, help="train on a fixed random sample of so many")
@@ -83,7 +71,7 @@ def _table(results: list[dict[str, Any]]) -> str:
 def _run(args: argparse.Namespace) -> None:
     base = running.options(args, text=Path(args.data))
     running.check_new_report(args.report)
-    with running.on_ranks(args) as leads:
+    with running.on_ranks(args) as is_first_rank:
         from ds_collage.experiments.glue.fine_tuning import fine_tune
 
         # All are read first, so that a bad file does not show hours from now.
@@ -95,7 +83,7 @@ def _run(args: argparse.Namespace) -> None:
         for name, seed, mode in itertools.product(data, dict.fromkeys(args.seeds), dict.fromkeys(args.modes)):
             options = dataclasses.replace(base, mode=mode, seed=seed)
             results.append(fine_tune(TASKS[name], data[name], options, args.epochs))
-            if leads and args.report:  # after each run, so that an interruption keeps the finished ones
+            if is_first_rank and args.report:  # after each run, so that an interruption keeps the finished ones
                 args.report.write_text(values.as_json({"model": args.model, "runs": results}))
-        if leads:
+        if is_first_rank:
             print(_table(results))

@@ -25,11 +25,7 @@ def add_flags(parser: argparse.ArgumentParser, needs_model: bool) -> None:
     add("--accumulation", **count, help="micro-batches in a step (default: 2, or enough to fill the pipeline)")
     add("--offload", action="store_true", default=None, help="keep the optimizer's state in host memory")
     add("--activation-checkpointing", action="store_true", default=None)
-    add(
-        "--group-size",
-        **count,
-        help="parameters in an optimizer group (default: 250M, or all if stock AdamW then needs less memory)",
-    )
+    add("--group-size", **count, help="parameters in an optimizer group (default: 250M, or all if stock needs less)")
 
 
 def given(args: argparse.Namespace) -> dict[str, Any]:
@@ -38,7 +34,7 @@ def given(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _completed_batch(layout: dict[str, Any], flags: dict[str, Any], total: int | None, notes: list[str]) -> None:
-    """As DeepSpeed derives each of the three sizes from the others. The Trainer's accumulation is 1 unless told."""
+    """Derives a missing batch size from the others, as DeepSpeed does. The Trainer's accumulation defaults to 1."""
     ranks = max(1, layout.get("gpus", 1) // (layout.get("tp", 1) * layout.get("pp", 1) * layout.get("sp", 1)))
     missing = [key for key in ("micro_batch", "accumulation") if key not in layout]
     if total and missing:
@@ -50,21 +46,21 @@ def _completed_batch(layout: dict[str, Any], flags: dict[str, Any], total: int |
         layout[missing[0]] = max(1, total // share)
     elif missing:
         names = " and ".join(f"--{key.replace('_', '-')}" for key in missing)
-        notes.append(f"The config leaves {names} to your tool. This plan is for 1.")
+        notes.append(f"The config leaves {names} to your framework. This plan is for 1.")
     layout.setdefault("accumulation", 1)
 
 
 def configured(args: argparse.Namespace, model_config: Any) -> Any:
-    """What --config says, or without it the built-in loop's settings."""
+    """Returns what --config says, or without it the built-in loop's settings."""
     from ds_collage.memory import zero_settings
     from ds_collage.training import architectures
 
     path, hidden = getattr(args, "config", None), architectures.hidden_size(model_config)
-    return zero_settings.read(path, hidden) if path else zero_settings.of_our_own_loop(hidden)
+    return zero_settings.read(path, hidden) if path else zero_settings.of_the_built_in_loop(hidden)
 
 
 def job(args: argparse.Namespace, training: Any, configured: Any, notes: list[str]) -> Any:
-    """The job to plan: from the flags, then from --config, then the defaults."""
+    """Returns the job to plan: from the flags, then from --config, then from the defaults."""
     from ds_collage.memory import plan, zero_settings
     from ds_collage.memory.workload import Workload
 
@@ -82,5 +78,5 @@ def job(args: argparse.Namespace, training: Any, configured: Any, notes: list[st
         raise ValueError(f"A {training.config.model_type} model has no activation checkpointing.")
     if workload.positions and layout.seq_len > workload.positions:
         notes.append(f"The model has only {workload.positions} positions. This plan is for one with enough.")
-    planned = plan.Job(workload, layout, settings, configured.mode or "plus")
+    planned = plan.PlannedJob(workload, layout, settings, configured.mode or "plus")
     return planned if configured.ds_config or "group_size" in flags else plan.with_stocks_best_groups(planned)

@@ -38,7 +38,7 @@ def add_commands(commands: Any) -> None:
 
 
 def _attention(args: argparse.Namespace, config: Any) -> str | None:
-    """None leaves the choice to transformers."""
+    """Returns the attention to plan for, or None to leave the choice to transformers."""
     attention, named = args.attention, str(config._attn_implementation or "")
     if not attention and ("flash" in named or "flex" in named):
         attention = "flash"
@@ -50,7 +50,7 @@ def _attention(args: argparse.Namespace, config: Any) -> str | None:
 
 
 def _job(args: argparse.Namespace, notes: list[str]) -> tuple[Any, Any]:
-    """The job to plan, and what its config says."""
+    """Returns the job to plan, and what its config says."""
     from ds_collage.memory import meta_models
     from ds_collage.memory.tracing.micro_batch import Recipe
     from ds_collage.memory.workload import Training
@@ -79,7 +79,7 @@ def _job(args: argparse.Namespace, notes: list[str]) -> tuple[Any, Any]:
 
 
 def _modes_to_show(args: argparse.Namespace, job: Any, refusals: dict[str, str], notes: list[str]) -> list[str]:
-    """A mode that training would refuse is an error if the user or the config chose it, and is left out otherwise."""
+    """Returns the modes for the table. One that training would refuse is an error if chosen, and else left out."""
     for mode in args.mode or [job.mode]:
         if mode in refusals:
             raise ValueError(f"Training would refuse this job in mode {mode}. {refusals[mode]}")
@@ -96,13 +96,14 @@ def _table(modes: dict[str, Any], rough: bool) -> str:
     def row(label: str, cell: Any) -> list[object]:
         return [label, *map(cell, modes.values())]
 
+    suffix = " (rough)" if rough else ""
     rows: list[list[object]] = [["GiB on the fullest device", *modes]]
     for part in next(iter(modes.values()))["parts"]:
         rows.append(row(f"  {charts.LABELS[part]}", lambda m, part=part: _messages.gib(m["parts"][part])))
     rows += [
-        row("peak" + " (rough)" * rough, lambda m: _messages.gib(m["peak_bytes"])),
+        row(f"peak{suffix}", lambda m: _messages.gib(m["peak_bytes"])),
         row("reached in", lambda m: m["moment"].removesuffix(" pass").split()[-1]),
-        row("fits" + " (rough)" * rough, lambda m: "yes" if m["fits"] else "NO"),
+        row(f"fits{suffix}", lambda m: "yes" if m["fits"] else "NO"),
         row("longest sequence", lambda m: m["max_seq_len"] or "none"),
         row("largest micro-batch", lambda m: m["max_micro_batch"] or "none"),
     ]
@@ -132,7 +133,7 @@ def _advice(job: Any, capacity: int, refusals: dict[str, str]) -> dict[str, Any]
             f"{start} Nor does it with more GPUs: it needs a shorter sequence, a smaller micro-batch or a larger GPU."
         )
         return {"text": text, "flags": None, "peak_bytes": None}
-    host = f", and {_messages.gib(found.peak.host_bytes)} on the host for each rank" * bool(found.peak.host_bytes)
+    host = f", and {_messages.gib(found.peak.host_bytes)} on the host for each rank" if found.peak.host_bytes else ""
     text = (
         f"{start} With {found.words} it does, in {_messages.gib(found.peak.bytes)} GiB{host}: {' '.join(found.flags)}"
     )
@@ -162,18 +163,18 @@ def _run(args: argparse.Namespace) -> None:
     layout, workload, capacity = job.layout, job.workload, args.gpu_memory or job.card.bytes
     refusals = configured.refusals(layout.zero)
     modes = _by_mode(job, _modes_to_show(args, job, refusals, notes), capacity)
-    doubts = [*(doubt for stage in workload.stages(layout) for doubt in stage.part.doubts), *configured.doubts]
-    doubts = [f"Rough: {doubt}." for doubt in dict.fromkeys(doubts)]
+    caveats = [*(caveat for stage in workload.stages(layout) for caveat in stage.part.caveats), *configured.caveats]
+    caveats = [f"Rough: {caveat}." for caveat in dict.fromkeys(caveats)]
     notes += advice.on_the_job(job) + advice.on_the_peaks(job, list(modes), capacity)
     suggestion = None if modes[job.mode]["fits"] else _advice(job, capacity, refusals)
     title = _title(args.model, job, capacity)
     if args.plot:
-        charts.stacked(modes, capacity, title + " Rough." * bool(doubts), args.plot)
+        charts.stacked(modes, capacity, f"{title} Rough." if caveats else title, args.plot)
     if not args.json:
-        endings = "\n".join([*notes, *doubts, *([suggestion["text"]] if suggestion else [])])
-        print(*filter(None, [title, _table(modes, bool(doubts)), endings]), sep="\n\n")
+        endings = "\n".join([*notes, *caveats, *([suggestion["text"]] if suggestion else [])])
+        print(*filter(None, [title, _table(modes, bool(caveats)), endings]), sep="\n\n")
         return
     report = {"mode": job.mode, **modes[job.mode], "model": args.model, "parameters": workload.parameters}
     report |= {"trainable_parameters": workload.trainable, "activation_bytes": plan.kept_for_backward(job)}
-    report |= {"capacity_bytes": capacity, "rough": bool(doubts), "notes": notes + doubts, "advice": suggestion}
+    report |= {"capacity_bytes": capacity, "rough": bool(caveats), "notes": notes + caveats, "advice": suggestion}
     print(values.as_json(report | {"layout": dataclasses.asdict(layout), "modes": modes}))

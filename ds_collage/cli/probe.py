@@ -27,7 +27,7 @@ def add_commands(commands: Any) -> None:
     add("--mode", type=str.lower, nargs="+", choices=layout_flags.MODES, help=f"default: {' '.join(_USUAL_MODES)}")
     memory = parser.add_mutually_exclusive_group().add_argument
     memory("--gpu-memory", type=values.memory_size, metavar="SIZE", help="each rank's budget (default: the whole GPU)")
-    memory("--gpu", type=values.card, metavar="NAME", dest="gpu_memory", help="or what this card offers")
+    memory("--gpu", type=values.known_card, metavar="NAME", help="or what this card offers")
     add("--step", **count, help="try only multiples of this (default: 128 with --vary seq-len, or 1)")
     add("--min", **count, default=1)
     add("--max", **count, help="--step, --min and --max accept 32k for 32,768")
@@ -74,7 +74,7 @@ def _table_of_trials(results: dict[str, Any]) -> tuple[str, str]:
     return title, f"{_messages.table(rows)}\n\nLargest that fits: {sweeps.describe_limit(found)}"
 
 
-def _our_loop(args: argparse.Namespace) -> Any:
+def _probe_built_in_loop(args: argparse.Namespace) -> Any:
     from ds_collage.memory import probe, sweeps
     from ds_collage.memory.workload import Training
     from ds_collage.training import model_config
@@ -91,7 +91,7 @@ def _our_loop(args: argparse.Namespace) -> Any:
     return prober.sweep
 
 
-def _their_command(args: argparse.Namespace) -> Any:
+def _probe_command(args: argparse.Namespace) -> Any:
     from ds_collage.memory import command_probe, sweeps
 
     tried = sweeps.multiples(args.step or 1, args.min, args.max)
@@ -110,7 +110,7 @@ def _check(refuse: Callable[[str], object], args: argparse.Namespace) -> None:
 
 @contextlib.contextmanager
 def _interruptible() -> Iterator[None]:
-    """So that a running trial is ended too. Under nohup a hang-up stays ignored."""
+    """Treats SIGTERM and SIGHUP like Ctrl-C, so that a running trial is ended too. nohup is respected."""
     numbers = [number for number in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(number) != signal.SIG_IGN]
     usual = {number: signal.signal(number, signal.default_int_handler) for number in numbers}
     try:
@@ -123,8 +123,9 @@ def _interruptible() -> Iterator[None]:
 def _run(args: argparse.Namespace) -> None:
     from ds_collage.memory import charts
 
+    args.gpu_memory = args.gpu.bytes if args.gpu else args.gpu_memory
     with _interruptible():
-        sweep = (_their_command if args.command else _our_loop)(args)
+        sweep = (_probe_command if args.command else _probe_built_in_loop)(args)
     title, table = (_table_of_trials if args.command else _table_of_modes)(sweep.results)
     (sweep.out / "results.txt").write_text(f"{title}\n\n{table}\n", encoding="utf-8", errors="backslashreplace")
     charts.trials(sweep.results, title, sweep.out / "results.png")

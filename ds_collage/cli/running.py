@@ -26,7 +26,7 @@ def mode(text: str) -> str:
 
 
 def add_language_model_flags(parser: argparse.ArgumentParser) -> tuple[Any, Any]:
-    """Returns the functions that add a flag to the groups for the optimizer and for the output."""
+    """Adds the shared flags. Returns the `add_argument` of the optimizer's group and of the output's group."""
     add = parser.add_argument_group("model and data").add_argument
     add("--text", type=Path, required=True, metavar="FILE", help="plain text or JSON Lines")
     add("--valid", type=Path, metavar="FILE", help="validation text (default: the last 5%% of --text)")
@@ -74,7 +74,7 @@ def check_new_report(path: Path | None) -> None:
 
 @contextlib.contextmanager
 def on_ranks(args: argparse.Namespace, least: int = 1) -> Iterator[bool]:
-    """The body runs on every rank, and learns whether it is the first. With several, this process is their launcher."""
+    """Runs the block on every rank, and yields whether this is the first. For several, it becomes their launcher."""
     import torch
 
     from ds_collage.training import launching, runtime
@@ -82,7 +82,8 @@ def on_ranks(args: argparse.Namespace, least: int = 1) -> Iterator[bool]:
     if "LOCAL_RANK" not in os.environ:
         ranks = getattr(args, "ranks", None) or torch.cuda.device_count() or least
         if ranks > 1:
-            launching.become_launcher(ranks, ["ds_collage", *args.arguments])
+            command = launching.launcher_command(ranks, ["ds_collage", *args.arguments])
+            os.execv(command[0], command)  # so that signals reach the launcher, which ends its ranks
         launching.become_only_rank()
 
     ours = not torch.distributed.is_initialized()

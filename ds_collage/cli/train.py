@@ -51,11 +51,11 @@ def _print(report: Any) -> None:
 def _run(args: argparse.Namespace) -> None:
     options = running.options(args)
     running.check_new_report(args.report)
-    with running.on_ranks(args, (options.tp or 1) * options.pp) as leads:
+    with running.on_ranks(args, (options.tp or 1) * options.pp) as is_first_rank:
         from ds_collage.training import loop
 
         report = loop.train(options)
-        if leads:
+        if is_first_rank:
             _print(report)
             if args.report:
                 args.report.write_text(values.as_json(dataclasses.asdict(report)))

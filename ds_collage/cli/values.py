@@ -43,7 +43,7 @@ def finite(text: str) -> float:
 
 
 def length(text: str) -> int:
-    """A number of tokens, where 32k means 32,768 as in a model's context length."""
+    """Parses a number of tokens, where 32k means 32,768 as in a model's context length."""
     if match := re.fullmatch(r"(\d+)([km])", text.lower()):
         return positive(match[1]) << (10 if match[2] == "k" else 20)
     return positive(text)
@@ -66,7 +66,7 @@ def byte_size(text: str) -> int:
 
 
 def memory_size(text: str) -> int:
-    """GB means GiB here."""
+    """Parses a size in which GB means GiB."""
     try:
         return byte_size(re.sub(r"(?i)([kmgt])b?\s*$", r"\1ib", text) if not text.strip().isdecimal() else "?")
     except argparse.ArgumentTypeError:
@@ -80,11 +80,6 @@ def known_card(name: str) -> cards.Card:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
-def card(name: str) -> int:
-    """The bytes that a card offers."""
-    return known_card(name).bytes
-
-
 def _finite(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _finite(item) for key, item in value.items()}
@@ -94,5 +89,5 @@ def _finite(value: Any) -> Any:
 
 
 def as_json(report: Any) -> str:
-    """JSON has no NaN or infinity, so they become null."""
+    """Formats a report. JSON has no NaN or infinity, so they become null."""
     return json.dumps(_finite(report), indent=2)

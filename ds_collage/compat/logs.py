@@ -1,4 +1,4 @@
-"""DeepSpeed's log in our commands. It goes to stdout, even during the import, which would spoil their JSON."""
+"""Moves DeepSpeed's log off stdout, where it goes even during the import and would spoil the commands' JSON."""
 
 import importlib
 import logging
@@ -26,7 +26,7 @@ def on_stderr() -> Iterator[None]:
 
 @contextmanager
 def without_scheduler_warning() -> Iterator[None]:
-    """DeepSpeed's schedulers read their own rate while they are built, and then warn that it was too early."""
+    """Hides a warning that DeepSpeed's schedulers cause themselves, by reading their learning rate while built."""
 
     def keep(record: logging.LogRecord) -> bool:
         return "scheduler before it has started" not in record.getMessage()

@@ -1,4 +1,4 @@
-"""DeepSpeed's optimizer for stages 1 and 2, made to behave alike in every release."""
+"""DeepSpeed's ZeRO optimizers, made to behave alike in every version."""
 
 import functools
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ from torch.distributed import ProcessGroup
 from ds_collage._patching import replaced
 from ds_collage.compat.requirements import is_before, names_stored, names_used
 
-# Sets of parameters that backward fills and a step empties. Each release has more of them.
+# Sets of parameters that backward fills and a step empties. Each version has more of them.
 _SET_BY_A_STEP = names_stored(DeepSpeedZeroOptimizer.step)
 _ZEROES_HOST_GRADIENTS = "zero_" in names_used(DeepSpeedZeroOptimizer.reset_cpu_buffers)
 _HAS_FP32_BUFFER = hasattr(DeepSpeedZeroOptimizer, "_use_compact_grad_partition_buffer")
@@ -29,28 +29,28 @@ def _by_dtype(grads: list[Tensor]) -> list[list[Tensor]]:
 
 class VersionedStage12(DeepSpeedZeroOptimizer):
     def flatten_dense_tensors_aligned(self, *args: Any, **kwargs: Any) -> Tensor:
-        """0.18.9 leaves the flat weights in autograd's graph, where no collective may write to them."""
+        """Detaches the flat weights, which 0.18.9 leaves in autograd's graph, where no collective may write to them."""
         return super().flatten_dense_tensors_aligned(*args, **kwargs).detach()
 
     @functools.cached_property
     def deepspeed_sums_gradients(self) -> bool:
-        """Whether accumulation is left to DeepSpeed, which from 0.19.9 has an fp32 buffer of its own for it.
+        """Whether accumulation is left to DeepSpeed, which from 0.19.9 has an fp32 buffer for it.
 
-        That is better than ours only where stage 2 also reduces in fp32: it gets each result before it is rounded.
+        That beats GradientSums only if stage 2 also reduces in fp32: DeepSpeed gets each result before it is rounded.
         """
         reduces_in_fp32 = torch.float32 in self.ipg_buckets or self.sequence_parallel_size > 1
-        sums_in_fp32 = self.gradient_accumulation_dtype == torch.float32 != self.dtype
+        sums_in_fp32 = self.gradient_accumulation_dtype == torch.float32 and self.dtype != torch.float32
         return _HAS_FP32_BUFFER and self.partition_gradients and sums_in_fp32 and reduces_in_fp32
 
     def _use_compact_grad_partition_buffer(self, group_idx: int) -> bool:
         return self.deepspeed_sums_gradients
 
     def get_gradient_for_reduction(self, param: Tensor) -> Tensor | None:
-        """Up to 0.19.6, stage 1 reduces a 16-bit copy of an fp32 sum, drops it, and steps with the unreduced sum."""
+        """Returns the gradient itself. Up to 0.19.6, stage 1 reduces a 16-bit copy of an fp32 sum and then drops it."""
         return self.get_param_gradient_attribute(param)
 
     def setup_buckets(self) -> None:
-        """Up to 0.19.6, stage 1 has 16-bit buckets, which would round an fp32 sum."""
+        """Gives stage 1 buckets of the sums' dtype. Up to 0.19.6 they have 16 bits, which would round an fp32 sum."""
         if _HAS_FP32_BUFFER or self.ready_for_gradients or not self.use_grad_accum_attribute:
             super().setup_buckets()
             return
@@ -58,7 +58,7 @@ class VersionedStage12(DeepSpeedZeroOptimizer):
             super().setup_buckets()
 
     def buffered_reduce_fallback(self, *args: Any, **kwargs: Any) -> None:
-        """Up to 0.19.6, it sorts gradients by type names that no CPU tensor has, and so reduces none of those."""
+        """Groups gradients by dtype. Up to 0.19.6, split_half_float_double matches no CPU tensor and drops them all."""
         with replaced(stage_1_and_2, split_half_float_double=_by_dtype) if is_before("0.19.9") else nullcontext():
             super().buffered_reduce_fallback(*args, **kwargs)
 
@@ -84,8 +84,9 @@ class VersionedStage12(DeepSpeedZeroOptimizer):
         for name in _SET_BY_A_STEP:
             if isinstance(vars(self).get(name), set):
                 setattr(self, name, set())
-        for weight in () if _ZEROES_HOST_GRADIENTS else self.single_partition_of_fp32_groups:
-            weight.grad.zero_()  # or a parameter without a gradient would get its last one again
+        if not _ZEROES_HOST_GRADIENTS:  # or a parameter without a gradient would get its last one again
+            for weight in self.single_partition_of_fp32_groups:
+                weight.grad.zero_()
 
 
 _ZEROES_MISSING_GRADIENTS = hasattr(DeepSpeedZeroOptimizer_Stage3, "_fill_missing_grad_partitions")
@@ -93,7 +94,7 @@ _ZEROES_MISSING_GRADIENTS = hasattr(DeepSpeedZeroOptimizer_Stage3, "_fill_missin
 
 class VersionedStage3(DeepSpeedZeroOptimizer_Stage3):
     def gradient_partitions(self) -> dict[int, Tensor]:
-        """By ds_id: where backward accumulates, with or without offload."""
+        """Returns the tensors in which backward accumulates, with or without offload, by ds_id."""
         return self._DeepSpeedZeroOptimizer_Stage3__param_id_to_grad_partition
 
     def ranks_of_sub_group(self, index: int) -> ProcessGroup:
@@ -102,7 +103,7 @@ class VersionedStage3(DeepSpeedZeroOptimizer_Stage3):
         )
 
     def disable_master_aliasing(self) -> None:
-        """From 0.20, offload_states would make one tensor of a sub-group and its master."""
+        """Keeps offload_states, from 0.20, from making one tensor of a sub-group and its master weights."""
         getattr(self, "aliased_fp32_sub_groups", set()).clear()
 
     def clear_accumulation(self) -> None:
@@ -111,7 +112,7 @@ class VersionedStage3(DeepSpeedZeroOptimizer_Stage3):
                 buffer.zero_()
 
     def offload_states(self, *args: Any, **kwargs: Any) -> None:
-        """0.18 insists on FusedAdam, even when it is not to move the optimizer's state."""
+        """Passes the check for FusedAdam that 0.18 makes even when it is not to move the optimizer's state."""
         with replaced(self, optimizer=object.__new__(FusedAdam)) if is_before("0.19.6") else nullcontext():
             super().offload_states(*args, **kwargs)
 

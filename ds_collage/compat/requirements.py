@@ -166,7 +166,8 @@ def _code_of(function: object) -> Iterator[CodeType]:
     function = getattr(function, "fget", getattr(function, "__func__", function))
     if inspect.isfunction(function):
         yield function.__code__
-        for inner in inspect.getclosurevars(function).nonlocals.values() if function.__closure__ else ():
+    if inspect.isfunction(function) and function.__closure__:
+        for inner in inspect.getclosurevars(function).nonlocals.values():
             if inner is not function:
                 yield from _code_of(inner)
 

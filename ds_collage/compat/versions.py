@@ -1,4 +1,4 @@
-"""What an engine offers in some releases and not in others."""
+"""One way to use an engine and its parameters in every version of DeepSpeed, and workarounds for older ones."""
 
 import importlib
 import inspect
@@ -7,7 +7,7 @@ from typing import Any
 
 import deepspeed
 import torch
-from deepspeed import comm
+from deepspeed import DeepSpeedEngine, comm
 from deepspeed.accelerator import get_accelerator
 from deepspeed.runtime import constants
 from deepspeed.runtime import engine as engine_module
@@ -19,17 +19,16 @@ from torch.nn import Module
 
 from ds_collage._patching import Original, replaced
 from ds_collage.compat import requirements
-from ds_collage.compat.engine import Engine
 from ds_collage.config.rules import KnownKeys
 
 # Before 0.19 the model is cast in the middle of its set-up.
-CASTS_SEPARATELY = hasattr(engine_module.DeepSpeedEngine, "_cast_module_mixed_precision")
+CASTS_SEPARATELY = hasattr(DeepSpeedEngine, "_cast_module_mixed_precision")
 PIPELINE_MARKS_ITS_BACKWARD = requirements.assigns(PipelineEngine, "_running_engine_backward", inherited=False)
 SPLITS_EMBEDDINGS = "vocab_parallel_embedding" in TPTrainingConfig.model_fields
 
 
-def kept_in_fp32(engine: Engine, pattern: Any = None, keeps_params: bool = False) -> set[Tensor]:
-    """Takes the cast's last arguments, as far as the release has them."""
+def kept_in_fp32(engine: DeepSpeedEngine, pattern: Any = None, keeps_params: bool = False) -> set[Tensor]:
+    """Returns the parameters that keep_in_fp32_modules spares, given the last arguments of DeepSpeed's cast."""
     if not pattern or not keeps_params:
         return set()
     return {tensor for _, tensor, _ in engine_module.tensors_to_keep_in_fp32(engine.module, pattern)}
@@ -43,21 +42,21 @@ def names_to_keep_in_fp32(module: Module, setting: Any, dtype: torch.dtype) -> s
     return {name for name, *_ in engine_module.tensors_to_keep_in_fp32(module, pattern)} if pattern else set()
 
 
-def checkpoint_model_rank(engine: Engine) -> int:
+def checkpoint_model_rank(engine: DeepSpeedEngine) -> int:
     if hasattr(engine, "checkpoint_mp_rank"):
         return engine.checkpoint_mp_rank
     return 0 if engine.mpu is None else engine.mpu.get_model_parallel_rank()
 
 
-def optimizer_state_in_model_file(engine: Engine) -> AbstractContextManager[None]:
-    """Around a save or load. Without ZeRO, older releases look for their own bf16 optimizer's shards."""
+def optimizer_state_in_model_file(engine: DeepSpeedEngine) -> AbstractContextManager[None]:
+    """Keeps older versions from looking for BF16_Optimizer's shard files in a save or load without ZeRO."""
     if engine.zero_optimization():
         return nullcontext()
     return replaced(engine, bfloat16_enabled=lambda: False, save_zero_checkpoint=False)
 
 
 def train_batch_as_engine(original: Original, engine: PipelineEngine, *args: Any, **kwargs: Any) -> Any:
-    """Without ZeRO, 0.18.4 takes the backward of a pipeline's earlier stages for a user's own, and refuses it."""
+    """Marks the backward of a pipeline's earlier stages as the engine's. Without ZeRO, 0.18.4 refuses it."""
     if engine.zero_optimization() or engine.is_last_stage():
         return original(engine, *args, **kwargs)
     with replaced(engine, _running_engine_backward=True):
@@ -65,7 +64,7 @@ def train_batch_as_engine(original: Original, engine: PipelineEngine, *args: Any
 
 
 def merge_arguments(merge: Any, info: Any, name: str, shapes: list[Any]) -> tuple[Any, ...]:
-    """For ds_to_universal.merge_tp_slices, which before 0.19 takes a checkpoint, and one shape for all ranks."""
+    """Returns the arguments of merge_tp_slices, which before 0.19 takes a checkpoint and one shape for all ranks."""
     if "ds_checkpoint" not in inspect.signature(merge).parameters:
         return info, "", "", len(shapes), (name, shapes)
     checkpoint = type("Checkpoint", (), {"get_checkpoint_info": staticmethod(lambda _: info)})
@@ -77,6 +76,10 @@ def needs_newer_deepspeed(what: str) -> ValueError:
 
 
 def wait_for_every_gather(original: Original, *args: Any, **kwargs: Any) -> Any:
+    """Waits for all of Init._allgather_params_coalesced's all-gathers, where up to 0.19.6 it waits for the last.
+
+    NCCL runs them in order. gloo runs two at a time, so the model could compute with memory that was not yet filled.
+    """
     if get_accelerator().communication_backend_name() != "gloo":
         return original(*args, **kwargs)
     handles = []
@@ -116,10 +119,23 @@ def allowing_fp16() -> AbstractContextManager[None]:
 
 
 def skipping_placeholders() -> AbstractContextManager[object]:
-    """gloo would write a whole matrix into a stand-in's few bytes. Ranks with the same seed need no broadcast."""
+    """Skips the broadcast of placeholder weights, which gloo would overrun. Ranks with one seed need none."""
     original = comm.broadcast
 
     def broadcast(tensor: torch.Tensor, *args: Any, **kwargs: Any) -> Any:
         return original(tensor, *args, **kwargs) if tensor.is_contiguous() else None
 
     return replaced(comm, broadcast=broadcast)
+
+
+def config_of(engine: DeepSpeedEngine) -> dict[str, Any]:
+    """Returns the ds_config as it was written."""
+    return engine._config._param_dict
+
+
+def shape_of(param: Tensor) -> torch.Size:
+    return torch.Size(getattr(param, "ds_shape", param.shape))
+
+
+def is_trained(param: Tensor) -> bool:
+    return param.requires_grad and shape_of(param).numel() > 0

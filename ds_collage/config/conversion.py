@@ -63,8 +63,8 @@ def _add_optimizer(result: Conversion) -> None:
     values = '"auto" values' if for_trainer else "torch's defaults (lr 1e-3, weight decay 0.01): set your own"
     result.changes.append(f"added an optimizer block, with {values}")
     result.differences.append(
-        "With an optimizer block the Hugging Face Trainer decays norms and biases too, and a tool's own groups are "
-        'lost. To keep them, do not convert: add "collage": {} to the original (docs/tools.md).'
+        "With an optimizer block the Hugging Face Trainer decays norms and biases too, and the framework's own "
+        'groups are lost. To keep them, do not convert: add "collage": {} to the original (docs/tools.md).'
     )
 
 
@@ -76,7 +76,7 @@ def _replace_optimizer(result: Conversion) -> None:
     kind = old_type.strip().lower()
     if kind not in _REPLACEMENTS:
         meant = rules.probably_meant(kind)
-        hint = f"Did you mean {meant}?" if meant else "To change the algorithm, set AdamW and its rate first."
+        hint = f"Did you mean {meant}?" if meant else "To change the algorithm, set AdamW and its lr first."
         raise ValueError(
             f"The optimizer type {old_type} is another algorithm than AdamW and SGD, which ds-collage runs. {hint}"
         )
@@ -88,7 +88,7 @@ def _replace_optimizer(result: Conversion) -> None:
 
 
 def adamw_params(block: dict[str, Any]) -> dict[str, Any]:
-    """For a job that asks for us in place of this stock optimizer block."""
+    """Returns CollageAdamW's arguments for a stock optimizer block, with the same meaning."""
     kind, params = str(block["type"]).strip().lower(), dict(rules.block(block, "params"))
     if _REPLACEMENTS.get(kind) is not ADAMW:
         raise ValueError(
@@ -108,7 +108,7 @@ def _keep_adams_meaning(result: Conversion, kind: str, params: dict[str, Any]) -
         )
     if "weight_decay" not in params and not (params.get("torch_adam") and decoupled):
         params["weight_decay"] = 0.0
-        result.changes.append("optimizer.params.weight_decay is 0, as DeepSpeed's Adam assumed; ours would take 0.01")
+        result.changes.append("optimizer.params.weight_decay is 0, as DeepSpeed's Adam assumed, and not 0.01")
     if params.get("bias_correction") is False:
         result.differences.append(
             "CollageAdamW always corrects Adam's bias. Without that the first few hundred steps were up to six "

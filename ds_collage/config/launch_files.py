@@ -37,7 +37,7 @@ class LaunchFile:
 
 
 def read(path: Path, known: rules.KnownKeys) -> LaunchFile:
-    """Raises ValueError for a file of any other kind: DeepSpeed would ignore all its keys."""
+    """Reads either kind of file. Raises ValueError for any other kind, all of whose keys DeepSpeed would ignore."""
     text = reading.read_text(path)
     settings = _parse_yaml(text, path) if _ACCELERATE_YAML.search(text) else reading.parse(text, path)
     if not settings.keys() & _ACCELERATE_KEYS:
@@ -85,7 +85,7 @@ def _block(settings: dict[str, Any], name: str) -> dict[str, Any]:
 
 
 def _count(block: dict[str, Any], key: str) -> int | None:
-    """Accelerate writes -1 for a number that the command line must give."""
+    """Returns a whole number, or None for Accelerate's -1, which means that the command line gives it."""
     value = block.get(key)
     if value in (None, -1):
         return None
@@ -111,7 +111,7 @@ def _check_keys(settings: dict[str, Any], block: dict[str, Any]) -> None:
 
 
 def _named_ds_config(name: str, folder: Path, known: rules.KnownKeys) -> dict[str, Any]:
-    """Accelerate looks in the working directory. Someone who only plans the job may be elsewhere."""
+    """Reads the file from the working directory, as Accelerate does, or else from beside the Accelerate config."""
     path = Path(name) if Path(name).exists() or not (folder / name).exists() else folder / name
     config = reading.read(path)
     _check_is_ds_config(config, path, known)

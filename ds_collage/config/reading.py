@@ -1,4 +1,4 @@
-"""Reads a ds_config as people save it."""
+"""Reads a ds_config in JSON or Hjson, in any common encoding."""
 
 import json
 from pathlib import Path

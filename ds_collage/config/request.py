@@ -1,4 +1,4 @@
-"""What a job asks of us: through its optimizer block, the "collage" key or DS_COLLAGE."""
+"""Parses what a job asks of ds-collage, through its optimizer block, the "collage" key or DS_COLLAGE."""
 
 import os
 from collections.abc import Mapping
@@ -16,7 +16,7 @@ Request = dict[str, Any]  # some of SETTINGS
 
 
 def parse_request(config: Mapping[str, Any]) -> Request | None:
-    """What the job asks for, or None if it does not ask. Only an optimizer block of ours may leave the mode open."""
+    """Returns the settings asked for, or None. Only a Collage optimizer block may leave the mode to its default."""
     chosen = as_given(config)
     by_block_alone = not has_key(config) and (config.get(KEY) is False or _variable() in ("", "0"))
     return chosen if chosen is None or by_block_alone else with_a_mode(chosen, rules.is_on(config, "fp16"))
@@ -27,7 +27,7 @@ def _variable() -> str:
 
 
 def as_given(config: Mapping[str, Any]) -> Request | None:
-    """The settings that the config and DS_COLLAGE give, without defaults. The config's come first."""
+    """Returns the settings of the config and of DS_COLLAGE, without defaults. The config takes precedence."""
     chosen, variable = in_config(config), _variable()
     if config.get(KEY) is False or variable in ("", "0") or "mode" in (chosen or {}):
         return chosen
@@ -65,7 +65,7 @@ def in_config(config: Mapping[str, Any]) -> Request | None:
 
 
 def _check_spelling(config: Mapping[str, Any]) -> None:
-    """DeepSpeed ignores a key that it does not know, and would keep its master weights without a word."""
+    """Catches a misspelt or misplaced key, which DeepSpeed would ignore, silently keeping its master weights."""
     for key, value in config.items():
         name = str(key).lower()
         if key == KEY or not name[:1].isalpha():  # a key such as _collage has been commented out

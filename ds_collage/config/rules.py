@@ -1,4 +1,4 @@
-"""What a ds_config must and must not say for our optimizers. Each error names the key and the remedy."""
+"""What a ds_config must and must not say for ds-collage. Each error names the key and the remedy."""
 
 import contextlib
 import copy
@@ -29,7 +29,7 @@ _BLOCKS = ("optimizer", "scheduler", "bf16", "fp16", "zero_optimization", "data_
 
 
 class KnownKeys(NamedTuple):
-    """Of the installed DeepSpeed."""
+    """The config keys that the installed DeepSpeed knows."""
 
     top_level: set[str]
     zero_optimization: set[str]
@@ -45,7 +45,7 @@ def probably_meant(optimizer_type: object) -> str | None:
 
 
 def block(config: Mapping[str, Any], *path: str) -> dict[str, Any]:
-    """The block at a path of keys, or an empty one."""
+    """Returns the block at a path of keys, or an empty one."""
     found: Any = config
     for key in path:
         found = found.get(key) if isinstance(found, Mapping) else None
@@ -68,7 +68,7 @@ def optimizer_arguments(algorithm: Algorithm, params: Mapping[str, Any]) -> dict
 
 
 def _scalar_settings(config: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any], str]]:
-    """The settings that DeepSpeed uses unchecked, as (full name, block, key)."""
+    """Yields the settings that DeepSpeed uses unchecked, as (full name, block, key)."""
     yield from ((key, config, key) for key in _NUMBER_KEYS if key in config)
     for owner in ("optimizer", "scheduler"):
         params = block(config, owner, "params")
@@ -100,7 +100,7 @@ def _respelt(config: dict[str, Any]) -> Iterator[tuple[dict[str, Any], str, Any]
 
 
 def with_numbers_parsed(config: dict[str, Any]) -> dict[str, Any]:
-    """The config itself, or a copy if it has numbers written as text, such as "1e-4", or counts written as 8.0."""
+    """Returns the config, or a corrected copy if it has numbers as text, such as "1e-4", or counts such as 8.0."""
     if list(_respelt(config)):
         config = copy.deepcopy(config)
         for owner, key, value in list(_respelt(config)):
@@ -122,7 +122,7 @@ def check_no_auto(config: dict[str, Any]) -> None:
 
 
 def check_keys(config: Mapping[str, Any], known: KnownKeys) -> None:
-    """DeepSpeed ignores a top-level key that it does not know, so a slip there changes a run without a word."""
+    """Reports misspelt keys. DeepSpeed silently ignores a top-level key that it does not know."""
     for key in config.keys() - known.top_level - {*_BLOCKS}:
         if match := closest(key, (*_BLOCKS, *_NUMBER_KEYS), cutoff=0.88):
             warn(f"DeepSpeed ignores the config key {key!r}. Did you mean {match!r}?")
@@ -156,7 +156,7 @@ def bf16_block(config: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def stock_state_bytes(config: Mapping[str, Any], fp16: bool) -> tuple[int, int]:
-    """The bytes of stock ZeRO's master weight and of each of its moments, which the config's flags can make 16-bit."""
+    """Returns the bytes of stock ZeRO's master weight and of each moment, which config flags can make 16-bit."""
     name = "fp16" if fp16 else "bf16"
     precision = block(config, "fp16") if fp16 else bf16_block(config)
     if not is_enabled(precision.get(f"{name}_master_weights_and_grads")):

@@ -124,18 +124,6 @@ def _stock_engines() -> Any:
     return stock_engines
 
 
-def _load_into_stock(original: Original, *args: Any, **kwargs: Any) -> Any:
-    return _stock_engines().load_checkpoint(original, *args, **kwargs)
-
-
-def _load_state_into_stock(original: Original, *args: Any, **kwargs: Any) -> Any:
-    return _stock_engines().load_state_dict(original, *args, **kwargs)
-
-
-def _save_from_stock(original: Original, *args: Any, **kwargs: Any) -> Any:
-    return _stock_engines().save_checkpoint(original, *args, **kwargs)
-
-
 def _fp32_state_dict(_original: Original, *args: Any, **kwargs: Any) -> Any:
     activate()
     from ds_collage.checkpoint.export import fp32_state_dict
@@ -183,11 +171,11 @@ ON_IMPORT = [
     Patch(_ENGINE, "_configure_distributed_model", _configure_distributed_model,
           "Decides whether the job asks, and compares that between ranks"),
     Patch(_ENGINE, "_configure_optimizer", _configure_optimizer, "Builds the optimizer without master weights"),
-    Patch(_ENGINE, "load_checkpoint", _load_into_stock,
+    Patch(_ENGINE, "load_checkpoint", lambda *args, **kwargs: _stock_engines().load_checkpoint(*args, **kwargs),
           "Verifies a ds-collage checkpoint before a stock engine loads it", detect.stock_loads_collage),
-    Patch(_ENGINE, "save_checkpoint", _save_from_stock,
+    Patch(_ENGINE, "save_checkpoint", lambda *args, **kwargs: _stock_engines().save_checkpoint(*args, **kwargs),
           "Removes the checksums of a checkpoint that a stock engine overwrites", detect.stock_overwrites_collage),
-    *(Patch(owner, "load_state_dict", _load_state_into_stock,
+    *(Patch(owner, "load_state_dict", lambda *args, **kwargs: _stock_engines().load_state_dict(*args, **kwargs),
             "Turns ds-collage's state into master weights and moments", detect.is_collage_state)
       for owner in (_STAGE12, _STAGE3, "deepspeed.runtime.bf16_optimizer:BF16_Optimizer")),
     Patch("deepspeed.utils.zero_to_fp32", "_get_fp32_state_dict_from_zero_checkpoint", _fp32_state_dict,
@@ -207,7 +195,7 @@ def all_patches() -> list[Patch]:
     from ds_collage.compat import optimizers, versions
     from ds_collage.compat.requirements import is_before
     from ds_collage.zero.checkpointing import load, save
-    from ds_collage.zero.optimizer import accessors, param_groups, stage0, stage3, stage12
+    from ds_collage.zero.optimizer import param_groups, stage0, stage3, stage12
     from ds_collage.zero.setup import build, low_bits
     from ds_collage.zero.weights import hooks
 
@@ -241,7 +229,7 @@ def all_patches() -> list[Patch]:
                "Has the master weights made from empty tensors"),
         scoped("deepspeed.runtime.zero.partitioned_param_coordinator:PartitionedParameterCoordinator",
                "fetch_sub_module", stage3.CollageZeroOptimizerStage3, "Skips parameters without elements"),
-        scoped(_STAGE3, "swap_optimizer", accessors.Stage3Accessors, "Gradients are never on NVMe"),
+        scoped(_STAGE3, "swap_optimizer", stage3.CollageZeroOptimizerStage3, "Gradients are never on NVMe"),
         scoped(f"{_PARTITIONING}:Init", "partition", hooks.exit_context, "Reads a write while it is still gathered"),
         scoped(_ENGINE, "zero_nvme_offload_optimizer _copy_recovery_script", save.save_checkpoint,
                "The state dict holds NVMe state, and zero_to_fp32.py is ds-collage's"),

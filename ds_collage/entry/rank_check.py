@@ -35,7 +35,7 @@ def post(request: dict[str, Any] | None) -> Any:
 
 
 def _timeout(engine: Any) -> timedelta:
-    """Once the model has been broadcast, every rank has posted or never will. Otherwise some may still be loading."""
+    """Returns how long to wait. After the model's broadcast all have posted or never will; else some may be loading."""
     from deepspeed.accelerator import get_accelerator
 
     if engine.mpu is not None or any(hasattr(param, "ds_id") for param in engine.module.parameters()):

@@ -35,7 +35,7 @@ _PAPER_PEAKS = {
 
 
 def _papers_cells(sweep: dict[str, Any], mode: str) -> dict[int, bool]:
-    """Whether each length fits in the paper's table. Empty for a job that the paper did not run."""
+    """Returns whether each length fits in the paper's table. Empty for a job that the paper did not run."""
     layout = sweep["layout"]
     longest = _PAPER_LIMITS.get(layout["micro_batch"], {}).get(mode)
     if longest is None or (sweep["model"], layout["tp"], layout["pp"]) != ("gpt-30b", 8, 2):

@@ -1,14 +1,14 @@
-"""The least change that makes a job fit."""
+"""Advice beside a plan: the smallest change that makes a job fit, the plan's assumptions, and what saves more."""
 
 import itertools
 from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from ds_collage import _messages
+from ds_collage._messages import gib
 from ds_collage.memory import plan
 from ds_collage.memory.layout import MAX_GPUS
-from ds_collage.memory.plan import Job
+from ds_collage.memory.plan import PlannedJob
 from ds_collage.training.options import STOCK_MODE
 
 # From the most faithful on. The others can cost quality, so they are never advised.
@@ -37,14 +37,15 @@ class Advice:
         return [word for flag, value in pairs for word in ([flag] if value is True else [flag, str(value)])]
 
 
-def _combinations(job: Job, refused: Container[str]) -> Iterator[dict[str, Any]]:
-    """The fewest changes first, and among as many, those that cost the least time."""
+def _combinations(job: PlannedJob, refused: Container[str]) -> Iterator[dict[str, Any]]:
+    """Yields changes to the job: the fewest first, and among equally many, those that cost the least time."""
     layout, offered = job.layout, _FOR_FP16 if job.settings.fp16 else _FOR_BF16
+    can_turn_on_checkpointing = job.workload.can_checkpoint and not layout.activation_checkpointing
     choices: dict[str, Any] = {
         "mode": [mode for mode in offered if mode not in refused and job.changed(mode).state_bytes < job.state_bytes],
         "zero": range(layout.zero + 1, 4 if layout.pp == 1 else 2),
-        "activation_checkpointing": [True] * (job.workload.can_checkpoint and not layout.activation_checkpointing),
-        "offload": [True] * (not layout.offload),
+        "activation_checkpointing": [True] if can_turn_on_checkpointing else [],
+        "offload": [] if layout.offload else [True],
     }
     for count in range(len(choices) + 1):
         for keys in itertools.combinations(choices, count):
@@ -54,8 +55,8 @@ def _combinations(job: Job, refused: Container[str]) -> Iterator[dict[str, Any]]
                     yield changes
 
 
-def least_change(job: Job, capacity: int, refused: Container[str]) -> Advice | None:
-    """More GPUs come last: twice as many, then four times, and so on. No mode in `refused` is advised."""
+def least_change(job: PlannedJob, capacity: int, refused: Container[str]) -> Advice | None:
+    """Returns the first change that fits. More GPUs come last, doubling each time. It avoids `refused` modes."""
     gpus, combinations = job.layout.gpus, list(_combinations(job, refused))
     at_best = min(plan.peak(job.changed(**changes, gpus=MAX_GPUS // gpus * gpus)).bytes for changes in combinations)
     while gpus <= MAX_GPUS and (gpus == job.layout.gpus or at_best <= capacity):
@@ -71,12 +72,8 @@ _LARGE_LOGITS, _SMALL_SAVING = 0.25, 0.05  # as shares of the peak
 _MOST_PER_COMMUNICATOR = 1.6e9
 
 
-def _gib(size: float) -> str:
-    return f"{_messages.gib(size)} GiB"
-
-
-def on_the_job(job: Job) -> list[str]:
-    """The assumptions that the plan makes about this job."""
+def on_the_job(job: PlannedJob) -> list[str]:
+    """Returns notes on what the plan assumes about this job."""
     training, settings, part = job.workload.training, job.settings, job.workload.stages(job.layout)[0].part
     remarks = []
     if job.card.before_ampere and not settings.fp16:
@@ -100,31 +97,31 @@ def on_the_job(job: Job) -> list[str]:
     return remarks
 
 
-def on_the_peaks(job: Job, modes: list[str], capacity: int) -> list[str]:
-    """What would save more than a mode does, and how sure it is that the job fits."""
+def on_the_peaks(job: PlannedJob, modes: list[str], capacity: int) -> list[str]:
+    """Returns notes on what would save more than a mode does, and on a tight fit."""
     peaks, remarks = {mode: plan.peak(job.changed(mode)) for mode in modes}, []
     logits, peak = max(((peak.parts["logits"], peak.bytes) for peak in peaks.values()), key=lambda two: two[0] / two[1])
     if logits > _LARGE_LOGITS * peak and not job.workload.training.recipe.chunked_loss:
         remarks.append(
-            f"Whole logits take {_gib(logits)} of a peak of {_gib(peak)}. TRL and Liger make them in tiles: to plan "
-            "for that, pass --loss chunked."
+            f"Whole logits take {gib(logits)} GiB of a peak of {gib(peak)} GiB. TRL and Liger make them in tiles: to "
+            "plan for that, pass --loss chunked."
         )
     if ours := [peak for mode, peak in peaks.items() if mode != STOCK_MODE]:
         stock, best = plan.peak(job.changed(STOCK_MODE)), min(ours, key=lambda peak: peak.bytes)
         if stock.bytes - best.bytes < _SMALL_SAVING * stock.bytes:
-            saved = _gib(max(0, stock.bytes - best.bytes))
-            remarks.append(f"ds-collage saves next to nothing on the device here: {saved}. {_why_so_little(job)}")
+            saved = gib(max(0, stock.bytes - best.bytes))
+            remarks.append(f"ds-collage saves next to nothing on the device here: {saved} GiB. {_why_so_little(job)}")
     most = plan.RUNTIME_BYTES + job.layout.communicators * _MOST_PER_COMMUNICATOR
     tight = [mode for mode, peak in peaks.items() if 0 <= capacity - peak.bytes < most - job.runtime]
     if tight and job.runtime_bytes is None:
         remarks.append(
-            f"A tight fit for {' and '.join(tight)}: NCCL may take up to {_gib(most - job.runtime)} more than is "
+            f"A tight fit for {' and '.join(tight)}: NCCL may take up to {gib(most - job.runtime)} GiB more than is "
             "assumed. `ds-collage probe` measures it."
         )
     return remarks
 
 
-def _why_so_little(job: Job) -> str:
+def _why_so_little(job: PlannedJob) -> str:
     if job.workload.training.lora:
         return "It shrinks the optimizer's state, and with LoRA only the adapters have any."
     if job.layout.offload:

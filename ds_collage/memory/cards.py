@@ -43,7 +43,7 @@ _SAME_AS |= {"MI250": "MI250X", "MI350X": "MI355X"}
 
 
 def _plain(name: str) -> str:
-    """So that nvidia-smi's NVIDIA A100-SXM4-80GB is a100 80."""
+    """Normalizes a name, so that nvidia-smi's "NVIDIA A100-SXM4-80GB" becomes "a100 80"."""
     name = re.sub(r"nvidia|tesla|geforce|rtx|sxm\d?|pcie|hbm\de?|amd|instinct|\b(oam|vf)\b", " ", name.lower())
     return " ".join(word.removesuffix("gb") for word in re.findall(r"[a-z\d]+", name))
 

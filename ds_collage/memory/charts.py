@@ -1,4 +1,4 @@
-"""The planner's and the probe's pictures."""
+"""Draws the charts of `plan` and `probe`."""
 
 import textwrap
 from pathlib import Path

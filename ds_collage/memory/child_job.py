@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ds_collage.memory import oom_detection
-from ds_collage.memory.process_tree import Family
+from ds_collage.memory.process_tree import ProcessTree
 
 LOG = "output.log"
 _POLL_SECONDS = 0.02
@@ -17,7 +17,7 @@ _SILENCE_AFTER_A_REPORT = 10
 _DEFAULTS = {"MALLOC_MMAP_THRESHOLD_": "65536", "PYTHONUNBUFFERED": "1"}
 
 
-class Ending(NamedTuple):
+class Outcome(NamedTuple):
     status: int | None  # None if it had to be ended
     out_of_memory: bool
     peak_bytes: int  # resident, of the fullest process here
@@ -25,7 +25,7 @@ class Ending(NamedTuple):
     timeout: int
 
     def failure(self) -> ValueError:
-        """For a trial that says nothing about the limit."""
+        """Returns the error for a trial that says nothing about the memory limit."""
         if self.status is None:
             return ValueError(
                 f"A trial did not finish within --timeout {self.timeout} s, and was ended. See {self.log}."
@@ -48,26 +48,26 @@ class _Log:
             self._unfinished, self.changed = text.rpartition("\n")[2][-1000:], time.monotonic()
 
 
-def run(command: list[str], folder: Path, timeout: int, cap: int | None, variables: dict[str, str]) -> Ending:
-    """A process here that holds more than `cap` bytes has run out of memory."""
+def run(command: list[str], folder: Path, timeout: int, cap: int | None, variables: dict[str, str]) -> Outcome:
+    """Runs the command. A process on this machine that holds more than `cap` bytes counts as out of memory."""
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
     deadline, log, over = time.monotonic() + timeout, _Log(folder / LOG), False
     with open(folder / LOG, "wb") as output:
         try:
-            family = Family(command, output, _DEFAULTS | os.environ | variables)
+            tree = ProcessTree(command, output, _DEFAULTS | os.environ | variables)
         except OSError as error:
             raise ValueError(f"Cannot start {command[0]!r}: {error.strerror}.") from error
         try:
             while True:
-                status, now = family.poll(), time.monotonic()
+                status, now = tree.poll(), time.monotonic()
                 log.follow()  # not once we end it: its launcher would report our own signals
-                over = cap is not None and family.peak_bytes > cap
+                over = cap is not None and tree.peak_bytes > cap
                 stuck = log.reported and now - log.changed > _SILENCE_AFTER_A_REPORT
                 if status is not None or over or stuck or now > deadline:
                     break
                 time.sleep(_POLL_SECONDS)
         finally:
-            family.end(at_once=over)
+            tree.end(at_once=over)
     out_of_memory = over or (status != 0 and (log.reported or oom_detection.was_killed(status or 0)))
-    return Ending(status, out_of_memory, family.peak_bytes, folder / LOG, timeout)
+    return Outcome(status, out_of_memory, tree.peak_bytes, folder / LOG, timeout)

@@ -17,7 +17,7 @@ def _gpu_cap(budget: int) -> dict[str, str]:
     if torch.__version__ < "2.10":
         raise ValueError("On a GPU, --gpu-memory for a command needs torch 2.10. Leave it out to use the whole GPU.")
     share = min(1.0, budget / torch.cuda.get_device_properties(0).total_memory)
-    # torch reads only the first of these that is set, and its releases differ on the order.
+    # torch reads only the first of these that is set, and its versions differ on the order.
     names = [name for name in fingerprint.ALLOCATOR_VARIABLES if name in os.environ] or ["PYTORCH_CUDA_ALLOC_CONF"]
     cap = f"per_process_memory_fraction:{share}"
     return {name: ",".join(filter(None, [os.environ.get(name), cap])) for name in names}

@@ -21,7 +21,7 @@ _IMPORT = re.compile(r"(?:^\s*(?:from|import)|\s-m)\s+\.*(\w+)", re.MULTILINE)
 
 
 def environment() -> dict[str, object]:
-    """The versions of the packages, and the variables, that decide how much memory a job takes."""
+    """Returns the package versions and the variables that decide how much memory a job takes."""
     versions = {package.__name__: str(package.__version__) for package in (ds_collage, deepspeed, torch, transformers)}
     return versions | {name: os.environ.get(name) for name in ALLOCATOR_VARIABLES}
 
@@ -34,7 +34,7 @@ def _is_code_or_config(path: Path) -> bool:
 
 
 def _mentioned(text: str, folders: list[Path]) -> Iterator[Path]:
-    """Paths that the text may refer to: by name, as a model's folder, or as a module that it imports or runs."""
+    """Yields paths that the text may refer to: by name, as a model's folder, or as a module that it imports."""
     for folder in folders:
         for word in filter(None, dict.fromkeys(_SEPARATORS.split(text))):
             yield from (folder / word, folder / word / "config.json")
@@ -45,7 +45,7 @@ def _mentioned(text: str, folders: list[Path]) -> Iterator[Path]:
 
 
 def files(command: list[str]) -> dict[str, str]:
-    """A hash of each script and config that the command names, and of those that they name or import in turn."""
+    """Returns a hash of each script and config that the command names, and of those that they name in turn."""
     here, hashes = Path(), dict[str, str]()
     whole_words = [Path(name) for word in command for name in (word, word.partition("=")[2])]  # these may have spaces
     waiting = deque([*whole_words, *_mentioned(" ".join(command), [here])])

@@ -1,4 +1,4 @@
-"""The whole parameters that ZeRO-3 holds at each event: in use, prefetched, persistent, or kept for their next use."""
+"""Predicts the gathered parameters that ZeRO-3 holds at each event: in use, prefetched, persistent or kept."""
 
 import itertools
 from collections import defaultdict
@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ds_collage.memory.tracing.timeline import BACKWARD, END, FORWARD, LOSS, REFERENCE, START, Event
-from ds_collage.memory.workload import Stage
+from ds_collage.memory.workload import PipelineStage
 from ds_collage.memory.zero_settings import ZeroSettings
 
 
@@ -18,7 +18,7 @@ def _persistent(sizes: dict[str, int], settings: ZeroSettings) -> set[str]:
 
 
 def _kept(uses: list[tuple[int, str]], sizes: dict[str, int], distance: int) -> set[tuple[int, str]]:
-    """The uses after which a parameter stays, since it is needed again soon."""
+    """Returns the uses after which a parameter stays gathered, because it is needed again soon."""
     kept, passed, last = set(), 0, dict[str, tuple[int, int]]()
     for index, name in uses:
         if name in last and passed - last[name][1] < distance:
@@ -32,8 +32,8 @@ def _inside(module: str, outer: str) -> bool:
     return not outer or f"{module}.".startswith(f"{outer}.")
 
 
-def gathered_bytes(stage: Stage, events: tuple[Event, ...], settings: ZeroSettings) -> np.ndarray:
-    """From the second step on, when DeepSpeed knows the order of the modules."""
+def gathered_bytes(stage: PipelineStage, events: tuple[Event, ...], settings: ZeroSettings) -> np.ndarray:
+    """Returns the bytes at each event, from the second step on, when DeepSpeed knows the order of the modules."""
     total = _of_one_model(stage, events, settings)
     if any(event.what == REFERENCE for event in events):  # it has an engine of its own, and only a forward pass
         as_it_sees_them = {REFERENCE: FORWARD, LOSS: LOSS, BACKWARD: END}
@@ -42,7 +42,7 @@ def gathered_bytes(stage: Stage, events: tuple[Event, ...], settings: ZeroSettin
     return total
 
 
-def _of_one_model(stage: Stage, events: tuple[Event, ...], settings: ZeroSettings) -> np.ndarray:
+def _of_one_model(stage: PipelineStage, events: tuple[Event, ...], settings: ZeroSettings) -> np.ndarray:
     sizes = {name: weight.size for name, weight in stage.weights.items()}
     owned = defaultdict(tuple, stage.part.owned)  # a model may add modules while it runs, as BigBird does
     entered = {index: name for index, (what, name) in enumerate(events) if what in (FORWARD, BACKWARD)}

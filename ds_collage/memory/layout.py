@@ -30,7 +30,7 @@ class Layout:
 
     @property
     def communicators(self) -> int:
-        """One for each kind of parallelism."""
+        """The number of NCCL communicators: one for each kind of parallelism."""
         return sum(degree > 1 for degree in (self.data_parallel, self.tp, self.pp, self.sp))
 
     def check(self, config: Any) -> None:

@@ -15,7 +15,7 @@ from torch import nn
 
 from ds_collage._messages import one_line
 from ds_collage.checkpoint.model_files import dtype_key
-from ds_collage.memory.tracing import fused
+from ds_collage.memory.tracing import stand_ins
 from ds_collage.training import architectures
 
 MAX_TENSORS, MAX_PARAMETERS = 200_000, 10**13
@@ -31,7 +31,7 @@ class Lora:
 
 
 def lora_of(adapter: dict[str, Any] | None, rank: int | None, targets: list[str] | None) -> Lora | None:
-    """From the flags, and else from an adapter's config."""
+    """Returns the LoRA settings from the flags, or else from an adapter's config."""
     adapter = adapter or {}
     if adapter and str(adapter["peft_type"]).upper() != "LORA":
         raise ValueError(f"Only LoRA adapters can be planned, and this one's peft_type is {adapter['peft_type']}.")
@@ -56,7 +56,7 @@ def _at_most(count: int) -> Any:
 
 @contextmanager
 def _without_hub_kernels() -> Iterator[None]:
-    """They are remote code too, and some models fetch them when they are imported or built."""
+    """Keeps models from fetching kernels from the Hub, which are remote code, when they are imported or built."""
 
     def refuse(*_: object, **__: object) -> None:
         raise FileNotFoundError("planning fetches no kernels")
@@ -70,7 +70,7 @@ def _without_hub_kernels() -> Iterator[None]:
 
 def build(config: Any, task: str, attention: str | None) -> Any:
     options = {dtype_key(config): torch.bfloat16, "trust_remote_code": architectures.runs_own_code(config)}
-    options["attn_implementation"] = fused.MASKLESS if attention == "flash" else attention
+    options["attn_implementation"] = stand_ins.MASKLESS if attention == "flash" else attention
     config = architectures.ready_to_train(config)
     config._attn_implementation = None  # which could name a kernel to fetch
     with architectures.building(config), _without_hub_kernels(), torch.device("meta"), _at_most(MAX_TENSORS):
@@ -81,7 +81,7 @@ def build(config: Any, task: str, attention: str | None) -> Any:
 
 
 def cast(model: Any, kept_in_fp32: set[str]) -> None:
-    """As the engine does: a parameter has 16 bits whatever the model built it in, unless DeepSpeed is to keep it."""
+    """Casts the parameters to 16 bits, as the engine does, except those that DeepSpeed keeps in fp32."""
     for name, param in model.named_parameters():
         if param.is_floating_point():
             param.data = param.data.to(torch.float32 if name in kept_in_fp32 else torch.bfloat16)
@@ -112,7 +112,7 @@ def _cut(module: nn.Module, name: str, dimension: int, parts: int) -> None:
 
 
 def split(model: Any, parts: int, pipelined: bool) -> bool:
-    """Leaves one tensor-parallel rank's part, by the model's own plan. False if it has none that will do."""
+    """Cuts the model to one tensor-parallel rank's part. Returns False if the model has no usable plan for that."""
     plan = architectures.language_part(model.config).base_model_tp_plan or {}
     cuts = {}
     for name, module in model.named_modules():
@@ -126,15 +126,17 @@ def split(model: Any, parts: int, pipelined: bool) -> bool:
     embedding, head = model.get_input_embeddings(), model.get_output_embeddings()
     tied = head is not None and head.weight is embedding.weight
     if cuts and head is not None and not (tied and pipelined):
-        for module, name in [(head, "weight"), (head, "bias"), *[(embedding, "weight")] * (not tied)]:
-            _cut(module, name, 0, parts)
+        _cut(head, "weight", 0, parts)
+        _cut(head, "bias", 0, parts)
+        if not tied:
+            _cut(embedding, "weight", 0, parts)
         embedding.padding_idx, vocabulary = None, head.out_features
         head.register_forward_hook(lambda _, __, part: torch.cat([part] * parts, -1)[..., :vocabulary])
     return bool(cuts)
 
 
 def position_limit(model: Any) -> int | None:
-    """Only a table of positions sets one. Rotary positions and recurrences go on."""
+    """Returns the longest sequence that a position embedding allows, or None, as for rotary positions."""
     declared = architectures.positions(model.config)
     for name, tensor in [*model.named_parameters(), *model.named_buffers()]:
         if tensor.dim() == 2 and 0 <= len(tensor) - declared <= 4 and ("pos" in name or "wpe" in name) and declared:

@@ -38,11 +38,11 @@ def reports_out_of_memory(log: str) -> bool:
 
 
 def was_killed(status: int) -> bool:
-    """As the host's killer does it: directly, under a shell, or under a launcher that exits with its rank's status."""
+    """Whether the exit status means SIGKILL, as from the OOM killer: directly, under a shell or under a launcher."""
     return status in (-signal.SIGKILL, 128 + signal.SIGKILL, 256 - signal.SIGKILL)
 
 
 def cause(log: str) -> str:
-    """The first error, since those of other ranks and of the launcher follow from it. Or else the last words."""
+    """Returns the log's first error, from which the other ranks' errors follow, or else its last line."""
     lines = [line.strip() for line in _lines(log) if line.strip() and not _NO_REPORT.search(line)]
     return next((line for line in lines if _ERROR.search(line)), "".join(lines[-1:]))[:300]

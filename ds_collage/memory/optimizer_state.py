@@ -19,7 +19,7 @@ class StateBytes(NamedTuple):
 
 
 def per_parameter(mode: str, layout: Layout, settings: ZeroSettings, itemsize: int = 2) -> StateBytes:
-    """For a parameter whose own elements have `itemsize` bytes."""
+    """Returns the state's bytes for one parameter element of `itemsize` bytes."""
     if mode != STOCK_MODE:
         dtype = torch.float32 if itemsize == 4 else torch.bfloat16
         sizes = {key: stored.itemsize for key, stored in modes.state_dtypes(mode, dtype, ADAMW.moments).items()}
@@ -32,7 +32,7 @@ def per_parameter(mode: str, layout: Layout, settings: ZeroSettings, itemsize: i
 
 
 def on_a_rank(mode: str, groups: list[Group], layout: Layout, settings: ZeroSettings) -> StateBytes:
-    """The whole state of one rank, wherever it lies."""
+    """Returns the bytes of one rank's whole state, on the device or the host."""
     share, moments, rest = layout.data_parallel if layout.zero else 1, 0.0, 0.0
     for itemsize in (2, 4):
         count = sum(weight.size for group in groups for weight in group if weight.itemsize == itemsize) / share
@@ -42,12 +42,12 @@ def on_a_rank(mode: str, groups: list[Group], layout: Layout, settings: ZeroSett
 
 
 def _allocated(size: float, pinned: bool) -> float:
-    """torch's allocator rounds each pinned buffer up to a power of two."""
+    """Returns a buffer's real size. torch's allocator rounds a pinned one up to a power of two."""
     return 1 << (round(size) - 1).bit_length() if pinned and size >= 1 else size
 
 
 def host_bytes(mode: str, groups: list[Group], weight_bytes: float, layout: Layout, settings: ZeroSettings) -> float:
-    """What one rank keeps on the host. `weight_bytes` is its share of all weights, the frozen ones too."""
+    """Returns what one rank keeps on the host. `weight_bytes` is its share of all weights, the frozen ones too."""
     ranks, total = layout.data_parallel, 0.0
     parameters_offloaded = settings.parameters_offloaded and layout.zero == 3
     if parameters_offloaded:  # DeepSpeed pins the trained ones whatever the config says, in a buffer for each group

@@ -11,10 +11,10 @@ from ds_collage.memory import gathering, optimizer_state
 from ds_collage.memory.cards import Card
 from ds_collage.memory.layout import Layout
 from ds_collage.memory.reducing import Held, Reduction
-from ds_collage.memory.search import search
-from ds_collage.memory.tracing.chunked_loss import TILE_TOKENS
+from ds_collage.memory.sweeps import search
+from ds_collage.memory.tracing.stand_ins import TILE_TOKENS
 from ds_collage.memory.tracing.timeline import ACTIVATIONS, LOGITS, Event, Timeline
-from ds_collage.memory.workload import Stage, Workload
+from ds_collage.memory.workload import PipelineStage, Workload
 from ds_collage.memory.zero_settings import ZeroSettings
 from ds_collage.training.model_config import MAX_LAYERS
 from ds_collage.training.options import STOCK_MODE
@@ -29,7 +29,7 @@ _MOST_SEARCHED_LAYERS = 128  # tracing more takes long, and memory is close to l
 
 
 @dataclass(frozen=True)
-class Job:
+class PlannedJob:
     workload: Workload
     layout: Layout
     settings: ZeroSettings
@@ -45,11 +45,11 @@ class Job:
 
     @property
     def state_bytes(self) -> float:
-        """Of the optimizer, for each 16-bit parameter."""
+        """The bytes of optimizer state for each 16-bit parameter."""
         return sum(optimizer_state.per_parameter(self.mode, self.layout, self.settings))
 
-    def changed(self, mode: str | None = None, **changes: int) -> "Job":
-        """`changes` are Layout's fields, or `layers`."""
+    def changed(self, mode: str | None = None, **changes: int) -> "PlannedJob":
+        """Returns a copy with another mode, other fields of Layout, or another number of `layers`."""
         workload = self.workload.with_layers(changes.pop("layers")) if "layers" in changes else self.workload
         layout = dataclasses.replace(self.layout, **changes)  # type: ignore[arg-type]
         return dataclasses.replace(self, workload=workload, layout=layout, mode=mode or self.mode)
@@ -69,7 +69,7 @@ class Peak:
 
 @functools.lru_cache(64)
 def _zero(
-    stage: Stage, events: tuple[Event, ...], layout: Layout, settings: ZeroSettings, stock: bool
+    stage: PipelineStage, events: tuple[Event, ...], layout: Layout, settings: ZeroSettings, stock: bool
 ) -> tuple[Reduction, Held]:
     reduction = Reduction(stage.weights, layout, settings, stock)
     held = reduction.held(events)
@@ -80,7 +80,7 @@ def _zero(
     return reduction, held
 
 
-def _fullest_point(stage: Stage, line: Timeline, held: Held, job: Job) -> tuple[str, dict[str, float]]:
+def _fullest_point(stage: PipelineStage, line: Timeline, held: Held, job: PlannedJob) -> tuple[str, dict[str, float]]:
     layout = job.layout
     zero = np.repeat(held.after, line.lengths, axis=1)
     zero[:, line.starts] = held.at
@@ -94,7 +94,7 @@ def _fullest_point(stage: Stage, line: Timeline, held: Held, job: Job) -> tuple[
     others = (min(layout.pp - stage.index, layout.accumulation) - 1) * line.kept[ACTIVATIONS]
     rows = {
         "activations": activations + others * (np.arange(len(logits)) < line.starts[-1]),
-        "logits": logits * stage.last,
+        "logits": logits if stage.last else np.zeros_like(logits),
         "gradients": gradients + zero[0],
         "buffers": zero[1],
     }
@@ -108,7 +108,7 @@ def _fullest_point(stage: Stage, line: Timeline, held: Held, job: Job) -> tuple[
     return moment, {part: row[point] for part, row in rows.items()}
 
 
-def _candidates(job: Job, stage: Stage, line: Timeline) -> Iterator[Peak]:
+def _candidates(job: PlannedJob, stage: PipelineStage, line: Timeline) -> Iterator[Peak]:
     layout, settings, training = job.layout, job.settings, job.workload.training
     any_size = dataclasses.replace(layout, seq_len=0, micro_batch=0, activation_checkpointing=False)
     reduction, held = _zero(stage, line.events, any_size, settings, job.mode == STOCK_MODE)
@@ -133,17 +133,17 @@ def _candidates(job: Job, stage: Stage, line: Timeline) -> Iterator[Peak]:
         yield Peak(moment, stage.index, parts, round(host))
 
 
-def _peak(job: Job, stages: list[Stage], timeline: Callable[[Stage], Timeline]) -> Peak:
+def _peak(job: PlannedJob, stages: list[PipelineStage], timeline: Callable[[PipelineStage], Timeline]) -> Peak:
     candidates = (peak for stage in stages for peak in _candidates(job, stage, timeline(stage)))
     return max(candidates, key=lambda candidate: candidate.bytes)
 
 
-def peak(job: Job) -> Peak:
+def peak(job: PlannedJob) -> Peak:
     size = job.layout.micro_batch, job.layout.seq_len
     return _peak(job, job.workload.stages(job.layout), lambda stage: stage.part.growth.at(*size))
 
 
-def with_stocks_best_groups(job: Job) -> Job:
+def with_stocks_best_groups(job: PlannedJob) -> PlannedJob:
     """Returns the job with small parameter groups or one large one, whichever gives stock AdamW the lower peak.
 
     Small groups shrink the copies in its step, but at stages 1 and 2 each keeps whole gradients at a partition's ends.
@@ -154,13 +154,13 @@ def with_stocks_best_groups(job: Job) -> Job:
     return min(choices, key=lambda choice: peak(choice.changed(STOCK_MODE)).bytes)
 
 
-def kept_for_backward(job: Job) -> int:
-    """By one micro-batch, on the last pipeline stage."""
+def kept_for_backward(job: PlannedJob) -> int:
+    """Returns the bytes that one micro-batch keeps for backward on the last pipeline stage."""
     growth = job.workload.stages(job.layout)[-1].part.growth
     return round(growth.at(job.layout.micro_batch, job.layout.seq_len).kept.sum())
 
 
-def _longest_sequence(job: Job, capacity: int) -> int:
+def _longest_sequence(job: PlannedJob, capacity: int) -> int:
     samples, stages = job.layout.micro_batch, job.workload.stages(job.layout)
     most, chunk = min(job.workload.positions or MAX_TOKENS, MAX_TOKENS // samples), stages[0].part.growth.chunk
     found = -(-job.layout.seq_len // chunk) * chunk
@@ -177,8 +177,8 @@ def _longest_sequence(job: Job, capacity: int) -> int:
     return found
 
 
-def limit(job: Job, capacity: int, setting: str) -> int:
-    """The largest seq_len, micro_batch or layers that fits, or 0."""
+def limit(job: PlannedJob, capacity: int, setting: str) -> int:
+    """Returns the largest seq_len, micro_batch or layers that fits, or 0."""
     layout = job.layout
     if setting == "seq_len":
         return _longest_sequence(job, capacity)

@@ -1,4 +1,4 @@
-"""Finds the real limit of one setting by running our own loop, and sets the plan beside each trial."""
+"""Finds the real limit of one setting by running the built-in loop, and sets the plan beside each trial."""
 
 import dataclasses
 import hashlib
@@ -21,7 +21,7 @@ class Probe:
     def __init__(
         self,
         model: str,
-        job: plan.Job,
+        job: plan.PlannedJob,
         setting: str,
         budget: int | None,
         out: Path,
@@ -29,13 +29,8 @@ class Probe:
         launcher: list[str] | None,
         announce: Callable[[str], object],
     ) -> None:
-        self._model, self._setting, self._budget, self._timeout, self._launcher = (
-            model,
-            setting,
-            budget,
-            timeout,
-            launcher,
-        )
+        self._model, self._setting, self._launcher = model, setting, launcher
+        self._budget, self._timeout = budget, timeout
         self._ranks = job.layout.gpus
         settings = {"model": model, "layout": dataclasses.asdict(job.layout), "setting": setting, "budget": budget}
         settings |= {"parameters": job.workload.parameters, "environment": fingerprint.environment()}
@@ -55,7 +50,7 @@ class Probe:
         # A GPU's peak is its allocator's, without the CUDA context.
         self._unmeasured = job.runtime if known["device"] == "cuda" else 0
 
-    def _launch(self, task: dict[str, Any], folder: Path) -> tuple[list[dict[str, Any]], child_job.Ending]:
+    def _launch(self, task: dict[str, Any], folder: Path) -> tuple[list[dict[str, Any]], child_job.Outcome]:
         forks = not self._launcher and self.sweep.results["sweep"]["device"] == "cpu"
         task = task | {"ranks": self._ranks, "budget": self._budget, "timeout": self._timeout, "forks": forks}
         task |= {"folder": str(folder.resolve()), "host": socket.gethostname(), "pid": os.getpid()}
@@ -67,7 +62,7 @@ class Probe:
         ending = child_job.run(command, folder, self._timeout, None, {})
         return [json.loads(path.read_text()) for path in folder.glob("rank-*.json")], ending
 
-    def _trial(self, job: plan.Job, folder: Path) -> sweeps.Trial:
+    def _trial(self, job: plan.PlannedJob, folder: Path) -> sweeps.Trial:
         task = {"model": self._model, "layers": job.workload.layers, "mode": job.mode}
         verdicts, ending = self._launch(task | {"layout": dataclasses.asdict(job.layout)}, folder)
         outcomes = [verdict["outcome"] for verdict in verdicts]

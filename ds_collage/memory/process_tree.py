@@ -1,33 +1,21 @@
-"""The processes of one trial on this machine, wherever its launcher has put them, and no others."""
+"""Tracks the processes of one trial on this machine, wherever its launcher has put them, and no others."""
 
 import contextlib
 import os
-import re
 import resource
 import subprocess
 import sys
 import time
 import uuid
-from pathlib import Path
 from typing import BinaryIO
 
 import psutil
 
+from ds_collage.training.memory_use import peak_rss
+
 _TAG = "DS_COLLAGE_TRIAL"
 _GRACE_SECONDS = 5
 _RSS_UNIT = 1 if sys.platform == "darwin" else 1024
-
-
-def own_peak_bytes() -> int:
-    return _peak_bytes(psutil.Process())
-
-
-def _peak_bytes(process: psutil.Process) -> int:
-    """Linux remembers a spike between two looks."""
-    with contextlib.suppress(OSError):
-        if found := re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text()):
-            return 1024 * int(found[1])
-    return process.memory_info().rss
 
 
 def _has_ended(process: psutil.Process) -> bool:
@@ -37,7 +25,7 @@ def _has_ended(process: psutil.Process) -> bool:
         return True
 
 
-class Family:
+class ProcessTree:
     def __init__(self, command: list[str], output: BinaryIO, environment: dict[str, str]) -> None:
         self._tag, self._seen = uuid.uuid4().hex, set(psutil.pids())
         self._root = subprocess.Popen(
@@ -52,7 +40,7 @@ class Family:
         self.peak_bytes = 0  # of the fullest process
 
     def _is_ours(self, process: psutil.Process) -> bool:
-        """A rank may have lost its parent, left the session or dropped its environment, but hardly all three."""
+        """Whether the process belongs to the trial: by its parent, its session or its environment."""
         parent = self._members.get(process.ppid())
         if (parent and parent.is_running()) or os.getsid(process.pid) == self._root.pid:
             return True
@@ -68,11 +56,11 @@ class Family:
         self._members = {pid: process for pid, process in self._members.items() if not _has_ended(process)}
 
     def poll(self) -> int | None:
-        """The command's exit status, once it has one."""
+        """Updates the peak, and returns the command's exit status once it has one."""
         self._look()
         for process in self._members.values():
             with contextlib.suppress(psutil.Error):
-                self.peak_bytes = max(self.peak_bytes, _peak_bytes(process))
+                self.peak_bytes = max(self.peak_bytes, peak_rss(process))
         if self._root.returncode is None and (ended := os.wait4(self._root.pid, os.WNOHANG))[0]:
             self._root.returncode = os.waitstatus_to_exitcode(ended[1])
             if ended[2].ru_maxrss > resource.getrusage(resource.RUSAGE_SELF).ru_maxrss:  # up to that, it is inherited
@@ -80,7 +68,7 @@ class Family:
         return self._root.returncode
 
     def end(self, at_once: bool = False) -> None:
-        """A launcher first gets the chance to end its ranks on other nodes."""
+        """Ends all processes. A launcher first gets the chance to end its ranks on other nodes."""
         stop = psutil.Process.kill if at_once else psutil.Process.terminate
         self._look()
         while self._members:
@@ -96,7 +84,7 @@ class Family:
 
 
 def _still_there(processes: list[psutil.Process], seconds: float) -> list[psutil.Process]:
-    """psutil.wait_procs would wait for an orphan until someone reaps it."""
+    """Waits, and returns the processes that still run. psutil.wait_procs would wait for an unreaped orphan."""
     deadline = time.monotonic() + seconds
     while (processes := [process for process in processes if not _has_ended(process)]) and time.monotonic() < deadline:
         time.sleep(0.02)

@@ -1,5 +1,6 @@
-"""What DeepSpeed holds for gradients at each event of the last micro-batch: buckets, partitions and copies."""
+"""Predicts DeepSpeed's gradient memory at each event of the last micro-batch: buckets, partitions and copies."""
 
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -8,17 +9,19 @@ from ds_collage.memory.layout import Layout
 from ds_collage.memory.tracing.timeline import END, GRADIENT, Event
 from ds_collage.memory.workload import Weight
 from ds_collage.memory.zero_settings import BEST_CASE, BY_DECAY, ZeroSettings
+from ds_collage.training.splits import fill_groups
 
 NORM_BYTES = 8  # stock DeepSpeed copies a gradient to fp64 for its norm
 _STAGE0_BUCKET = 500_000_000
+_ELEMENTS = operator.attrgetter("size")
 Group = list[Weight]
 
 
 def groups(weights: dict[str, Weight], layout: Layout, settings: ZeroSettings) -> list[Group]:
-    """The optimizer's parameter groups."""
+    """Returns the optimizer's parameter groups."""
     trained = [weight for weight in weights.values() if weight.trains]
     if settings.groups == BEST_CASE:
-        found = _filled([weight for weight in trained if weight.matrix], layout.group_size)
+        found = fill_groups([weight for weight in trained if weight.matrix], _ELEMENTS, layout.group_size)
         found.append([weight for weight in trained if not weight.matrix])
     elif settings.groups == BY_DECAY:
         found = [[weight for weight in trained if weight.decays == decays] for decays in (True, False)]
@@ -31,21 +34,8 @@ def _size(group: Group) -> int:
     return sum(weight.size for weight in group)
 
 
-def _filled(weights: Group, most: float) -> list[Group]:
-    """Cuts them into runs of at most `most` elements, where their sizes allow it."""
-    runs: list[Group] = [[]]
-    total = 0
-    for weight in weights:
-        if total and total + weight.size > most:
-            runs.append([])
-            total = 0
-        runs[-1].append(weight)
-        total += weight.size
-    return runs
-
-
 def sub_groups(groups: list[Group], least: float) -> list[Group]:
-    """Stage 3 closes a sub-group when it has reached `least` elements."""
+    """Cuts the groups as stage 3 does, which closes a sub-group once it has `least` elements."""
     found: list[Group] = []
     for group in groups:
         total = least
@@ -59,7 +49,7 @@ def sub_groups(groups: list[Group], least: float) -> list[Group]:
 
 
 def _overlapping(groups: list[Group], ranks: int) -> float:
-    """The elements of all parameters that overlap a rank's partitions, on the rank with the most."""
+    """Returns the elements of all parameters that overlap a rank's partitions, on the rank with the most."""
     total = np.zeros(ranks)
     for group in groups:
         bounds = np.cumsum([0, *(weight.size for weight in group)])
@@ -69,7 +59,7 @@ def _overlapping(groups: list[Group], ranks: int) -> float:
 
 
 class Held(NamedTuple):
-    """Rows of gradients and buffers, in bytes: at each event itself, and from then until the next."""
+    """Bytes of gradients (row 0) and buffers (row 1): at each event itself, and from then until the next."""
 
     at: np.ndarray
     after: np.ndarray
@@ -83,6 +73,7 @@ class Reduction:
         self.groups = groups(weights, layout, settings)
         self._trained = [weight for group in self.groups for weight in group]
         self._count, self._largest = _size(self._trained), max(weight.size for weight in self._trained)
+        self._shard_size = self._count / (layout.data_parallel if layout.zero else 1)
         self._whole = sum(map(self._sum_bytes, self._trained))
         stage, in_fp32 = layout.zero, settings.gradient_bytes == 4
         # Stock stages 1 and 2 keep the whole gradient of every parameter that overlaps the rank's partition.
@@ -98,16 +89,12 @@ class Reduction:
             self._most_unfreed = 2 * own * _size(list(filter(self._stays_apart, self._trained))) / self._count
         overlap = stage < 3 and bool(settings.overlap)
         self._in_backward = stage > 1 or (stage == 1 and overlap and layout.pp == 1)
-        self._buckets = self._bucket_bytes() * (1 + overlap) if stage and settings.contiguous else 0
+        self._buckets = self._bucket_bytes() * (2 if overlap else 1) if stage and settings.contiguous else 0
         staging = 2 * self._largest if layout.offload and stock else 0
         self.lasting_buffers = self._buckets if stage == 3 else staging
 
-    @property
-    def _shard_size(self) -> float:
-        return self._count / (self._layout.data_parallel if self._layout.zero else 1)
-
     def _sum_bytes(self, weight: Weight) -> int:
-        """Of its whole gradient, summed over the micro-batches."""
+        """Returns the bytes of a weight's whole gradient, summed over the micro-batches."""
         return weight.size * max(self._settings.gradient_bytes, weight.itemsize)
 
     def _bucket_bytes(self) -> int:
@@ -124,7 +111,7 @@ class Reduction:
         return weight.size > self._settings.bucket or not self._settings.contiguous
 
     def _copies(self, bucket: Group) -> float:
-        """The bytes of the temporaries that reducing these gradients together makes."""
+        """Returns the bytes of the temporaries for reducing these gradients together."""
         layout, ranks = self._layout, self._layout.data_parallel
         flattened = len(bucket) > 1 and (ranks > 1 or layout.zero == 3)
         joined = sum(weight.bytes for weight in bucket) if flattened else 0
@@ -145,7 +132,7 @@ class Reduction:
         return joined
 
     def _to_allocate(self) -> float:
-        """The bytes that the first reduction of a backward pass allocates for the rank's partition."""
+        """Returns the bytes that the first reduction of a backward pass allocates for the rank's partition."""
         stage, accumulating = self._layout.zero, self._layout.accumulation > 1
         if stage == 2:
             return self.partition if self._copies_each_pass or not accumulating else 0
@@ -167,7 +154,7 @@ class Reduction:
                 buffers = self.lasting_buffers + self._buckets
             copies, before = 0.0, whole + oversized + unfreed
             if what == END and not self._in_backward:
-                waiting = max(_filled(self._trained, bucket if stage else _STAGE0_BUCKET), key=_size)
+                waiting = max(fill_groups(self._trained, _ELEMENTS, bucket if stage else _STAGE0_BUCKET), key=_size)
                 whole = before = self._whole
             if waiting and (what == END or (weight and waiting_size + weight.size > bucket)):
                 copies = self._copies(waiting) if stage else 2 * _size(waiting)
@@ -185,7 +172,7 @@ class Reduction:
         return Held(at, after)
 
     def in_stock_step(self) -> float:
-        """The copies that stock AdamW's step makes on the device, one group at a time."""
+        """Returns the bytes of the copies that stock AdamW's step makes on the device, one group at a time."""
         layout, settings, ranks = self._layout, self._settings, self._layout.data_parallel
         if not layout.zero:
             return max(4 * self._count, NORM_BYTES * self._largest)

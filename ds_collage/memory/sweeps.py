@@ -1,4 +1,4 @@
-"""A sweep's folder, which keeps each result so that the sweep can resume."""
+"""Searches for the largest value that fits, and keeps each trial in a folder so that the search can resume."""
 
 import json
 import time
@@ -9,8 +9,8 @@ from typing import Any
 import psutil
 import torch
 
+from ds_collage import _atomic
 from ds_collage.memory.oom_detection import FITS
-from ds_collage.memory.search import search
 
 RESULTS = "results.json"
 Trial = dict[str, Any]
@@ -19,8 +19,9 @@ Trial = dict[str, Any]
 def check_free_memory(budget: int, ranks: int) -> None:
     free = psutil.virtual_memory().available
     if budget * ranks > 0.9 * free:
+        each = f" for each of {ranks} ranks" if ranks > 1 else ""
         raise ValueError(
-            f"--gpu-memory is {budget / 2**30:.1f} GiB{f' for each of {ranks} ranks' * (ranks > 1)}, and this machine "
+            f"--gpu-memory is {budget / 2**30:.1f} GiB{each}, and this machine "
             f"has only {free / 2**30:.1f} GiB free. Choose a smaller budget."
         )
 
@@ -36,7 +37,7 @@ def device_here(budget: int | None, ranks: int) -> dict[str, Any]:
 
 
 def _differences(earlier: dict[str, Any], now: dict[str, Any]) -> list[str]:
-    """The names of the settings that differ. Within a block of settings, such as the files, each is named."""
+    """Returns the names of the settings that differ. Within a block of settings, such as the files, each is named."""
     names = []
     for key, value in now.items():
         before = earlier.get(key)
@@ -55,7 +56,7 @@ def describe_limit(found: dict[str, Any]) -> str:
 
 class Sweep:
     def __init__(self, out: Path, settings: dict[str, Any], announce: Callable[[str], object]) -> None:
-        """`settings` are all that decides a trial's outcome, but for the mode and the value tried."""
+        """Opens or resumes a sweep. `settings` decide a trial's outcome, besides the mode and the value tried."""
         self.out, self._announce = out, announce
         self.results: dict[str, Any] = {"sweep": settings, "limits": {}, "trials": []}
         if (out / RESULTS).exists():
@@ -84,9 +85,7 @@ class Sweep:
         self.results = earlier
 
     def save(self) -> None:
-        partial = self.out / f".{RESULTS}.partial"
-        partial.write_text(json.dumps(self.results, indent=2))
-        partial.replace(self.out / RESULTS)
+        _atomic.write_text(self.out / RESULTS, json.dumps(self.results, indent=2))
 
     def _trial(self, mode: str, value: int, run: Callable[[int, Path], Trial]) -> Trial:
         for trial in self.results["trials"]:
@@ -103,7 +102,7 @@ class Sweep:
         return trial
 
     def find_limit(self, mode: str, run: Callable[[int, Path], Trial], values: range, planned: int | None) -> None:
-        """Starts where the plan expects the limit."""
+        """Searches one mode's limit, starting where the plan expects it."""
         guess = None if planned is None else (planned - values.start) // values.step
         last = len(values) - 1
         found = search(lambda index: self._trial(mode, values[index], run)["outcome"] == FITS, guess, 0, last)
@@ -121,3 +120,19 @@ def multiples(step: int, least: int, most: int) -> range:
     if not (values := range(-(-least // step) * step, most + 1, step)):
         raise ValueError(f"No multiple of --step {step} lies between --min {least} and --max {most}.")
     return values
+
+
+def search(fits: Callable[[int], bool], guess: int | None, low: int, high: int) -> int:
+    """Returns the largest value in [low, high] that fits, or low - 1. A right guess takes two trials; None bisects."""
+    good, bad, stride = low - 1, high + 1, 1
+    value = (good + bad) // 2 if guess is None else min(max(guess, low), high)
+    while bad - good > 1:
+        good, bad = (value, bad) if fits(value) else (good, value)
+        if guess is not None and bad > high:
+            value = min(good + stride, high)
+        elif guess is not None and good < low:
+            value = max(bad - stride, low)
+        else:
+            value = (good + bad) // 2
+        stride *= 2
+    return good

@@ -1,4 +1,4 @@
-"""One rank of one trial of the probe: real training steps, watched. It leaves its verdict in a file."""
+"""Runs one rank of a probe's trial: real training steps under a memory budget. It writes the outcome to a file."""
 
 import contextlib
 import dataclasses
@@ -15,10 +15,12 @@ from typing import Any, NoReturn
 import psutil
 import torch
 
-from ds_collage.memory import oom_detection, process_tree, sweeps
+from ds_collage import _atomic
+from ds_collage.memory import oom_detection, sweeps
 from ds_collage.memory.layout import Layout
 from ds_collage.memory.oom_detection import FITS, OUT_OF_MEMORY
 from ds_collage.training import architectures, cpu_products, job, launching, models, runtime, settings
+from ds_collage.training.memory_use import peak_rss
 from ds_collage.training.options import STOCK_MODE, Options
 
 # Stock AdamW allocates its state in the first step, and ZeRO-3 starts to prefetch in the second.
@@ -29,21 +31,18 @@ _IMPORTED_LATE = "deepspeed.runtime.zero.muon.original_muon", "transformers.mode
 
 
 def _peak_bytes() -> int:
-    return torch.cuda.max_memory_reserved() if torch.cuda.is_available() else process_tree.own_peak_bytes()
+    return torch.cuda.max_memory_reserved() if torch.cuda.is_available() else peak_rss(psutil.Process())
 
 
-def _leave(task: dict[str, Any], verdict: dict[str, Any]) -> None:
-    path = Path(task["folder"]) / f"rank-{os.environ['RANK']}.json"
-    partial = path.with_suffix(f".{threading.get_ident()}")
-    partial.write_text(json.dumps(verdict))
-    partial.replace(path)
+def _write_verdict(task: dict[str, Any], verdict: dict[str, Any]) -> None:
+    _atomic.write_text(Path(task["folder"]) / f"rank-{os.environ['RANK']}.json", json.dumps(verdict))
 
 
 def _report(task: dict[str, Any], outcome: str) -> None:
-    _leave(task, {"outcome": outcome, "peak_bytes": _peak_bytes()})
+    _write_verdict(task, {"outcome": outcome, "peak_bytes": _peak_bytes()})
 
 
-def _give_up(task: dict[str, Any]) -> NoReturn:
+def _exit_out_of_memory(task: dict[str, Any]) -> NoReturn:
     _report(task, OUT_OF_MEMORY)
     os._exit(1)  # at once: the other ranks may be waiting in a collective
 
@@ -55,18 +54,15 @@ def _watch(task: dict[str, Any]) -> None:
     probe_is_here = task["host"] == socket.gethostname()
     while time.monotonic() < deadline and (not probe_is_here or psutil.pid_exists(task["pid"])):
         if budget and process.memory_info().rss > budget:
-            _give_up(task)
+            _exit_out_of_memory(task)
         time.sleep(_POLL_SECONDS)
     os._exit(1)
 
 
 def _train(task: dict[str, Any]) -> None:
     layout, found = Layout(**task["layout"]), models.find(task["model"])
-    model = models.Model(
-        architectures.resized(architectures.ready_to_train(found.config), task["layers"], layout.seq_len),
-        None,
-        whole=True,
-    )
+    resized = architectures.resized(architectures.ready_to_train(found.config), task["layers"], layout.seq_len)
+    model = models.Model(resized, pretrained=None, whole=True)
     shared = ("zero", "pp", "micro_batch", "seq_len", "accumulation", "offload", "activation_checkpointing")
     tp = layout.tp if layout.tp > 1 else None
     options = Options(Path(), mode=task["mode"], tp=tp, **{name: getattr(layout, name) for name in shared})
@@ -74,14 +70,14 @@ def _train(task: dict[str, Any]) -> None:
     if task["mode"] == STOCK_MODE and config["optimizer"]["params"]["torch_adam"]:
         config["optimizer"]["params"]["fused"] = True  # like DeepSpeed's FusedAdam, it makes no temporaries
     running = job.Job(model, config, options, layout.group_size, only_own_part=True)
-    batch = architectures.made_up_batch(model.config, model.task, running.batch_size, layout.seq_len)
+    batch = architectures.synthetic_batch(model.config, model.task, running.batch_size, layout.seq_len)
     for _ in range(STEPS):
         running.step(batch)
     if running.engine.skipped_steps:
         raise RuntimeError("A step was skipped for a gradient that is not finite, so it shows nothing about memory.")
 
 
-def _try(task: dict[str, Any]) -> None:
+def _run_trial(task: dict[str, Any]) -> None:
     if torch.cuda.is_available() and task["budget"]:
         total = torch.cuda.get_device_properties(torch.cuda.current_device()).total_memory
         torch.cuda.set_per_process_memory_fraction(min(1.0, task["budget"] / total))
@@ -90,14 +86,14 @@ def _try(task: dict[str, Any]) -> None:
     except Exception as error:
         if not oom_detection.reports_out_of_memory(f"{type(error).__name__}: {error}"):
             raise
-        _give_up(task)
+        _exit_out_of_memory(task)
     if task["budget"] and _peak_bytes() > task["budget"]:  # a spike between two looks
-        _give_up(task)
+        _exit_out_of_memory(task)
     _report(task, FITS)
 
 
 def _survey(task: dict[str, Any]) -> dict[str, Any]:
-    """This rank's device, and on a CPU what a rank holds beside its tensors, which depends on the installation."""
+    """Returns this rank's device, and on a CPU the memory that a rank needs beside its tensors."""
     on_this_node = int(os.environ.get("LOCAL_SIZE") or os.environ.get("LOCAL_WORLD_SIZE") or 1)
     found = sweeps.device_here(task["budget"], on_this_node)
     if found["device"] == "cpu":
@@ -117,9 +113,9 @@ def _run_rank(task: dict[str, Any]) -> None:
         raise ValueError(f"The launcher started {torch.distributed.get_world_size()} ranks: pass that as --gpus.")
     with cpu_products.tiled():
         if survey:
-            _leave(task, _survey(task))
+            _write_verdict(task, _survey(task))
         else:
-            _try(task)
+            _run_trial(task)
     torch.distributed.destroy_process_group()
 
 
@@ -129,8 +125,9 @@ def _main() -> None:
         for name in _IMPORTED_LATE:
             with contextlib.suppress(ImportError):
                 importlib.import_module(name)
-        sys.exit(launching.fork_cpu_ranks(task["ranks"], lambda: _run_rank(task)))
-    _run_rank(task)
+        launching.fork_cpu_ranks(task["ranks"], lambda: _run_rank(task))
+    else:
+        _run_rank(task)
 
 
 if __name__ == "__main__":

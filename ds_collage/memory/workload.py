@@ -53,7 +53,7 @@ class Training:
 
 
 class _Shape(NamedTuple):
-    """What of a layout changes the model that a rank runs."""
+    """The parts of a layout that change the model that a rank runs."""
 
     layers: int
     tp: int = 1
@@ -67,11 +67,11 @@ class _Shape(NamedTuple):
 
 
 class Part:
-    """One rank's layers, with both ends of the model."""
+    """The layers of one rank, together with the model's embedding and head."""
 
     def __init__(self, training: Training, shape: _Shape) -> None:
         self._training, self._shape, self._task = training, shape, architectures.task_of(training.config)
-        self.doubts: list[str] = []
+        self.caveats: list[str] = []
         self._untraceable = False
         config = architectures.resized(training.config, shape.layers, shape.positions)
         model = self._model = meta_models.build(config, self._task, training.attention)
@@ -88,7 +88,7 @@ class Part:
         divisor = 1
         if shape.tp > 1 and not meta_models.split(model, shape.tp, shape.pipelined):
             divisor = shape.tp
-            self.doubts.append(f"{config.model_type} has no tensor-parallel plan, so its activations are left whole")
+            self.caveats.append(f"{config.model_type} has no tensor-parallel plan, so its activations are left whole")
         if training.lora:
             meta_models.add_adapters(model, training.lora, in_fp32=shape.lora_at_stage3)
         if shape.checkpointing:
@@ -96,8 +96,10 @@ class Part:
             if training.lora:
                 model.enable_input_require_grads()
         self._list_weights(divisor)
-        chunk = architectures.size(config, "chunk_size", "mamba_chunk_size") or _DELTA_CHUNK * self._has("DeltaNet")
-        self.growth = Growth(self._trace, (chunk or 1) * shape.sp, self.positions)
+        self.can_checkpoint, self.has_scan = model.supports_gradient_checkpointing, self._has("Mamba|DeltaNet|Rwkv")
+        chunk = architectures.size(config, "chunk_size", "mamba_chunk_size")
+        chunk = chunk or (_DELTA_CHUNK if self._has("DeltaNet") else 1)
+        self.growth = Growth(self._trace, chunk * shape.sp, self.positions)
 
     def _list_weights(self, divisor: int) -> None:
         model = self._model
@@ -111,23 +113,14 @@ class Part:
             matrix = param.dim() > 1
             in_norm = isinstance(model.get_submodule(name.rpartition(".")[0]), nn.LayerNorm)
             decays = not in_norm and not _NO_DECAY.search(name)
-            self.weights[name] = Weight(
-                param.numel() // divisor**matrix, param.itemsize, param.requires_grad, decays, matrix
-            )
+            size = param.numel() // divisor if matrix else param.numel()
+            self.weights[name] = Weight(size, param.itemsize, param.requires_grad, decays, matrix)
         self.buffer_bytes = sum(buffer.nbytes for buffer in model.buffers())
         ends = (model.get_input_embeddings(), model.get_output_embeddings()) if self._shape.pipelined else (None, None)
         self.embedding, self.head = ({names[param] for param in end.parameters()} if end else set() for end in ends)
 
-    @property
-    def can_checkpoint(self) -> bool:
-        return self._model.supports_gradient_checkpointing
-
     def _has(self, pattern: str) -> bool:
         return any(re.search(pattern, type(module).__name__) for module in self._model.modules())
-
-    @property
-    def has_scan(self) -> bool:
-        return self._has("Mamba|DeltaNet|Rwkv")
 
     def _trace(self, samples: int, length: int, most_operations: float) -> Timeline:
         model, recipe = self._model, self._training.recipe._replace(sequence_ranks=self._shape.sp)
@@ -141,12 +134,12 @@ class Part:
                 raise
             except Exception as error:  # the model's own code can raise anything
                 self._untraceable = True
-                self.doubts.append(f"the model cannot be traced, so its activations are a guess ({one_line(error)})")
+                self.caveats.append(f"the model cannot be traced, so its activations are a guess ({one_line(error)})")
         return micro_batch.guess(model, samples * length, self._shape.checkpointing, recipe.chunked_loss)
 
 
 @dataclass(frozen=True, eq=False)
-class Stage:
+class PipelineStage:
     """One rank of one pipeline stage."""
 
     part: Part
@@ -164,7 +157,7 @@ class Workload:
     def __init__(self, training: Training) -> None:
         self.training, config = training, training.config
         self._part = functools.cache(functools.partial(Part, training))
-        self._stage = functools.cache(Stage)
+        self._stage = functools.cache(PipelineStage)
         self.layers, self.hidden = architectures.layers(config), architectures.hidden_size(config)
         self.vocabulary = architectures.size(config, "vocab_size")
         whole = self._part(_Shape(self.layers))
@@ -175,8 +168,8 @@ class Workload:
     def with_layers(self, layers: int) -> "Workload":
         return Workload(dataclasses.replace(self.training, config=architectures.resized(self.training.config, layers)))
 
-    def stages(self, layout: Layout) -> list[Stage]:
-        """The first and the last. Those between hold less than the first."""
+    def stages(self, layout: Layout) -> list[PipelineStage]:
+        """Returns the first and the last pipeline stage. Those between hold less than the first."""
         lora_at_stage3 = layout.zero == 3 and self.training.lora is not None
         positions = layout.seq_len if self.positions and layout.seq_len > self.positions else 0
         rest = layout.tp, layout.pp > 1, layout.activation_checkpointing, lora_at_stage3, positions

@@ -39,7 +39,7 @@ BEST_CASE, BY_DECAY, ONE_GROUP = "best case", "by decay", "one group"
 
 @dataclass(frozen=True)
 class ZeroSettings:
-    """Those that have no flag. Sizes are in elements."""
+    """The config's settings that no flag overrides. Sizes are in elements."""
 
     bucket: int
     prefetch: int
@@ -69,11 +69,11 @@ class Configured:
     batch_size: int | None = None
     mode: str | None = None
     notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)  # why the plan is rough
+    caveats: list[str] = field(default_factory=list)  # why the plan is rough
     ds_config: dict[str, Any] = field(default_factory=dict)
 
     def refusals(self, stage: int) -> dict[str, str]:
-        """The modes that training would refuse with this config at this ZeRO stage, each with the reason."""
+        """Returns the modes that training would refuse with this config at this ZeRO stage, each with the reason."""
         config = self.ds_config | {"zero_optimization": _zero_block(self.ds_config) | {"stage": stage}}
         reasons = {}
         for mode in modes.MODES:
@@ -108,7 +108,7 @@ def _settings(zero: Any, **others: Any) -> ZeroSettings:
     )
 
 
-def of_our_own_loop(hidden: int) -> Configured:
+def of_the_built_in_loop(hidden: int) -> Configured:
     return Configured(_settings(DeepSpeedZeroConfig(**rules.auto_sizes(hidden))))
 
 
@@ -149,13 +149,13 @@ def _zero_block(config: dict[str, Any]) -> dict[str, Any]:
     return {"stage": 1} if config.get("zero_optimization") is True else rules.block(config, "zero_optimization")
 
 
-def _doubts(config: dict[str, Any]) -> list[str]:
-    doubts = []
+def _caveats(config: dict[str, Any]) -> list[str]:
+    caveats = []
     for name, harmless in _NOT_PLANNED.items():
         *blocks, key = name.split(".")
         if rules.block(config, *blocks).get(key) not in (None, "auto", *harmless):
-            doubts.append(f"the plan leaves out what {name} changes")
-    return doubts
+            caveats.append(f"the plan leaves out what {name} changes")
+    return caveats
 
 
 def _read(config: dict[str, Any], hidden: int) -> Configured:
@@ -197,7 +197,7 @@ def _read(config: dict[str, Any], hidden: int) -> Configured:
     }
     layout = {key: value for key, value in layout.items() if value is not None}
     batch_size = _count(config, "train_batch_size")
-    return Configured(settings, layout, batch_size, _mode(config, fp16), notes, _doubts(config), config)
+    return Configured(settings, layout, batch_size, _mode(config, fp16), notes, _caveats(config), config)
 
 
 def read(path: Path, hidden: int) -> Configured:

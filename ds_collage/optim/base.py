@@ -1,4 +1,4 @@
-"""What CollageAdamW and CollageSGD share: the step, and the way to their state."""
+"""The base class of CollageAdamW and CollageSGD."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -18,7 +18,7 @@ from ds_collage.storage.modes import WEIGHT, WEIGHT_DELTA, value_of
 
 
 class EngineStep:
-    """A closure with which an engine runs its own updates inside `step`, where hooks and schedulers expect them."""
+    """A closure that runs an engine's update inside `optimizer.step`, where hooks and schedulers expect it."""
 
     def __init__(self, run: Callable[[], None]) -> None:
         self._run, self.done = run, False
@@ -58,7 +58,7 @@ class CollageOptimizer(torch.optim.Optimizer):
         self.param_groups = [hyperparameters.ParamGroup(group, self.defaults) for group in self.param_groups]
         for name, make in {"_meter": Meter, "_records": dict, "_overlaps": dict, "_entries": StateDictEntries}.items():
             vars(self).setdefault(name, make())  # a pickle need not have it
-        for weight in self._records.keys() & self.state.keys() if "_records" in state else ():
+        for weight in state.get("_records", {}).keys() & self.state.keys():
             self.state[weight] = WeightState(self.state[weight], self._records[weight])
 
     def _algorithm_of(self, group: Group) -> Algorithm:
@@ -67,10 +67,11 @@ class CollageOptimizer(torch.optim.Optimizer):
 
     @property
     def metrics(self) -> dict[str, float] | None:
-        """Those of the last measured step, or None before the first."""
+        """The metrics of the last measured step, or None before the first."""
         return self._meter.latest
 
     def add_param_group(self, param_group: Group) -> None:
+        """Adds `param_group`, a dict of "params" and any hyperparameters or "mode". Not after deepspeed.initialize."""
         if self._in_engine:
             raise RuntimeError(hyperparameters.added_too_late("A parameter group was added"))
         super().add_param_group(param_group)
@@ -87,7 +88,7 @@ class CollageOptimizer(torch.optim.Optimizer):
     @never_compiled
     @torch.no_grad()
     def full_precision(self, param: Tensor) -> Tensor:
-        """The weight plus its δ, as a new fp32 tensor."""
+        """Returns `param`, one of this optimizer's parameters, plus its δ, as a new fp32 tensor."""
         if param not in self.state and not any(param is own for group in self.param_groups for own in group["params"]):
             raise ValueError(
                 f"{self._algorithm.optimizer_type}.full_precision: this parameter is not one of the optimizer's. "
@@ -102,6 +103,7 @@ class CollageOptimizer(torch.optim.Optimizer):
     @never_compiled
     @torch.no_grad()
     def step(self, closure: Callable[[], float] | None = None) -> float | None:  # type: ignore[override]
+        """Updates every parameter that has a gradient. `closure`, if given, is called first and its loss returned."""
         self._refuse_graph_capture()
         self._entries.write_back()
         if isinstance(closure, EngineStep):
@@ -124,13 +126,14 @@ class CollageOptimizer(torch.optim.Optimizer):
             )
 
     def state_dict(self) -> dict[str, Any]:
+        """Returns the state in torch's layout, with δ beside the moments."""
         self._entries.write_back()
         with self.register_state_dict_post_hook(state_dicts.finish_saved, prepend=True):
             return super().state_dict()
 
     @torch.no_grad()
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Load the state of any mode, or of torch's optimizer, into this one's mode. On an error nothing changes."""
+        """Loads a `state_dict` of any mode, or of torch's optimizer, into this mode. On an error nothing changes."""
         self._entries.write_back()
         load = state_dicts.StateLoader()
         # Inside the user's own hooks, which so see the state as it was saved, and as it ends up.

@@ -69,13 +69,13 @@ class Batch:
 
     @property
     def rng_offset(self) -> int | None:
-        """What the step adds to each element's, unless nothing is rounded at random."""
+        """What this step adds to each element's RNG offset, or None if nothing is rounded stochastically."""
         if self.group["mode"] == "stochastic" and self.weights[0].dtype == torch.bfloat16:
             return dither.rng_offset_for("step", self.step)
         return 0 if self.is_compact else None
 
     def cut_into(self, segments: list[Segment]) -> None:
-        """Cuts the gradients where the segments, which cover the weights too, end."""
+        """Cuts the gradients at the ends of the segments, which also cover the weights."""
         grads, self.grads = (grad.view(-1) for grad in self.grads if grad.numel()), []
         rest = self.weights[0].new_empty(0)
         for size, rng_offset, in_metrics in segments:

@@ -1,4 +1,4 @@
-"""Turns the optimizer that a job would have used into ours."""
+"""Converts the optimizer that a job would have used into a CollageAdamW or CollageSGD."""
 
 import functools
 import inspect
@@ -59,7 +59,7 @@ def _steps_as(optimizer: Any, class_name: str) -> bool:
 
 
 def _decoupled(adam: Any, group: dict[str, Any]) -> dict[str, Any]:
-    """A copy of the group. Without decay, Adam and AdamW are one."""
+    """Returns a copy of the group, unless it uses L2 decay. Without decay, Adam and AdamW are the same."""
     by_default = getattr(adam, "adam_w_mode", isinstance(adam, torch.optim.AdamW))
     if group["weight_decay"] and not group.get("decoupled_weight_decay", by_default):
         raise ValueError(
@@ -70,7 +70,7 @@ def _decoupled(adam: Any, group: dict[str, Any]) -> dict[str, Any]:
 
 
 def _let_the_scheduler_see_steps(optimizer: Any) -> None:
-    """torch's scheduler had wrapped the former step, to warn of being called before it."""
+    """Wraps the new step as torch's scheduler had wrapped the old, or it would warn of being called too early."""
     reference = weakref.ref(optimizer)
 
     @functools.wraps(type(optimizer).step)

@@ -1,7 +1,7 @@
-"""Where the compact modes round up: at fractions of 32 bits, from the step and the element's place alone.
+"""The thresholds at which the compact modes round up: fractions of 32 bits, from the step and the element's index.
 
-They advance by irrational strides, so an element's fill [0, 1) evenly, and its rounding errors cancel sooner than
-those of independent random numbers.
+They advance by irrational strides, so one element's thresholds fill [0, 1) evenly, and its rounding errors cancel
+sooner than with independent random numbers.
 """
 
 import hashlib
@@ -18,16 +18,17 @@ _STEPS_IN_A_RUN = 64
 
 
 def rng_offset_for(*identity: object) -> int:
-    """Where the random bits of a parameter or of a step start. The same in every process."""
+    """Returns where the random bits of a parameter or a step start. It is the same in every process."""
     return int.from_bytes(hashlib.blake2b(repr(identity).encode(), digest_size=4).digest(), "little")
 
 
 def phases(step: int) -> list[int]:
+    """Returns the first element's thresholds for the weight, for √v and for m / √v."""
     run = step // _STEPS_IN_A_RUN
     return [(step * stride + rng_offset_for(run, stride)) & _32_BITS for stride in _STEP_STRIDES]
 
 
 def thresholds(first: int, like: Tensor, step: int) -> list[Tensor]:
-    """In the order of Phases, for consecutive elements from place `first` on."""
+    """Returns those three thresholds for consecutive elements from index `first` on."""
     places = torch.arange(like.numel(), device=like.device) * _ELEMENT_STRIDE + (first * _ELEMENT_STRIDE & _32_BITS)
     return [(places + phase) & _32_BITS for phase in phases(step)]

@@ -1,4 +1,4 @@
-"""Parameters that FSDP2 or torch's tensor parallelism spread over ranks. The kernels see only the local part."""
+"""DTensor parameters, as FSDP2 and torch's tensor parallelism make them. The kernels see only the local part."""
 
 import inspect
 import math
@@ -13,7 +13,7 @@ _CUTS_LOCALLY = "src_data_rank" in inspect.signature(distribute_tensor).paramete
 
 
 class Sharding(NamedTuple):
-    """Ranks hold different parts along these dimensions of the mesh, and replicas along the others."""
+    """The mesh dimensions along which ranks hold different parts. Along the others they hold replicas."""
 
     mesh: Any
     sharded: tuple[int, ...]
@@ -29,7 +29,7 @@ def sharding_of(param: Tensor) -> Sharding | None:
 
 
 def flat_offset(param: Any) -> int:
-    """Of the local part, in the flattened parameter. Other cuts than FSDP2's have none, and count from its rows."""
+    """Returns where the local part starts in the flattened parameter. Only sharding by rows, as in FSDP2, counts."""
     start, rows = 0, len(param) if param.dim() else 1
     for dimension, placement in enumerate(param.placements):
         if type(placement) is Shard and placement.dim == 0:
@@ -44,7 +44,7 @@ def local(tensor: Any) -> Any:
 
 
 def local_like(param: Tensor, tensor: Any) -> Any:
-    """The part of a gradient or a saved state that goes with this rank's part of the parameter."""
+    """Returns the part of a gradient or a saved state that goes with this rank's part of the parameter."""
     if not isinstance(param, DTensor) or not isinstance(tensor, Tensor) or tensor.shape != param.shape:
         return tensor
     if not isinstance(tensor, DTensor):
@@ -55,7 +55,7 @@ def local_like(param: Tensor, tensor: Any) -> Any:
 
 
 def like(param: Tensor, part: Tensor) -> Tensor:
-    """A local part, spread as the parameter is. DTensor.from_local would move an offloaded one to the device."""
+    """Wraps a local part in a DTensor like `param`. DTensor.from_local would move an offloaded one to the device."""
     if not isinstance(param, DTensor):
         return part
     sharding = torch.empty_like(param, dtype=part.dtype, requires_grad=False)
@@ -64,11 +64,12 @@ def like(param: Tensor, part: Tensor) -> Tensor:
 
 
 def total(sums: Mapping[tuple[torch.device, Any], Tensor]) -> Tensor | None:
-    """Adds up over the ranks that hold different parts, and so counts no replica twice."""
+    """Sums the metrics over the ranks that hold different parts, so that no replica counts twice."""
     parts = []
     for (_, sharding), part in sums.items():
-        for dimension in sharding.sharded if sharding else ():
+        if sharding:
             part = part.to(sharding.mesh.device_type)
-            torch.distributed.all_reduce(part, group=sharding.mesh.get_group(dimension))
+            for dimension in sharding.sharded:
+                torch.distributed.all_reduce(part, group=sharding.mesh.get_group(dimension))
         parts.append(part.cpu())
     return torch.stack(parts).sum(0) if parts else None

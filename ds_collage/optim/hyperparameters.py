@@ -1,4 +1,4 @@
-"""Checks of what users give the optimizers. Each error names the key."""
+"""Checks the optimizers' hyperparameters. Each error names the key."""
 
 import math
 from collections.abc import Mapping
@@ -40,7 +40,7 @@ def group_keys(algorithm: Algorithm) -> tuple[str, ...]:
 
 
 def _number(key: str, value: Any, below: float = math.inf) -> Any:
-    """The value itself, so that a tensor learning rate stays the tensor that a scheduler fills; text is parsed."""
+    """Checks a number, and parses it if it is text. A tensor stays the same tensor, which a scheduler may fill."""
     if isinstance(value, torch.Tensor) and value.numel() != 1:
         raise ValueError(f"Tensor {key} must be 1-element, but has shape {tuple(value.shape)}")
     try:
@@ -77,15 +77,15 @@ def _check_compact(algorithm: Algorithm, values: Mapping[str, Any]) -> None:
     if not algorithm.has_compact_modes or values.get("arithmetic") == "paper":
         raise ValueError(f"mode {mode!r} is for AdamW in the fused arithmetic. Choose exact, plus or light")
     beta1, beta2 = map(float, values.get("betas", (0, 0)))
-    if beta1**2 > beta2:
+    if beta1**2 > beta2:  # then m / √v, which these modes store, is unbounded
         raise ValueError(
-            f"with betas {beta1:g} and {beta2:g}, the first moment over the root of the second has no limit, and mode "
-            f"{mode!r} stores just that. Choose mode exact, or a betas[1] of at least {beta1**2:.4g}"
+            f"compact modes such as {mode!r} need betas[0]² ≤ betas[1], and betas are {beta1:g} and {beta2:g}. "
+            f"Choose mode exact, or a betas[1] of at least {beta1**2:.4g}"
         )
 
 
 def checked(algorithm: Algorithm, group: Mapping[str, Any]) -> dict[str, Any]:
-    """Those hyperparameters that a group has, with text parsed and letter case settled."""
+    """Returns the group's hyperparameters, checked, with text parsed and names in lower case."""
     try:
         values = {key: _value(key, group[key]) for key in group_keys(algorithm) if key in group}
         if values.get("nesterov") and (not values.get("momentum") or values.get("dampening")):
@@ -98,7 +98,7 @@ def checked(algorithm: Algorithm, group: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def checked_again(algorithm: Algorithm, group: Mapping[str, Any]) -> dict[str, Any]:
-    """Before a step, for a group that was right when it was added."""
+    """Like `checked`, before a step, for a group that was valid when it was added."""
     check_fixed_flags(algorithm, group)
     try:
         return checked(algorithm, group)
@@ -110,21 +110,18 @@ def checked_again(algorithm: Algorithm, group: Mapping[str, Any]) -> dict[str, A
 
 
 def without_unused_flags(group: Mapping[str, Any]) -> dict[str, Any]:
-    """For saving. torch.distributed.checkpoint wants every key of the loading job to be in the checkpoint."""
+    """Returns the group for saving. torch.distributed.checkpoint wants every key of the loading job to be saved."""
     idle = {*UNUSED_FLAGS, "amsgrad", "differentiable", *([] if group.get("maximize") else ["maximize"])}
     return {key: value for key, value in group.items() if key not in idle}
 
 
 def remove_unused_flags(group: dict[str, Any]) -> dict[str, Any]:
-    """Takes from a live group the keys that are not saved, and returns them.
-
-    To load a flattened state dict, torch looks up every key of the live group in it.
-    """
+    """Removes and returns the keys that are not saved: torch looks up every live key in a flattened state dict."""
     return {key: group.pop(key) for key in group.keys() - without_unused_flags(group).keys()}
 
 
 class ParamGroup(dict[str, Any]):
-    """A parameter group that answers for torch's idle switches, as in `group["amsgrad"]`, without listing them."""
+    """A parameter group that answers for torch's unused flags, as in `group["amsgrad"]`, without listing them."""
 
     def __init__(self, group: Mapping[str, Any], defaults: Mapping[str, Any]) -> None:
         super().__init__(group)

@@ -59,7 +59,7 @@ def _cpu_kernel(op: ModuleType, name: str) -> Kernel:
 
 @functools.cache
 def available(device_type: str) -> dict[str, Kernel]:
-    """By name, fastest first. The first call compiles, or warns that it cannot."""
+    """Returns the kernels by name, fastest first. The first call compiles, or warns that it cannot."""
     op = _op(device_type)
     if isinstance(op, BuildError):
         warn(
@@ -102,7 +102,7 @@ def why_not_compiled(device: torch.device) -> str:
 
 
 def sum_of_squares(grads: list[Tensor]) -> Tensor:
-    """One read of gradients of any dtypes on one device, with no copy of the contiguous ones."""
+    """Sums the squares of gradients of any dtypes on one device, without copying contiguous ones."""
     by_dtype: dict[torch.dtype, list[Tensor]] = {}
     for grad in grads:
         by_dtype.setdefault(grad.dtype, []).append(grad.contiguous())
@@ -110,6 +110,6 @@ def sum_of_squares(grads: list[Tensor]) -> Tensor:
 
 
 def advise_huge_pages(state: Tensor) -> None:
-    """Before the first write, and only where the system has them."""
+    """Asks the system for huge pages, if it has them. Call it before the first write."""
     if state.is_cpu and select(state.device) is not REFERENCE and not isinstance(op := _op("cpu"), BuildError):
         op.advise_huge_pages(state)

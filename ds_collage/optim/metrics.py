@@ -1,4 +1,4 @@
-"""The paper's precision metrics: the sums that a step gathers, and what they come to."""
+"""The paper's precision metrics: the sums that a step gathers, and the figures computed from them."""
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
@@ -21,7 +21,7 @@ def new_sums(device: Any) -> Tensor:
 
 
 def sums_of(update: Tensor, old: Tensor, now: Tensor, old_visible: Tensor, now_visible: Tensor) -> Tensor:
-    """For an intended update, and the weight before and after it: as stored, and as the model sees it."""
+    """Returns the sums for an intended update and the weight before and after it, with δ and without (visible)."""
     update, intended = update.double(), update != 0
     moves = now.double() - old.double(), now_visible.double() - old_visible.double()
     terms = [now.double().square(), update.square(), *(update * move for move in moves)]
@@ -31,7 +31,7 @@ def sums_of(update: Tensor, old: Tensor, now: Tensor, old_visible: Tensor, now_v
 
 @contextmanager
 def measured(stored: Mapping[str, Tensor], update: Tensor, sums: Tensor | None) -> Iterator[None]:
-    """Around the code that applies `update` to a piece of a weight."""
+    """Adds to `sums` what the block does to a chunk of a weight, compared with the intended `update`."""
     before = None if sums is None else (value_of(stored, WEIGHT), stored[WEIGHT].clone())
     yield
     if sums is not None and before:
@@ -75,12 +75,12 @@ class Meter:
 
     @contextmanager
     def measuring(self, step: int, groups: Sequence[Mapping[str, Any]], reduce: Reduce) -> Iterator[None]:
-        """Around all kernel calls of one step."""
+        """Gathers the sums of all kernel calls in the block, if this step is to be measured."""
         if not self.interval:
             yield
             return
-        rate = max(float(group["lr"]) for group in groups)
-        warming_up, self._last_rate = rate > self._last_rate, rate
+        lr = max(float(group["lr"]) for group in groups)
+        warming_up, self._last_rate = lr > self._last_rate, lr
         sums = self._sums = {} if step % self.interval == 0 else None
         try:
             yield
@@ -88,7 +88,7 @@ class Meter:
             self._sums = None
         if sums is not None and (total := reduce(sums)) is not None:
             self.latest = from_sums(step, total)
-            # Every run loses its first few updates while the rate is next to nothing.
+            # Every run loses its first few updates while the learning rate is next to nothing.
             if not warming_up:
                 self._advise(self.latest, {group["mode"] for group in groups})
 
@@ -100,5 +100,5 @@ class Meter:
             warn(
                 f"ds-collage: at step {latest['step']}, {latest['lost_updates']:.0%} of the updates were too small to "
                 f'change a weight and its δ in mode {" and ".join(sorted(modes))}. For a bf16 model, mode "exact" '
-                "keeps all that fp32 weights would, in the same bytes as plus. This is said only once."
+                "keeps all that fp32 weights would, in the same bytes as plus. This warning appears only once."
             )

@@ -47,5 +47,5 @@ def update(batch: Batch) -> None:
 
 
 def applies(group: dict[str, Any], dtype: torch.dtype) -> bool:
-    """Whether weights of this type in this group are updated here, and not by a kernel."""
+    """Whether weights of this dtype in this group are updated here, and not by a kernel."""
     return dtype == torch.bfloat16 and (group["arithmetic"] == "paper" or group["mode"] == "kahan")

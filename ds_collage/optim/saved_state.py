@@ -9,22 +9,8 @@ from torch import Tensor
 from ds_collage._errors import CheckpointError, warn
 from ds_collage.optim import algorithms, hyperparameters
 from ds_collage.optim.algorithms import Algorithm
-from ds_collage.storage import codes, formats
-from ds_collage.storage.modes import (
-    DELTA_OF,
-    MODES,
-    SLOTS,
-    VALUES,
-    WEIGHT,
-    WEIGHT_DELTA,
-    assign,
-    chunks,
-    delta_of,
-    is_code,
-    state_dtypes,
-    value_of,
-    window,
-)
+from ds_collage.storage import codes, formats, modes
+from ds_collage.storage.modes import DELTA_OF, MODES, SLOTS, VALUES, WEIGHT, WEIGHT_DELTA, is_code, value_of
 
 FORMAT_KEY = "collage_format"
 # Each version has added to the one before, so none needs a migration.
@@ -37,7 +23,7 @@ def check_format(saved: Mapping[str, Any], source: object) -> None:
     if not isinstance(version, int) or not 1 <= version <= FORMAT_VERSION:
         raise CheckpointError(
             f"{source} has format version {version!r}, and this ds-collage reads versions up to {FORMAT_VERSION}. "
-            "It comes from a newer release: upgrade ds-collage."
+            "It comes from a newer version: upgrade ds-collage."
         )
 
 
@@ -45,19 +31,19 @@ def check_algorithm(algorithm: Algorithm, saved_group: Mapping[str, Any], source
     name = saved.name if (saved := algorithms.of_saved(saved_group)) else saved_group.get(algorithms.NAME_KEY)
     if name not in (algorithm.name, None):
         raise CheckpointError(
-            f"{source} is {name}'s, which is not {algorithm.name}'s. Load the weights only; with an engine, "
+            f"{source} is for {name}, not for {algorithm.name}. Load the weights only; with an engine, "
             "load_optimizer_states=False keeps their δ."
         )
 
 
 def check_state(algorithm: Algorithm, saved: Mapping[str, Any], size: int, source: object) -> None:
-    """Empty state is fine: it belongs to a parameter that has never had a gradient."""
+    """Raises unless the saved state suits the algorithm and the size. A parameter without gradients has none."""
     held = {key for key, value in saved.items() if isinstance(value, Tensor) and key != "step"}
     allowed = {WEIGHT_DELTA, *algorithm.moments, DELTA_OF[algorithm.moments[-1]]}
     is_complete = not held or algorithm.moments_need or held >= set(algorithm.moments)
     if not is_complete or held.intersection([*SLOTS, "max_exp_avg_sq"]) - allowed:
         raise CheckpointError(
-            f"{source} holds the state {sorted(saved)}, which is not {algorithm.name}'s. Load the weights only."
+            f"{source} holds the state {sorted(saved)}, which {algorithm.name} cannot use. Load the weights only."
         )
     for key in held.intersection(SLOTS):
         if saved[key].numel() != size:
@@ -68,10 +54,10 @@ def check_state(algorithm: Algorithm, saved: Mapping[str, Any], size: int, sourc
 
 
 def check_not_cast(saved: Mapping[str, Any], saved_group: Mapping[str, Any], source: object) -> None:
-    """torch.distributed.checkpoint reads into the tensors that the optimizer has, whatever was saved."""
+    """Raises if the state has been ruined by a cast, as when torch.distributed.checkpoint reads into other dtypes."""
     if (mode := saved_group.get("mode")) not in MODES:
         return
-    for key, dtype in state_dtypes(mode, torch.bfloat16, algorithms.ADAMW.moments).items():
+    for key, dtype in modes.state_dtypes(mode, torch.bfloat16, algorithms.ADAMW.moments).items():
         found = getattr(saved.get(key), "dtype", dtype)
         holds_it = found in (dtype, torch.float32) or (dtype, found) == (torch.int16, torch.int32)
         if not holds_it and not (dtype.is_floating_point and found.is_floating_point):
@@ -83,12 +69,12 @@ def check_not_cast(saved: Mapping[str, Any], saved_group: Mapping[str, Any], sou
 
 
 def saved_step(saved: Mapping[str, Any], saved_group: Mapping[str, Any]) -> int:
-    """DeepSpeed's FusedAdam counts in the group. torch's SGD does not count, but has a buffer once it has stepped."""
+    """Returns the step count. FusedAdam keeps it in the group. torch's SGD has none, only a buffer after a step."""
     return int(saved.get("step", saved_group.get("step", saved.get("momentum_buffer") is not None)))
 
 
 def saved_hyperparameters(saved_group: Mapping[str, Any]) -> dict[str, Any]:
-    """What a group takes over from a checkpoint. Mode and arithmetic stay as the running job chose them."""
+    """Returns what a group takes from a checkpoint. The mode and arithmetic stay as the running job chose them."""
     # Adam without decay is AdamW without decay.
     moot = {} if saved_group.get("weight_decay") else {"decoupled_weight_decay": True}
     hyperparameters.check_extra_keys(algorithms.of_saved(saved_group) or algorithms.ADAMW, {**saved_group, **moot})
@@ -99,17 +85,17 @@ def saved_hyperparameters(saved_group: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _dtypes(tensors: Mapping[str, Any], key: str) -> list[torch.dtype]:
-    return [tensor.dtype for tensor in (tensors[key], delta_of(tensors, key)) if tensor is not None]
+    return [tensor.dtype for tensor in (tensors[key], modes.delta_of(tensors, key)) if tensor is not None]
 
 
 def _restore_codes(target: Mapping[str, Any], saved: Mapping[str, Any]) -> set[str]:
-    """Both moments at once, since in a compact mode each depends on the other's bits."""
+    """Restores both moments at once, since in a compact mode each depends on the other's bits."""
     keys = codes.FIRST, codes.SECOND
     source = {key: saved[key].contiguous() for key in (*keys, DELTA_OF[codes.SECOND]) if saved.get(key) is not None}
     present = [key for key in keys if key in source]
     rounded: set[str] = set()
-    for part in chunks(source[present[0]].numel()) if present else ():
-        old, new = window(source, part), window(target, part)
+    for part in modes.chunks(source[present[0]].numel() if present else 0):
+        old, new = modes.window(source, part), modes.window(target, part)
         if all(key in old and old[key].dtype == new[key].dtype for key in keys):
             for key in keys:
                 new[key].copy_(old[key])
@@ -119,14 +105,14 @@ def _restore_codes(target: Mapping[str, Any], saved: Mapping[str, Any]) -> set[s
             codes.set_moments(new, *(values.get(key, torch.zeros_like(values[present[0]])) for key in keys))
         else:
             for key, value in values.items():
-                assign(new, key, value)
+                modes.assign(new, key, value)
         rounded |= {key for key in set(values) - rounded if not torch.equal(value_of(new, key), values[key])}
     return rounded
 
 
 @torch.no_grad()
 def restore(target: Mapping[str, Any], saved: Mapping[str, Any]) -> set[str]:
-    """Copy each value that both hold, bit for bit where the formats agree. Returns those that lost precision."""
+    """Copies each value that both hold, bit for bit where the formats agree. Returns those that lost precision."""
     moments = codes.FIRST, codes.SECOND
     coded = all(key in target for key in moments) and any(
         is_code(side, key) for side in (target, saved) for key in moments
@@ -136,16 +122,16 @@ def restore(target: Mapping[str, Any], saved: Mapping[str, Any]) -> set[str]:
         if key not in target or saved.get(key) is None or (coded and key in moments):
             continue
         source = {name: saved[name].contiguous() for name in (key, DELTA_OF.get(key, "")) if name in saved}
-        if len(source) > 1 and source[key].dtype == torch.float32 != source[DELTA_OF[key]].dtype:
+        if len(source) > 1 and source[key].dtype == torch.float32 and source[DELTA_OF[key]].dtype != torch.float32:
             del source[DELTA_OF[key]]  # the value has been replaced by one that needs none
-        for part in chunks(saved[key].numel()):
-            old, new = window(source, part), window(target, part)
+        for part in modes.chunks(saved[key].numel()):
+            old, new = modes.window(source, part), modes.window(target, part)
             if _dtypes(source, key) == _dtypes(target, key):
                 for name in old:
                     new[name].copy_(old[name])
                 continue
             value = value_of(old, key).to(new[key].device)
-            assign(new, key, value)
+            modes.assign(new, key, value)
             if key not in rounded and not torch.equal(value_of(new, key), value):
                 rounded.add(key)
     return rounded
@@ -153,7 +139,7 @@ def restore(target: Mapping[str, Any], saved: Mapping[str, Any]) -> set[str]:
 
 @torch.no_grad()
 def restore_delta(weight: Tensor, target: Mapping[str, Any], saved: Mapping[str, Any]) -> set[str]:
-    """Where the weight is not in the saved state. To convert δ, the model must have been loaded first."""
+    """Restores δ from a state that lacks the weight. To convert δ, the model must have been loaded first."""
     if WEIGHT_DELTA not in saved:
         return set()
     if WEIGHT_DELTA not in target:
@@ -166,9 +152,9 @@ def restore_delta(weight: Tensor, target: Mapping[str, Any], saved: Mapping[str,
         target[WEIGHT_DELTA].copy_(delta)
         return set()
     rounded, weight, delta = set(), weight.contiguous(), delta.contiguous()
-    for part in chunks(weight.numel()):
-        old, new = (window({WEIGHT: weight, WEIGHT_DELTA: side}, part) for side in (delta, target[WEIGHT_DELTA]))
-        assign(new, WEIGHT_DELTA, value_of(old, WEIGHT_DELTA))
+    for part in modes.chunks(weight.numel()):
+        old, new = (modes.window({WEIGHT: weight, WEIGHT_DELTA: side}, part) for side in (delta, target[WEIGHT_DELTA]))
+        modes.assign(new, WEIGHT_DELTA, value_of(old, WEIGHT_DELTA))
         if not torch.equal(value_of(new, WEIGHT), value_of(old, WEIGHT)):
             rounded.add(WEIGHT_DELTA)
     return rounded

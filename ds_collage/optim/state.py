@@ -1,4 +1,4 @@
-"""`optimizer.state`, which users zero, replace, move and delete. Whatever they do, the next step finds it in order."""
+"""The entries of `optimizer.state`. Users may zero, replace, move or delete them, and the next step repairs them."""
 
 import collections
 import functools
@@ -38,7 +38,7 @@ class _StepCount(int):
 
 @dataclass
 class Record:
-    """What is known of a weight beyond its entry in `optimizer.state`, and so outlives it."""
+    """What is known of a weight beyond its entry in `optimizer.state`, and survives clearing that."""
 
     mode: str
     dtype: torch.dtype
@@ -60,7 +60,7 @@ def _invalidating(change: Any) -> Callable[..., Any]:
 
 
 class WeightState(dict[str, Any]):
-    """One weight's entry. It notices changes, so that a step need not look for them."""
+    """One weight's entry. Any change clears `is_valid`, so that a step need not inspect every tensor."""
 
     __slots__ = ("__weakref__", "is_valid", "record")
 
@@ -99,7 +99,7 @@ def steps_taken(state: dict[str, Any] | None) -> int:
 
 
 def new_tensor(weight: Tensor, dtype: torch.dtype) -> Tensor:
-    """Zeros that are contiguous, beside the weight, and spread over ranks as it is."""
+    """Returns contiguous zeros with the weight's shape, device and sharding."""
     tensor = torch.empty_like(weight, dtype=dtype, memory_format=torch.contiguous_format, requires_grad=False)
     kernels.advise_huge_pages(dtensors.local(tensor))
     dtensors.local(tensor).zero_()
@@ -115,7 +115,7 @@ def _fits(tensor: Any, weight: Tensor, dtype: torch.dtype) -> bool:
 
 @torch.no_grad()
 def repair_state(state: WeightState, weight: Tensor, dtypes: Mapping[str, torch.dtype]) -> None:
-    """What is missing becomes zero. What has another dtype, device or layout is converted."""
+    """Creates missing state as zeros, and converts state of another dtype, device or layout."""
     if state.get(WEIGHT_DELTA) is None and state.record.delta is not None:
         state[WEIGHT_DELTA] = state.record.delta
     invalid = {key for key, dtype in dtypes.items() if not _fits(state.get(key), weight, dtype)}
@@ -133,8 +133,8 @@ def repair_state(state: WeightState, weight: Tensor, dtypes: Mapping[str, torch.
             )
         if state.record.coded and key != WEIGHT_DELTA and value.dtype != dtypes[key] and value.any():
             raise ValueError(
-                f"{key} in the optimizer's state has become {value.dtype}, but in mode {state.record.mode} it holds "
-                "codes, which can be zeroed and not computed with. To set a moment, use load_state_dict, or under an "
+                f"{key} in the optimizer's state has become {value.dtype}, but mode {state.record.mode} stores "
+                "it encoded, so it can only be zeroed. To set a moment, use load_state_dict, or under an "
                 "engine deepspeed.utils.safe_set_full_optimizer_state."
             )
     fresh = {key: new_tensor(weight, dtypes[key]) for key in dtypes if key in invalid}

@@ -1,4 +1,4 @@
-"""`state_dict` and `load_state_dict` without an engine. These run as hooks of torch's own, which does the rest."""
+"""`state_dict` and `load_state_dict` without an engine. These run as hooks inside torch's own methods."""
 
 import collections
 import functools
@@ -31,7 +31,7 @@ def finish_saved(optimizer: Any, saved: dict[str, Any]) -> dict[str, Any]:
 
 
 class StateLoader:
-    """Our tensors go around torch, which would cast them to their parameter's dtype. A wrapper's own go through it."""
+    """Takes our tensors past torch, which would cast them to their parameter's dtype. Other keys go through torch."""
 
     def __init__(self) -> None:
         self.rounded: set[str] = set()
@@ -93,7 +93,7 @@ class StateLoader:
 
 
 class _WatchedCopy:
-    """Holds neither the entry nor the tensor in it, so that they go when their user is done."""
+    """Writes a change of a copied tensor back. It holds neither the entry nor the tensor, so both can be freed."""
 
     def __init__(self, entry: dict[str, Any], key: str, write: Callable[[Any], None]) -> None:
         self._entry, self._key, self._write = weakref.ref(entry), key, write
@@ -114,6 +114,12 @@ class _WatchedCopy:
 
 
 class StateDictEntries:
+    """Makes each weight's entry in a state_dict, which shares the live state's memory except for two copies.
+
+    The step count becomes a tensor, as in torch. Sharded int16 is widened, since neither NCCL nor gloo can send it.
+    torch.distributed.checkpoint loads by writing into a state_dict, so writes to these copies are carried over.
+    """
+
     def __init__(self) -> None:
         self._copies: set[_WatchedCopy] = set()
 
@@ -158,7 +164,7 @@ class StateDictEntries:
 
 
 def narrowed(saved: dict[str, Any], mode: Any) -> dict[str, Any]:
-    """Undoes the widening. The state of a parameter that is fp32 itself has no δ, and holds fractions."""
+    """Undoes the widening of integer state. The state of an fp32 parameter has no δ and holds fractions."""
     if mode not in MODES:
         return saved
     dtypes = state_dtypes(mode, torch.bfloat16, tuple(key for key in SLOTS if key in saved and key != WEIGHT_DELTA))

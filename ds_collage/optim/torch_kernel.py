@@ -16,7 +16,7 @@ from ds_collage.storage.modes import WEIGHT, WEIGHT_DELTA, chunks, value_of
 def _compact_adamw(
     stored: dict[str, Tensor], grad: Tensor, scale: Any, batch: Batch, root_threshold: Tensor, ratio_threshold: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The direction to move in, and AdamW's own. compact.h gives the reasons."""
+    """Returns the direction with error feedback and without. compact.h gives the reasons."""
     s, feedback, width = batch.scalars(), batch.compact_scalars(), codes.width_of(stored)
     r = codes.read_root(stored)
     m = s.beta1 * (codes.read_ratio(stored) * r) + s.one_minus_beta1 * scale * grad

@@ -1,8 +1,8 @@
-"""AdamW's moments in the compact modes: r = √v and u = m / r as small floats. Equal to compact.h bit for bit.
+"""The moment formats of the compact modes: r = √v and u = m / r as small floats. Equal to compact.h bit for bit.
 
-`exp_avg` is a byte with u's sign, 3 bits of exponent and 4 of significand, and `exp_avg_sq` 16 bits of r: 6 and 10.
-Or `exp_avg_sq` is a byte too. Then u has 1 bit of significand and r has 5, the last three of them in u's byte.
-Either way, zeroing a tensor zeroes its moment.
+`exp_avg` is a byte with u's sign, 3 bits of exponent and 4 of significand, and `exp_avg_sq` 16 bits of r: 6 and 10. Or
+`exp_avg_sq` is a byte too. Then u has 1 bit of significand and r has 5, the last three of them in u's byte. Either way,
+zeroing a tensor zeroes its moment.
 """
 
 from collections.abc import Mapping
@@ -20,7 +20,7 @@ NEAREST = 1 << 31
 
 
 class Width(NamedTuple):
-    """The bits of an fp32 that r and u lack, and their largest values."""
+    """How many low bits of an fp32 the codes of r and u drop, and their largest values."""
 
     root_shift: int
     ratio_shift: int
@@ -44,7 +44,7 @@ def _rounded(offset: Tensor, threshold: Threshold, shift: int) -> Tensor:
 
 
 def round_root(root: Tensor, width: Width, threshold: Threshold) -> Tensor:
-    """As the bits of an fp32, less those of the least root. NaN becomes the least."""
+    """Returns r's code: the bits of an fp32 minus those of the least root. NaN becomes the least root."""
     inside = root.nan_to_num(0).clamp(LEAST_ROOT, width.top_root)
     return _rounded(inside.view(torch.int32) - _LEAST_ROOT_BITS, threshold, width.root_shift)
 
@@ -58,7 +58,7 @@ def within_ratio_range(size: Tensor, width: Width) -> Tensor:
 
 
 def round_ratio(size: Tensor, width: Width, threshold: Threshold) -> Tensor:
-    """For a size within its range. a + max(a, least normal) is a normal number, whose binades are just the format's."""
+    """Returns the code of an |u| in range. |u| + max(|u|, least normal) is an fp32 with this format's binades."""
     lifted = size + size.clamp(min=LEAST_NORMAL_RATIO)
     return _rounded(lifted.view(torch.int32) - _LEAST_NORMAL_RATIO_BITS, threshold, width.ratio_shift)
 
@@ -69,7 +69,7 @@ def ratio_from(code: Tensor) -> Tensor:
 
 
 def read_root(tensors: Mapping[str, Any]) -> Tensor:
-    """The least root stands for zero, and reads as itself."""
+    """Decodes r. Zero is stored as the least root, and reads as that."""
     second, first = tensors[SECOND].int(), tensors.get(FIRST)
     if width_of(tensors) is WIDE:
         return root_from((second & 0xFFFF) << WIDE.root_shift)
@@ -84,7 +84,7 @@ def read_ratio(tensors: Mapping[str, Any]) -> Tensor:
 
 
 def write(tensors: Mapping[str, Any], root: Tensor, ratio: Tensor, negative: Tensor) -> None:
-    """From rounded codes."""
+    """Packs the rounded codes and u's sign into the two state tensors."""
     first = negative.int() << 7 | ratio >> 19
     if width_of(tensors) is WIDE:
         tensors[FIRST].copy_(first)
@@ -95,7 +95,7 @@ def write(tensors: Mapping[str, Any], root: Tensor, ratio: Tensor, negative: Ten
 
 
 def moment(tensors: Mapping[str, Any], key: str) -> Tensor:
-    """A coded one, as fp32 and exactly. Someone may have replaced the other by plain numbers, or deleted it."""
+    """Decodes one moment exactly, as fp32. The user may have replaced or deleted the other one."""
     if key == SECOND:
         root = read_root(tensors)
         return root.square().masked_fill_(root == LEAST_ROOT, 0)
@@ -106,7 +106,7 @@ def moment(tensors: Mapping[str, Any], key: str) -> Tensor:
 
 
 def set_moments(tensors: Mapping[str, Any], first: Tensor, second: Tensor) -> None:
-    """To the nearest that can be stored. A first moment that is too large for the second is cut down."""
+    """Stores the nearest codes. A first moment that is too large for the second is clamped."""
     width = width_of(tensors)
     root = round_root(second.double().sqrt().float(), width, NEAREST)
     size = within_ratio_range(first.float().abs() / root_from(root), width)
@@ -114,7 +114,7 @@ def set_moments(tensors: Mapping[str, Any], first: Tensor, second: Tensor) -> No
 
 
 def set_moment(tensors: Mapping[str, Any], key: str, value: Tensor) -> None:
-    """And keeps the other. The second grows where the first needs room, so the two may be set in either order."""
+    """Stores one moment. The second grows where the first needs room, so they may be set in either order."""
     value = value.to(tensors[key].device, torch.float32)
     if key == SECOND:
         set_moments(tensors, moment(tensors, FIRST), value)

@@ -1,4 +1,4 @@
-"""Splitting an fp32 value into what is stored, and joining it again. Equal to formats.h bit for bit."""
+"""The weight formats: splitting an fp32 into 16 bits and a δ, and joining them. Equal to formats.h bit for bit."""
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ _32_BITS = 0xFFFFFFFF
 
 
 def _bits(value: Tensor) -> Tensor:
-    """Any NaN becomes the one that the kernels store."""
+    """Returns the bits of an fp32, with every NaN as the one that the kernels store."""
     return value.view(torch.int32).masked_fill(value.isnan(), _QUIET_NAN)
 
 
@@ -21,7 +21,7 @@ def _upper_half(bits: Tensor) -> Tensor:
 
 
 def join(high: Tensor, delta: Tensor | None) -> Tensor:
-    """A new fp32 tensor. For a pair that `split` made, nothing is rounded."""
+    """Returns `high` plus its δ as a new fp32 tensor. For a pair that `split` made, nothing is rounded."""
     value = high.detach().to(torch.float32, copy=True)
     if delta is None:
         return value
@@ -33,7 +33,7 @@ def join(high: Tensor, delta: Tensor | None) -> Tensor:
 
 
 def without_stale(high: Tensor, delta: Tensor, slack: int = 0) -> Tensor:
-    """A δ of more than half a step, times 2**slack, is left over from a value that has since been overwritten."""
+    """Zeroes a δ of over half an ulp times 2**slack, which is left from a value that has since been overwritten."""
     if delta.dtype != torch.bfloat16 or high.dtype == torch.float32:
         return delta
     high_bits, low_bits = high.detach().view(torch.int16), delta.view_as(high).view(torch.int16)
@@ -46,7 +46,7 @@ def without_stale(high: Tensor, delta: Tensor, slack: int = 0) -> Tensor:
 
 
 def split(value: Tensor, high_dtype: torch.dtype, delta_dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-    """The nearest 16-bit number, and what is left. Infinity and NaN leave nothing."""
+    """Returns the nearest 16-bit number and the remainder as δ. Infinity and NaN get a δ of zero."""
     value = value.detach().float()
     if delta_dtype in _UNIT_BITS:
         return split_at(value, delta_dtype, 1 << 31)
@@ -55,14 +55,14 @@ def split(value: Tensor, high_dtype: torch.dtype, delta_dtype: torch.dtype) -> t
 
 
 def split_at(value: Tensor, delta_dtype: torch.dtype, threshold: Tensor | int) -> tuple[Tensor, Tensor]:
-    """Into a bf16 and a count. What the count cannot hold is rounded up at the threshold, a fraction of 32 bits."""
+    """Splits into a bf16 and an integer δ. Lower bits round up at the threshold, a fraction of 32 bits."""
     unit = _UNIT_BITS[delta_dtype]
     bits = (_bits(value) + (threshold >> (32 - unit))).int() if unit else _bits(value)
     return _upper_half(bits + 0x8000), (bits >> unit).to(delta_dtype)
 
 
 def round_at(value: Tensor, threshold: Tensor) -> Tensor:
-    """The same with no count."""
+    """Rounds to bf16, upwards at the threshold."""
     return _upper_half(_bits(value) + (threshold >> 16))
 
 
@@ -73,7 +73,7 @@ def delta_as_number(high: Tensor, delta: Tensor) -> Tensor:
 
 
 def delta_from_number(high: Tensor, number: Tensor, dtype: torch.dtype) -> Tensor:
-    """The δ that comes closest to adding `number` to a `high` that must stay as it is."""
+    """Returns the δ that comes closest to adding `number` to `high`, which stays as it is."""
     if dtype not in _UNIT_BITS:
         return number.to(dtype)
     start, end = (_bits(value).long() & 0x7FFFFFFF for value in (high.float(), high.float() + number.float()))
@@ -82,7 +82,7 @@ def delta_from_number(high: Tensor, number: Tensor, dtype: torch.dtype) -> Tenso
 
 
 def round_stochastically(value: Tensor, rng_offset: int) -> Tensor:
-    """For a flat fp32 tensor whose first element has this counter."""
+    """Rounds a flat fp32 tensor to bf16 without bias. `rng_offset` is that of its first element."""
     x = (torch.arange(value.numel(), device=value.device) + rng_offset) * 0x9E3779B9 & _32_BITS
     x = (x ^ x >> 16) * 0x85EBCA6B & _32_BITS
     x = (x ^ x >> 13) * 0xC2B2AE35 & _32_BITS

@@ -35,7 +35,7 @@ CHUNK = 1 << 18
 
 
 def state_dtypes(mode: str, weight_dtype: torch.dtype, moments: tuple[str, ...]) -> dict[str, torch.dtype]:
-    """A parameter that the model keeps in fp32 needs no δ, and gets plain fp32 moments in every mode."""
+    """Returns the dtype of each state tensor. An fp32 parameter gets no δ, and fp32 moments, in every mode."""
     stored = Mode(None, torch.float32, torch.float32) if weight_dtype == torch.float32 else MODES[mode]
     dtypes = {WEIGHT_DELTA: stored.weight_delta} if stored.weight_delta else {}
     dtypes |= {key: stored.first if key == codes.FIRST else stored.second for key in moments}
@@ -55,7 +55,7 @@ def is_code(tensors: Mapping[str, Any], key: str) -> bool:
 
 
 def value_of(tensors: Mapping[str, Any], key: str) -> Tensor:
-    """A stored value with its δ, where it has one, as fp32."""
+    """Returns a stored value plus its δ, if it has one, as fp32."""
     if key == WEIGHT_DELTA:
         return formats.delta_as_number(tensors[WEIGHT], formats.without_stale(tensors[WEIGHT], tensors[key]))
     high, delta = tensors[key], delta_of(tensors, key)
@@ -66,7 +66,7 @@ def value_of(tensors: Mapping[str, Any], key: str) -> Tensor:
 
 @torch.no_grad()
 def assign(tensors: Mapping[str, Any], key: str, value: Tensor) -> None:
-    """Store a flat value of any dtype under `key` of flat tensors, with its δ where they have one."""
+    """Stores a flat value of any dtype under `key`, split into a δ if the flat `tensors` have one."""
     high, delta = tensors[key], delta_of(tensors, key)
     for part in chunks(high.numel()):
         if key == WEIGHT_DELTA:
@@ -80,5 +80,5 @@ def assign(tensors: Mapping[str, Any], key: str, value: Tensor) -> None:
 
 
 def window(tensors: Mapping[str, Any], part: slice) -> dict[str, Tensor]:
-    """Flat views of the same elements of a weight and its state."""
+    """Returns flat views of the same elements of a weight and its state."""
     return {key: tensors[key].detach().view(-1)[part] for key in SLOTS if key in tensors}

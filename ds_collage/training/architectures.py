@@ -1,4 +1,4 @@
-"""Any architecture that transformers builds, whole: its task, its sizes, and a made-up batch to train it on."""
+"""Works with any architecture that transformers builds: its task, its sizes, and a synthetic batch to train it on."""
 
 import copy
 import functools
@@ -13,7 +13,6 @@ from torch import Tensor
 from transformers.models.auto import modeling_auto
 
 from ds_collage._messages import one_line
-from ds_collage.training import splits
 
 # A config's own `architectures` chooses among these. Otherwise the first that has the model is the whole of it.
 _MAPPINGS = {
@@ -67,7 +66,7 @@ def building(config: Any) -> Iterator[None]:
 
 
 def language_part(config: Any) -> Any:
-    """Unlike get_text_config, never a copy."""
+    """Returns the language model's config. Unlike get_text_config, it never returns a copy."""
     try:
         inner = config.get_text_config()
     except ValueError:  # it has two
@@ -76,7 +75,7 @@ def language_part(config: Any) -> Any:
 
 
 def per_layer(config: Any, name: str) -> list[Any]:
-    """The values that a setting of the language model has: several if its layers differ, none if it is unset."""
+    """Returns a setting's values in the language model: several if its layers differ, none if it is unset."""
     inner = language_part(config)
     differing = getattr(inner, "per_layer_attributes", None) or ()  # transformers refuses to give one value for those
     owners = inner.per_layer_config if {name, inner.attribute_map.get(name)} & set(differing) else [inner]
@@ -85,7 +84,7 @@ def per_layer(config: Any, name: str) -> list[Any]:
 
 
 def size(config: Any, *names: str) -> int:
-    """The first of these that the language model has, or 0. Where it differs by layer, the largest."""
+    """Returns the first of these settings that the language model has, or 0. If it differs by layer, the largest."""
     return max(next(filter(None, (per_layer(config, name) for name in names)), [0]))
 
 
@@ -102,8 +101,12 @@ def positions(config: Any) -> int:
 
 
 def check_splits(config: Any, tp: int, pp: int) -> None:
-    heads, key_value_heads = (per_layer(config, f"num_{kind}_heads") for kind in ("attention", "key_value"))
-    splits.check_model(tp, pp, heads, key_value_heads, layers(config) or 1)
+    for key, what in (("num_attention_heads", "attention heads"), ("num_key_value_heads", "key-value heads")):
+        for count in per_layer(config, key):
+            if count % tp:
+                raise ValueError(f"The model's {count} {what} are not divisible by --tp {tp}.")
+    if pp > (depth := layers(config) or 1):
+        raise ValueError(f"--pp {pp} is more than the model's {depth} layers.")
 
 
 def _repeat_layers(config: Any, before: int, depth: int) -> None:
@@ -121,13 +124,13 @@ def _repeat_layers(config: Any, before: int, depth: int) -> None:
 
 
 def resized(config: Any, depth: int, least_positions: int = 0) -> Any:
-    """With so many layers, in the encoder and the decoder alike, and room for so many positions."""
+    """Returns a config with this many layers, in the encoder and the decoder alike, and enough positions."""
     before, config = layers(config), copy.deepcopy(config)
     inner = language_part(config)
     if depth != before:
         with building(config):
             _repeat_layers(inner, before, depth)
-    reserved = 2 * (least_positions > 0 and getattr(inner, "pad_token_id", None) == 1)  # RoBERTa counts from its pad
+    reserved = 2 if least_positions and getattr(inner, "pad_token_id", None) == 1 else 0  # RoBERTa counts from its pad
     for key in _POSITIONS:
         if 0 < (getattr(inner, key, None) or 0) < least_positions + reserved:
             setattr(inner, key, least_positions + reserved)
@@ -135,20 +138,20 @@ def resized(config: Any, depth: int, least_positions: int = 0) -> Any:
 
 
 def ready_to_train(config: Any) -> Any:
-    """In 16 bits, with every layer running, and with the tokens that a tokenizer would have named."""
+    """Returns a config without quantization or layer drop, and with the token ids that a tokenizer would supply."""
     config = copy.deepcopy(config)
     for part in (config, *(value for value in vars(config).values() if hasattr(value, "to_dict"))):
         vars(part).pop("quantization_config", None)
         vars(part).update({key: 0.0 for key in vars(part) if key.endswith("layerdrop")})
         part.use_cache = False
-        for key in ("pad_token_id", "decoder_start_token_id")[: 1 + config.is_encoder_decoder]:
+        for key in ["pad_token_id", "decoder_start_token_id"] if config.is_encoder_decoder else ["pad_token_id"]:
             if getattr(part, key, None) is None:
                 setattr(part, key, 0)
     return config
 
 
 def checkpoint_activations(model: Any, *options: dict[str, Any]) -> None:
-    """transformers renamed it in 5."""
+    """Turns on activation checkpointing, which transformers 5 renamed."""
     (getattr(model, "activation_checkpointing_enable", None) or model.gradient_checkpointing_enable)(*options)
 
 
@@ -158,7 +161,7 @@ def image_shape(config: Any) -> tuple[int, ...]:
 
 
 def _inputs(config: Any, task: str) -> tuple[str, bool]:
-    """The name of its main input, and whether it cannot run without an image."""
+    """Returns the name of the model's main input, and whether it needs an image."""
     if runs_own_code(config) or type(config) not in maker(task)._model_mapping:  # or the text part of a larger one
         return "input_ids", False
     found = maker(task)._model_mapping[type(config)]
@@ -167,8 +170,8 @@ def _inputs(config: Any, task: str) -> tuple[str, bool]:
     return kind.main_input_name, image is not None and image.default is image.empty
 
 
-def made_up_batch(config: Any, task: str, samples: int, length: int, device: str = "cpu") -> dict[str, Tensor]:
-    """Without padding. An encoder of text gets as many tokens as its decoder."""
+def synthetic_batch(config: Any, task: str, samples: int, length: int, device: str = "cpu") -> dict[str, Tensor]:
+    """Returns a synthetic batch without padding. A text encoder gets as many tokens as its decoder."""
     name, needs_image = _inputs(config, task)
     vocabulary = size(config, "vocab_size") or 4
     # Clear of the special tokens, which stand at either end.

@@ -1,4 +1,4 @@
-"""A text as batches for a language model: to predict each next token, or masked ones."""
+"""Turns a text into batches. Their order depends only on the seed, so a run's position is a single number."""
 
 import functools
 import math
@@ -18,9 +18,9 @@ IGNORED = -100  # a label that adds nothing to the loss
 
 
 def masked(tokens: Tensor, tokenizer: tokenizing.Tokenizer, seed: int) -> dict[str, Tensor]:
-    """BERT's rule: of the chosen tokens 80% are hidden, 10% replaced at random and 10% left as they are.
+    """Applies BERT's masking: of the chosen tokens 80% are hidden, 10% replaced at random and 10% kept.
 
-    Every row has the same number chosen, so the mean of micro-batches' losses is the batch's loss.
+    Every row has the same number chosen, so the mean of the micro-batches' losses is the batch's loss.
     """
     generator = torch.Generator().manual_seed(seed)
     count = max(1, round(MASKED_SHARE * tokens.shape[1]))
@@ -46,7 +46,7 @@ class Corpus:
         )
         if self._masked and None in (tokenizer.mask, tokenizer.first, tokenizer.last):
             raise ValueError("A masked language model needs a tokenizer with mask, cls and sep tokens, such as BERT's.")
-        length = options.seq_len - 2 * self._masked
+        length = options.seq_len - 2 if self._masked else options.seq_len  # room for the cls and sep tokens
         if length < 1:
             raise ValueError("A masked language model needs a --seq-len of at least 3.")
         if length < 2 and not self._masked:
@@ -66,7 +66,7 @@ class Corpus:
         return masked(tokens, self.tokenizer, hash((self._seed, first))) if self._masked else causal(tokens)
 
     def validation_batches(self, size: int, most: int) -> list[dict[str, Tensor]]:
-        """The same text and masks for every seed."""
+        """Returns batches with the same text and masks for every seed."""
         total = size * max(1, min(most, self._validation.count) // size)
         tokens = self._validation.spread(0, total, total)
         whole = masked(tokens, self.tokenizer, 0) if self._masked else causal(tokens)
@@ -75,7 +75,7 @@ class Corpus:
 
 @functools.lru_cache(maxsize=4)
 def _permutation(count: int, seed: int, epoch: int) -> tuple[int, int]:
-    """(stride, shift): visits each of `count` places once, and needs no table however large the corpus."""
+    """Returns a (stride, shift) that visits each of `count` indices once, without a table."""
     generator = random.Random(f"{seed} {epoch}")
     while math.gcd(stride := generator.randint(count // 4, count - count // 4), count) != 1:
         pass
@@ -83,7 +83,7 @@ def _permutation(count: int, seed: int, epoch: int) -> tuple[int, int]:
 
 
 def shuffled_indices(count: int, first: int, size: int, seed: int) -> list[int]:
-    """Samples [first, first + size) of an endless stream, in which each epoch has an order of its own."""
+    """Returns samples [first, first + size) of an endless stream, in which each epoch has its own order."""
     indices = []
     for epoch, place in (divmod(sample, count) for sample in range(first, first + size)):
         stride, shift = _permutation(count, seed, epoch)
@@ -106,5 +106,5 @@ class Sequences:
         return self.at(shuffled_indices(self.count, first, size, seed))
 
     def spread(self, first: int, size: int, total: int) -> torch.Tensor:
-        """Samples [first, first + size) of `total` that are evenly spread over the text."""
+        """Returns samples [first, first + size) of `total` that are evenly spread over the text."""
         return self.at(sample * self.count // total for sample in range(first, first + size))

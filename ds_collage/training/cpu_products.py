@@ -21,7 +21,7 @@ _TILE = 512
 
 
 def _through_fp32(product: Callable[..., Tensor], first: Tensor, *others: Tensor, **factors: Any) -> Tensor:
-    """The overload with `out` is not replaced, so this does not call itself."""
+    """Runs a product in fp32, through the overload with `out`, which is not replaced."""
     wide = torch.float32 if first.dtype in (torch.bfloat16, torch.float16) else first.dtype
     operands = (operand.to(wide) if operand.dtype == first.dtype else operand for operand in (first, *others))
     return product(*operands, **factors, out=first.new_empty(0, dtype=wide)).to(first.dtype)
@@ -30,7 +30,7 @@ def _through_fp32(product: Callable[..., Tensor], first: Tensor, *others: Tensor
 def _in_tiles(
     scratch: Tensor, bias: Tensor | None, first: Tensor, second: Tensor, beta: Any = 1, alpha: Any = 1
 ) -> Tensor:
-    """beta * bias + alpha * first @ second, with only the three tiles of `scratch` in fp32."""
+    """Returns beta * bias + alpha * first @ second, with only the three tiles of `scratch` in fp32."""
     result = first.new_empty(len(first), second.shape[1])
     if first.dtype not in (torch.bfloat16, torch.float16):  # the overloads with `out` are not replaced
         if bias is None:

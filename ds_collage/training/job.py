@@ -13,19 +13,11 @@ from transformers.integrations import HfDeepSpeedConfig
 
 from ds_collage._errors import warn
 from ds_collage.compat import logs, versions
-from ds_collage.compat.engine import shape_of
+from ds_collage.compat.versions import shape_of
 from ds_collage.config import rules
-from ds_collage.training import (
-    architectures,
-    models,
-    pipeline,
-    placeholder_model,
-    runtime,
-    settings,
-    splits,
-    stock_metrics,
-)
+from ds_collage.training import architectures, models, pipeline, placeholder_model, settings, splits, stock_metrics
 from ds_collage.training.options import BNB_MODE, OPTIMI_MODE, Options
+from ds_collage.training.runtime import free_engine
 
 Batch = dict[str, Tensor]  # the model's inputs and "labels", each with a row for every sample
 
@@ -43,7 +35,7 @@ def check_layout(config: Any, ranks: int, tp: int, pp: int, seq_len: int) -> Non
 
 
 def _check_batch(config: dict[str, Any], data_parallel: int, seq_len: int) -> None:
-    """The config gives one to three of DeepSpeed's batch sizes, and DeepSpeed derives the rest."""
+    """Checks the batch sizes. The config gives one to three of them, and DeepSpeed derives the rest."""
     keys = "train_micro_batch_size_per_gpu", "gradient_accumulation_steps", "train_batch_size"
     for key in keys:
         if config.get(key) is not None and (type(config[key]) is not int or config[key] < 1):
@@ -54,20 +46,11 @@ def _check_batch(config: dict[str, Any], data_parallel: int, seq_len: int) -> No
 
 
 def _groups(module: torch.nn.Module, group_size: float) -> list[dict[str, Any]]:
-    """Matrices, in groups of at most `group_size` parameters where they allow it, and vectors without decay."""
-    matrices: list[list[Tensor]] = [[]]
-    vectors, filled = [], 0
-    for param in module.parameters():
-        shape = shape_of(param)
-        if len(shape) < 2:
-            vectors.append(param)
-            continue
-        if filled and filled + shape.numel() > group_size:
-            matrices.append([])
-            filled = 0
-        matrices[-1].append(param)
-        filled += shape.numel()
-    return [*({"params": params} for params in matrices), {"params": vectors, "weight_decay": 0.0}]
+    """Returns the matrices in groups of at most `group_size` elements if possible, and the vectors without decay."""
+    matrices = [param for param in module.parameters() if len(shape_of(param)) > 1]
+    vectors = [param for param in module.parameters() if len(shape_of(param)) < 2]
+    groups = splits.fill_groups(matrices, lambda param: shape_of(param).numel(), group_size)
+    return [*({"params": params} for params in groups), {"params": vectors, "weight_decay": 0.0}]
 
 
 def _client_optimizer(config: dict[str, Any], options: Options) -> Any:
@@ -101,17 +84,17 @@ class Job:
         dtype = settings.dtype_of(config)
         # An fp32 run starts from the same random weights as the others, which are drawn in bf16.
         widen = dtype == torch.float32 and not model.pretrained and not partitioner
-        if is_hollow := only_own_part and tp * options.pp > 1:
+        if has_placeholders := only_own_part and tp * options.pp > 1:
             module = placeholder_model.build(model, dtype)
         else:
             module = model.build().float() if widen else model.build(dtype)
         del partitioner
-        sparing = versions.skipping_placeholders if is_hollow else contextlib.nullcontext
+        skip_broadcasts = versions.skipping_placeholders if has_placeholders else contextlib.nullcontext
         names: dict[Tensor, str] = {}
         if self._pipelined:
-            with sparing():
+            with skip_broadcasts():
                 module, names = pipeline.as_pipeline(
-                    module, options.pp, tp, options.activation_checkpointing, is_hollow
+                    module, options.pp, tp, options.activation_checkpointing, has_placeholders
                 )
             config = {key: value for key, value in config.items() if key != "tensor_parallel"}
             whole_activations = {"pipe_partitioned": False, "grad_partitioned": False, "use_reentrant": False}
@@ -119,7 +102,7 @@ class Job:
         elif options.activation_checkpointing:
             architectures.checkpoint_activations(module)
         groups, optimizer = _groups(module, group_size), _client_optimizer(config, options)
-        with logs.without_scheduler_warning(), sparing():
+        with logs.without_scheduler_warning(), skip_broadcasts():
             built = deepspeed.initialize(model=module, optimizer=optimizer, model_parameters=groups, config=config)
         self.engine = built[0]
         self.engine.param_names.update(names)  # so a checkpoint has the same names with and without a pipeline
@@ -137,10 +120,10 @@ class Job:
         return self
 
     def __exit__(self, *_: object) -> None:
-        runtime.free_engine(self.engine)
+        free_engine(self.engine)
 
     def _own_part(self, batch: Batch) -> Iterator[Batch]:
-        """This rank's micro-batches of a global batch."""
+        """Yields this rank's micro-batches of a global batch."""
         size = self.engine.train_micro_batch_size_per_gpu()
         for first in range(self.data_rank * size, self.batch_size, self.engine.dp_world_size * size):
             yield {key: rows[first : first + size].to(self.engine.device) for key, rows in batch.items()}
@@ -166,7 +149,7 @@ class Job:
         return self._mean(losses)
 
     def step(self, batch: Batch) -> dict[str, float]:
-        """One update from a global batch. Returns its number and mean loss, and its metrics if it was measured."""
+        """Takes one step on a global batch. Returns its number, its mean loss, and its metrics if it was measured."""
         number = self.engine.global_steps + 1
         torch.manual_seed(hash((self._seed, number, self.data_rank)))  # dropout repeats after a resume
         if self._stock_metrics_every and number % self._stock_metrics_every == 0:
@@ -184,7 +167,7 @@ class Job:
 
     @torch.no_grad()
     def logits(self, batch: Batch) -> Tensor:
-        """Of the whole batch, on every rank."""
+        """Returns the logits of the whole batch, on every rank."""
         self.engine.eval()
         inputs = {key: rows for key, rows in batch.items() if key != "labels"}
         own = torch.stack([self.engine(**part).logits.float() for part in self._own_part(inputs)])

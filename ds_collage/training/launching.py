@@ -1,12 +1,10 @@
-"""Starting ranks on this machine, for commands that were not run under a launcher."""
+"""Starts ranks on this machine, for commands that were not run under a launcher."""
 
 import gc
-import multiprocessing.connection
 import os
 import socket
 import sys
 from collections.abc import Callable
-from typing import NoReturn
 
 import psutil
 import torch
@@ -35,18 +33,12 @@ def launcher_command(ranks: int, module_and_arguments: list[str]) -> list[str]:
     return [*launch, *place, "--master_addr=127.0.0.1", "--module", *module_and_arguments]
 
 
-def become_launcher(ranks: int, module_and_arguments: list[str]) -> NoReturn:
-    """Replaces this process, so that signals reach the launcher, which ends its ranks."""
-    command = launcher_command(ranks, module_and_arguments)
-    os.execv(command[0], command)
-
-
 def become_only_rank() -> None:
     os.environ.update(RANK="0", LOCAL_RANK="0", WORLD_SIZE="1", MASTER_ADDR="127.0.0.1", MASTER_PORT=str(free_port()))
 
 
-def fork_cpu_ranks(ranks: int, run: Callable[[], None]) -> int:
-    """Runs the function on so many ranks, and returns the exit status of the first that fails, or 0.
+def fork_cpu_ranks(ranks: int, run: Callable[[], None]) -> None:
+    """Runs the function on this many ranks. If one fails, ends the others and exits with its status.
 
     Unlike a launcher's ranks they share this process's imports, which take longer than a small model's steps.
     """
@@ -57,16 +49,7 @@ def fork_cpu_ranks(ranks: int, run: Callable[[], None]) -> int:
         os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE=str(ranks), LOCAL_SIZE=str(ranks))
         run()
 
-    running = [multiprocessing.get_context("fork").Process(target=as_rank, args=(rank,)) for rank in range(ranks)]
-    for process in running:
-        process.start()
-    status = 0
-    while running and not status:
-        ready = multiprocessing.connection.wait([process.sentinel for process in running])
-        for process in [process for process in running if process.sentinel in ready]:
-            process.join()
-            running.remove(process)
-            status = status or process.exitcode or 0
-    for process in running:  # they would wait for the failed one in a collective
-        process.kill()
-    return status
+    try:
+        torch.multiprocessing.start_processes(as_rank, nprocs=ranks, start_method="fork")
+    except torch.multiprocessing.ProcessExitedException as error:
+        sys.exit(error.exit_code)

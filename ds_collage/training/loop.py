@@ -57,7 +57,7 @@ def progress_bar(first: int, last: int, title: str) -> tqdm:
 
 
 def _counting_memory(job: Job, step: Callable[[], Any], baseline: int) -> tuple[Any, int]:
-    """What the step returns, and the largest rank's live tensor bytes between backward and the update."""
+    """Runs the step. Returns its result, and the fullest rank's live tensor bytes between backward and update."""
     optimizer, counted = job.engine.optimizer, []
     update = optimizer.step
 
@@ -111,7 +111,7 @@ def _run_steps(
 
 
 def train(options: Options) -> Report:
-    """Call on every rank."""
+    """Trains, and returns the report. Call it on every rank."""
     model = models.find(options.model)
     config = settings.ds_config(options, model.config)
     checkpoint = resuming.checkpoint_to_resume(options)
@@ -137,7 +137,7 @@ def train(options: Options) -> Report:
         elif start:
             resuming.start_from(engine, start)
         if options.out:
-            resuming.describe_model(options.out, model, corpus.tokenizer, leads=engine.global_rank == 0)
+            resuming.describe_model(options.out, model, corpus.tokenizer, is_first_rank=engine.global_rank == 0)
         _run_steps(job, corpus, options, run, report, baseline)
         report.steps, report.skipped_steps = engine.global_steps, engine.skipped_steps
         report.kernel = getattr(engine.basic_optimizer, "kernel", None)

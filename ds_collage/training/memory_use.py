@@ -1,5 +1,6 @@
-"""Counts the tensor memory that is alive in this process, on any device, without asking the optimizer."""
+"""Measures this process's memory, without asking the optimizer."""
 
+import contextlib
 import ctypes
 import gc
 import re
@@ -7,12 +8,13 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
+import psutil
 import torch
 from torch._subclasses.fake_tensor import is_fake
 
 
 def live_tensor_bytes() -> int:
-    """What some object holds. So not a local variable, nor a finished collective's buffer that gloo has yet to drop."""
+    """Returns the bytes of all tensors that some object holds. Local variables and gloo's buffers do not count."""
     gc.collect()
     storages = {}
     with warnings.catch_warnings():
@@ -27,15 +29,8 @@ def live_tensor_bytes() -> int:
     return sum(storages.values())
 
 
-def _status_bytes(key: str) -> int:
-    match = re.search(rf"{key}:\s*(\d+) kB", Path("/proc/self/status").read_text())
-    if not match:
-        raise OSError(f"/proc/self/status has no {key}")
-    return 1024 * int(match[1])
-
-
 def extra_peak_bytes(run: Callable[[], object]) -> int | None:
-    """The allocator's peak on a GPU, the process's on Linux, and None where neither can be had."""
+    """Returns how far memory rises while `run` runs: the allocator's on a GPU, the process's on Linux, else None."""
     if torch.cuda.is_available():
         torch.cuda.reset_peak_memory_stats()
         before = torch.cuda.memory_allocated()
@@ -44,9 +39,17 @@ def extra_peak_bytes(run: Callable[[], object]) -> int | None:
     try:
         ctypes.CDLL(None).malloc_trim(0)  # or a temporary could hide in memory that malloc has kept
         Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-        before = _status_bytes("VmRSS")
+        before = psutil.Process().memory_info().rss
     except (AttributeError, OSError):
         run()
         return None
     run()
-    return max(0, _status_bytes("VmHWM") - before)
+    return max(0, peak_rss(psutil.Process()) - before)
+
+
+def peak_rss(process: psutil.Process) -> int:
+    """Returns the most memory that the process has had resident, if Linux remembers that, or else what it has now."""
+    with contextlib.suppress(OSError):
+        if found := re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text()):
+            return 1024 * int(found[1])
+    return process.memory_info().rss

@@ -1,4 +1,4 @@
-"""Reads a transformers config as people save or type it, from a preset, a file, a folder or a name on the Hub."""
+"""Reads and checks a transformers config from a preset, a file, a folder or a name on the Hub."""
 
 import contextlib
 import json
@@ -63,7 +63,7 @@ def _check_size(key: str, value: Any, needed: bool) -> None:
 
 
 def _check_number(key: str, value: Any) -> None:
-    """transformers would fail on these only while it builds the model, and name no key."""
+    """Checks numbers on which transformers would fail only while it builds the model, without naming the key."""
     no_number = isinstance(value, str) or (isinstance(value, float) and not math.isfinite(value))
     if (no_number and _NUMBER.search(key)) or (value is None and key == "rotary_pct"):
         raise ValueError(f"{key} is {value!r}, and must be a finite number.")
@@ -83,7 +83,7 @@ def _cleaned(settings: dict[str, Any], needed: bool = True) -> dict[str, Any]:
 
 
 def _check_taken(settings: dict[str, Any], config: Any) -> None:
-    """transformers keeps a key that it does not know, and builds its default model without a word."""
+    """Reports misspelt sizes. transformers keeps a key that it does not know, and silently uses its default."""
     aliases = getattr(config, "attribute_map", {})
     try:
         known = {*vars(type(config)()), *aliases}
@@ -148,7 +148,7 @@ def _config_file(name: str) -> Path:
 
 
 def _is_preset(name: str) -> bool:
-    """A downloaded model may have a preset's name, and must not be replaced by random weights."""
+    """Whether the name means a preset. A downloaded model of the same name must not get random weights."""
     weights = (path for pattern in ("*.safetensors", "*.bin") for path in Path(name).glob(pattern))
     return name.lower() in preset_names() and not any(weights)
 

@@ -29,22 +29,18 @@ class Model:
         encoder = self.config.model_type in MODEL_FOR_MASKED_LM_MAPPING_NAMES and not decodes
         return CLASSES if self.classifies else MASKED if encoder else CAUSAL
 
-    @property
-    def _maker(self) -> Any:
-        return architectures.maker(self.task)
-
     def build(self, dtype: torch.dtype = torch.bfloat16) -> Any:
-        """In its dtype from the start, so that no fp32 copy ever exists."""
-        in_dtype = {dtype_key(self.config): dtype}
+        """Builds the model in its dtype from the start, so that no fp32 copy ever exists."""
+        maker, in_dtype = architectures.maker(self.task), {dtype_key(self.config): dtype}
         if self.pretrained:
             options = {"config": self.config, "ignore_mismatched_sizes": self.classifies, **in_dtype}
-            return self._maker.from_pretrained(self.pretrained, **options).train()
-        return self._maker.from_config(self.config, **in_dtype).train()
+            return maker.from_pretrained(self.pretrained, **options).train()
+        return maker.from_config(self.config, **in_dtype).train()
 
     def parameter_count(self) -> int:
-        """Raises ValueError if the model cannot be built."""
+        """Counts the parameters on the meta device. Raises ValueError if the model cannot be built."""
         with architectures.building(self.config), torch.device("meta"):
-            return sum(param.numel() for param in self._maker.from_config(self.config).parameters())
+            return architectures.maker(self.task).from_config(self.config).num_parameters()
 
     def loss(self, forward: Any, batch: dict[str, Tensor]) -> Tensor:
         if self.task == CAUSAL or self.whole:
@@ -62,7 +58,7 @@ def find(name: str) -> Model:
 
 
 def classifier(model: Model, labels: int) -> Model:
-    """With a new head. One label makes it a regression."""
+    """Returns the model with a new classification head. One label makes it a regression."""
     config = copy.deepcopy(model.config)
     config.num_labels = labels
     if model.task != MASKED and getattr(config, "pad_token_id", None) is None:

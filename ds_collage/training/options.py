@@ -12,7 +12,7 @@ TRAINING_MODES = (*MODE_NAMES, STOCK_MODE, FP32_MODE, *PEER_MODES)
 
 @dataclass(frozen=True)
 class Options:
-    """None leaves a setting to the ds_config, and to a default if that has none or has "auto"."""
+    """A run's options. None leaves a setting to the ds_config, and to a default if that has none or "auto"."""
 
     text: Path
     model: str = "gpt-tiny"

@@ -43,7 +43,7 @@ def _layers(model: Any) -> list[Any]:
     if head.weight is embedding.weight:
 
         class Shared(nn.Module):
-            """A spec takes a class and calls it, and ours is built already."""
+            """Returns the existing embedding to TiedLayerSpec, which wants a class to call."""
 
             def __new__(cls) -> Any:
                 return model.get_input_embeddings()
@@ -56,7 +56,7 @@ def _layers(model: Any) -> list[Any]:
 
 
 def _drop_other_stages(model: Any, stages: int, own: int) -> None:
-    """Before anything splits or moves their blocks. DeepSpeed divides them in the same way."""
+    """Drops the other stages' blocks before anything splits or moves them. DeepSpeed divides them the same way."""
     layers, blocks = _layers(model), model.base_model.layers
     bounds = partition_balanced([int(isinstance(layer, _Block)) for layer in layers], stages)
     kept = {layer.block for layer in layers[bounds[own] : bounds[own + 1]] if isinstance(layer, _Block)}
@@ -65,12 +65,12 @@ def _drop_other_stages(model: Any, stages: int, own: int) -> None:
 
 
 def as_pipeline(
-    model: Any, stages: int, tp: int, activation_checkpointing: bool, is_hollow: bool
+    model: Any, stages: int, tp: int, activation_checkpointing: bool, has_placeholders: bool
 ) -> tuple[Any, dict[Any, str]]:
-    """The pipeline, and the names that its parameters have in the model. The model keeps only this stage's weights."""
+    """Returns the pipeline, and its parameters' names in the model. The model keeps only this stage's weights."""
     topology = PipeModelDataParallelTopology(stages, tp, torch.distributed.get_world_size() // (stages * tp))
     split = {}
-    if is_hollow:  # its checkpoints would not say how the other stages are split, but it saves none
+    if has_placeholders:  # its checkpoints would not say how the other stages are split, but it saves none
         _drop_other_stages(model, stages, topology.get_coord(torch.distributed.get_rank()).pipe)
     if tp > 1:
         split = runtime.split_linear_layers(model, PipelineParallelGrid(topology).get_slice_parallel_group())
@@ -82,7 +82,7 @@ def as_pipeline(
         activation_checkpoint_interval=int(activation_checkpointing),
         checkpointable_layers=["_Block"],
     )
-    if is_hollow:
+    if has_placeholders:
         placeholder_model.fill(pipeline)
     if split:
         pipeline.universal_checkpoint_info = split

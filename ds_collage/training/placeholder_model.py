@@ -17,7 +17,7 @@ def _stand_in(name: str, param: torch.Tensor) -> torch.Tensor:
 
 
 def build(model: Model, dtype: torch.dtype) -> nn.Module:
-    """The weights depend on how they are split, so this is for measuring memory, not for training."""
+    """Builds the model. Its weights depend on how they are split, so it is only for measuring memory."""
     with init_empty_weights():
         module = model.build(dtype)
     for name, param in list(module.named_parameters(remove_duplicate=False)):
@@ -28,6 +28,6 @@ def build(model: Model, dtype: torch.dtype) -> nn.Module:
 
 
 def fill(module: nn.Module) -> None:
-    """Gives memory to what has not been split."""
+    """Allocates the parameters that have not been split."""
     for param in module.parameters():
         param.data = param.data.contiguous()

@@ -3,9 +3,11 @@
 import shutil
 from pathlib import Path
 
+from deepspeed import DeepSpeedEngine
+
+from ds_collage import _atomic
 from ds_collage.checkpoint import files, reader, verify
 from ds_collage.checkpoint.model_files import MODEL_FOLDER
-from ds_collage.compat.engine import Engine
 from ds_collage.training import models, tokenizing
 from ds_collage.training.options import Options
 from ds_collage.zero.checkpointing.ranks import newest_common_save, raise_on_all_ranks
@@ -14,7 +16,7 @@ _ORDER_KEY, _SAMPLES_KEY, _HISTORY_KEY = "collage_data_order", "collage_samples"
 
 
 def checkpoint_to_resume(options: Options) -> Path | None:
-    """Call on every rank."""
+    """Returns the checkpoint in --out for --resume, if there is one. Call it on every rank."""
     out = options.out
     if out is None:
         if options.resume or options.save_every:
@@ -34,7 +36,7 @@ def checkpoint_to_resume(options: Options) -> Path | None:
 
 
 def checkpoint_to_start_from(options: Options) -> Path | None:
-    """Call on every rank."""
+    """Returns the checkpoint that --init-from names. Call it on every rank."""
     folder = None
     with raise_on_all_ranks():
         if options.init_from:
@@ -43,24 +45,23 @@ def checkpoint_to_start_from(options: Options) -> Path | None:
     return folder
 
 
-def start_from(engine: Engine, folder: Path) -> None:
-    """Takes the weights at full precision. Moments, schedule and counters start afresh."""
+def start_from(engine: DeepSpeedEngine, folder: Path) -> None:
+    """Loads the weights at full precision. Moments, schedule and counters start afresh."""
     engine.load_checkpoint(str(folder.parent), folder.name, load_optimizer_states=False, load_lr_scheduler_states=False)
     engine.global_steps = engine.global_samples = engine.skipped_steps = 0
 
 
-def describe_model(out: Path, model: models.Model, tokenizer: tokenizing.Tokenizer, leads: bool) -> None:
-    """For `ds-collage export`. Done before training, so a folder that cannot be written shows at once."""
+def describe_model(out: Path, model: models.Model, tokenizer: tokenizing.Tokenizer, is_first_rank: bool) -> None:
+    """Saves the config and tokenizer for `export`, before training, so that an unwritable folder shows at once."""
     with raise_on_all_ranks():
-        if leads and not (out / MODEL_FOLDER).exists():
-            partial = out / f".{MODEL_FOLDER}.partial"
-            model.config.save_pretrained(partial)
-            tokenizer.save(partial)
-            partial.rename(out / MODEL_FOLDER)
+        if is_first_rank and not (out / MODEL_FOLDER).exists():
+            with _atomic.replacing(out / MODEL_FOLDER) as partial:
+                model.config.save_pretrained(partial)
+                tokenizer.save(partial)
 
 
 class Progress:
-    """What a run has done so far, beyond what the engine saves."""
+    """A run's position in the data and its history, which are saved beside the engine's state."""
 
     def __init__(self, options: Options, sequences: int) -> None:
         self._options = options
@@ -68,7 +69,7 @@ class Progress:
         self.samples = 0
         self.history: list[dict[str, float]] = []
 
-    def resume(self, engine: Engine, folder: Path) -> None:
+    def resume(self, engine: DeepSpeedEngine, folder: Path) -> None:
         _, client_state = engine.load_checkpoint(str(folder.parent), folder.name)
         for name, saved in client_state.get(_ORDER_KEY, {}).items():
             if self._data_order[name] != saved:
@@ -78,7 +79,7 @@ class Progress:
                 )
         self.samples, self.history = client_state.get(_SAMPLES_KEY, 0), client_state.get(_HISTORY_KEY, [])
 
-    def save(self, engine: Engine) -> None:
+    def save(self, engine: DeepSpeedEngine) -> None:
         out, state = self._options.out, {_SAMPLES_KEY: self.samples, _HISTORY_KEY: self.history}
         assert out
         engine.save_checkpoint(str(out), client_state={_ORDER_KEY: self._data_order, **state})

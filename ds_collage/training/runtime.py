@@ -1,4 +1,4 @@
-"""DeepSpeed's process groups: starting them for our own commands, and their time-out."""
+"""What the commands need of DeepSpeed: starting the process group, freeing an engine, and AutoTP for a pipeline."""
 
 import os
 from typing import Any
@@ -6,10 +6,10 @@ from typing import Any
 import deepspeed
 import psutil
 import torch
+from deepspeed import DeepSpeedEngine
 from deepspeed.accelerator import get_accelerator
 
 from ds_collage.compat import versions
-from ds_collage.compat.engine import Engine
 from ds_collage.entry import patches
 
 
@@ -29,8 +29,8 @@ def join_ranks() -> None:
     init_distributed()
 
 
-def free_engine(engine: Engine) -> None:
-    """The engine and its model are of no use afterwards."""
+def free_engine(engine: DeepSpeedEngine) -> None:
+    """Frees an engine's memory, so that one process can run several in turn. The engine and its model are unusable."""
     params = list(engine.module.parameters())
     engine.destroy()
     # Hooks and DeepSpeed's module variables may still point at these objects, so they are emptied, not just dropped.
@@ -44,7 +44,7 @@ def free_engine(engine: Engine) -> None:
 
 
 def split_linear_layers(model: Any, group: Any) -> dict[str, Any]:
-    """Follows the model's own plan for its blocks. Returns what a universal checkpoint must know of the split."""
+    """Applies AutoTP to a model before it becomes a pipeline. Returns what a universal checkpoint must know of it."""
     if not versions.SPLITS_EMBEDDINGS:
         raise versions.needs_newer_deepspeed("--tp together with --pp")
     from deepspeed.module_inject.auto_tp import AutoTP

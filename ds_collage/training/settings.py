@@ -1,4 +1,4 @@
-"""The ds_config that the options of a training run make."""
+"""Builds the ds_config for the options of a training run."""
 
 import importlib.util
 import inspect
@@ -23,7 +23,7 @@ _DEFAULTS: dict[Algorithm, dict[str, Any]] = {
 }
 
 
-def _settle(block: dict[str, Any], key: str, flag: Any, default: Any) -> Any:
+def _fill_in(block: dict[str, Any], key: str, flag: Any, default: Any) -> Any:
     if flag is not None or block.get(key, "auto") == "auto":
         block[key] = default if flag is None else flag
     return block[key]
@@ -35,11 +35,11 @@ def _set_optimizer(config: dict[str, Any], options: Options) -> None:
     if algorithm is SGD and (options.betas or options.mode in PEER_MODES):
         raise ValueError(f"--config asks for SGD, which takes neither --betas nor --mode {' or '.join(PEER_MODES)}.")
     for key, default in _DEFAULTS[algorithm].items():
-        _settle(params, key, getattr(options, key, None), default)
+        _fill_in(params, key, getattr(options, key, None), default)
     if options.mode is None or options.mode in MODES:
-        _settle(params, "mode", options.mode, "plus")
-        _settle(params, "arithmetic", options.arithmetic, "fused")
-        _settle(params, "metrics_interval", options.metrics_every, 0)
+        _fill_in(params, "mode", options.mode, "plus")
+        _fill_in(params, "arithmetic", options.arithmetic, "fused")
+        _fill_in(params, "metrics_interval", options.metrics_every, 0)
         conversion.check_params(config)
         return
     params = {key: params[key] for key in algorithm.hyperparameters if key in params}
@@ -73,13 +73,13 @@ def _set_scheduler(config: dict[str, Any], options: Options) -> None:
         "total_num_steps": (None, options.steps),
     }
     for key in params.keys() & defaults.keys():
-        _settle(params, key, *defaults[key])
+        _fill_in(params, key, *defaults[key])
     if scheduler.get("type") is not None:
         _check_scheduler(str(scheduler["type"]), params)
 
 
 def _check_scheduler(name: str, params: dict[str, Any]) -> None:
-    """DeepSpeed takes its own schedulers and torch's, and would fail on a mistake only once the model is built."""
+    """Checks the scheduler block early. DeepSpeed would fail on a mistake only once the model is built."""
     kind = getattr(lr_schedules, name, None) or getattr(torch.optim.lr_scheduler, name, None)
     if not inspect.isclass(kind):
         match = closest(name, by_lower_case := {known.lower(): known for known in lr_schedules.VALID_LR_SCHEDULES})
@@ -98,8 +98,8 @@ def _set_batch(config: dict[str, Any], options: Options) -> None:
     flagged = options.micro_batch is not None or options.accumulation is not None
     if flagged or config.get("train_batch_size", "auto") == "auto":
         config.pop("train_batch_size", None)
-        _settle(config, "train_micro_batch_size_per_gpu", options.micro_batch, 8)
-        _settle(config, "gradient_accumulation_steps", options.accumulation, 1)
+        _fill_in(config, "train_micro_batch_size_per_gpu", options.micro_batch, 8)
+        _fill_in(config, "gradient_accumulation_steps", options.accumulation, 1)
     elif options.pp == 1:  # DeepSpeed counts AutoTP's ranks as if they were data-parallel
         config["train_batch_size"] *= tensor_degree(config, options)
     for key in ("train_micro_batch_size_per_gpu", "gradient_accumulation_steps"):
@@ -109,11 +109,11 @@ def _set_batch(config: dict[str, Any], options: Options) -> None:
 
 def _set_zero(config: dict[str, Any], options: Options, hidden_size: int) -> None:
     zero = config["zero_optimization"] = rules.block(config, "zero_optimization")
-    stage = _settle(zero, "stage", options.zero, 0 if options.config else 1 if options.pp > 1 else 2)
+    stage = _fill_in(zero, "stage", options.zero, 0 if options.config else 1 if options.pp > 1 else 2)
     # In proportion to the model, as the Hugging Face Trainer has them. DeepSpeed's 500M would dwarf a small one.
     for key, size in rules.auto_sizes(hidden_size).items():
         if stage == 3 or not key.startswith("stage3_"):
-            _settle(zero, key, None, size)
+            _fill_in(zero, key, None, size)
     splits.check_stage(stage, options.pp, options.offload)
     if options.offload:
         zero["offload_optimizer"] = {"device": "cpu", "pin_memory": get_accelerator().device_name() != "cpu"}
@@ -146,8 +146,8 @@ def ds_config(options: Options, model_config: Any) -> dict[str, Any]:
     _set_zero(config, options, architectures.hidden_size(model_config))
     if options.mode == OPTIMI_MODE and (options.offload or not config["zero_optimization"]["stage"]):
         raise ValueError("--mode optimi needs --zero 1, 2 or 3 without --offload: else DeepSpeed keeps fp32 masters.")
-    _settle(config, "gradient_clipping", None, 1.0)
-    _settle(config, "steps_per_print", None, 10**9)
+    _fill_in(config, "gradient_clipping", None, 1.0)
+    _fill_in(config, "steps_per_print", None, 10**9)
     if options.tp:
         # A tied embedding is split together with the head, unasked.
         untied = options.tp > 1 and not model_config.tie_word_embeddings

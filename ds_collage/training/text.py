@@ -12,7 +12,7 @@ from typing import TextIO
 import numpy as np
 from filelock import FileLock
 
-from ds_collage import _encoding
+from ds_collage import _atomic, _encoding
 from ds_collage.training.tokenizing import Tokenizer
 
 _CHUNK_CHARACTERS = 1 << 16
@@ -53,7 +53,7 @@ def _records(path: Path, file: TextIO, key: str) -> Iterator[str]:
 
 
 def read(path: Path, encoding: str | None = None, key: str = "text") -> Iterator[str]:
-    """The text in pieces. They are cut at the same places however the file was saved, so the tokens are the same."""
+    """Yields the text in pieces, cut at the same places in any encoding, so that the tokens are the same."""
     if encoding is None:
         encoding = _encoding.detect(path, "Pass --encoding with its name, such as cp1251, or save it as UTF-8.")
         if encoding == "cp1252":
@@ -61,11 +61,8 @@ def read(path: Path, encoding: str | None = None, key: str = "text") -> Iterator
     try:
         codecs.lookup(encoding)
         with open(path, encoding=encoding) as file:
-            parts = (
-                _records(path, file, key)
-                if _is_json_lines(path, file)
-                else iter(lambda: file.read(_CHUNK_CHARACTERS), "")
-            )
+            plain = iter(lambda: file.read(_CHUNK_CHARACTERS), "")
+            parts = _records(path, file, key) if _is_json_lines(path, file) else plain
             pending = next(parts, "").removeprefix("\ufeff")
             for part in parts:
                 pending += part
@@ -88,24 +85,21 @@ def _cache_folder() -> Path:
 
 
 def tokens(path: Path, tokenizer: Tokenizer, encoding: str | None = None, key: str = "text") -> np.ndarray:
-    """Mapped from the cache, which the first rank to arrive fills."""
+    """Returns the tokens, memory-mapped from the cache, which the first rank to arrive fills."""
     if not path.is_file():
         raise ValueError(f"The text {path} {'is not a regular file' if path.exists() else 'does not exist'}.")
     status, dtype = path.stat(), np.min_scalar_type(tokenizer.size - 1)
     identity = str(path.resolve()), status.st_size, status.st_mtime_ns, tokenizer.identity, encoding, key
     cached = _cache_folder() / f"{hashlib.sha256(repr(identity).encode()).hexdigest()[:24]}.tokens"
-    partial = cached.with_suffix(".partial")
     try:
         cached.parent.mkdir(parents=True, exist_ok=True)
         with FileLock(cached.with_suffix(".lock")):
             if not cached.exists():
-                try:
-                    with open(partial, "wb") as file:
-                        for piece in read(path, encoding, key):
-                            file.write(np.asarray(tokenizer.encode(piece), dtype).tobytes())
-                    partial.rename(cached)
-                finally:
-                    partial.unlink(missing_ok=True)
+                for abandoned in cached.parent.glob(f".{cached.name}.*"):
+                    abandoned.unlink()
+                with _atomic.replacing(cached) as partial, open(partial, "wb") as file:
+                    for piece in read(path, encoding, key):
+                        file.write(np.asarray(tokenizer.encode(piece), dtype).tobytes())
     except OSError as error:
         raise ValueError(
             f"Cannot cache the tokens of {path}: {error}. DS_COLLAGE_CACHE names another folder."

@@ -23,7 +23,7 @@ class Tokenizer:
         return np.frombuffer(text.encode(errors="replace"), np.uint8)
 
     def examples(self, texts: Sequence[Sequence[str]], most: int) -> dict[str, Tensor]:
-        """A padded batch for a classifier, of one text or two in each row."""
+        """Returns a padded batch for a classifier, with one text or two in each row."""
         rows = []
         for parts in texts:
             room = (most - 1) // len(parts) - 1
@@ -34,7 +34,7 @@ class Tokenizer:
         return {"input_ids": padded, "attention_mask": (torch.arange(padded.shape[1]) < lengths[:, None]).long()}
 
     def save(self, folder: Path) -> None:
-        """Bytes need no file."""
+        """Saves nothing, since bytes need no vocabulary file."""
 
 
 class _Pretrained(Tokenizer):

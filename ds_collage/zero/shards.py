@@ -1,4 +1,4 @@
-"""The one view of all stages: flat shards of the weights, and where the parameters lie in them."""
+"""The interface that all ZeRO stages share: flat shards of the weights, and where the parameters lie in them."""
 
 import contextlib
 from collections.abc import Mapping
@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
+from deepspeed import DeepSpeedEngine
 from deepspeed.runtime.utils import is_model_parallel_parameter
 from deepspeed.utils.bwc import bwc_tensor_model_parallel_rank, bwc_tensor_model_parallel_world_size
 from torch import Tensor
 from torch.distributed import ProcessGroup
 
-from ds_collage.compat.engine import Engine
 from ds_collage.optim.base import CollageOptimizer
 from ds_collage.optim.state import steps_taken
 from ds_collage.optim.updater import Updater
@@ -51,7 +51,7 @@ class Shard:
 
 
 class ZeroStage:
-    """What a ZeRO stage tells the step, the accessors and the checkpoints. The defaults suit a stage without ZeRO."""
+    """What the step, the accessors and the checkpoints need from a stage. The defaults suit stage 0."""
 
     stage: int
     shards: list[Shard]
@@ -61,14 +61,14 @@ class ZeroStage:
     # Gradients
 
     def finish_gradients(self) -> None:
-        """Before a step reads them."""
+        """Completes the gradients before a step reads them."""
 
     def gradients(self, shard: Shard) -> list[Tensor]:
-        """Pieces, where backward left them, that cover the shard end to end. None if it has no gradient."""
+        """Returns pieces of gradient that cover the shard end to end, without copying. Empty if it has none."""
         raise NotImplementedError
 
     def grad_norm(self) -> Tensor | float | None:
-        """Over all ranks, and still scaled. Not finite after an overflow, and else None if the config wants none."""
+        """Returns the global norm, still loss-scaled: not finite after an overflow, or else None if turned off."""
         raise NotImplementedError
 
     def discard_gradients(self) -> None:
@@ -77,37 +77,37 @@ class ZeroStage:
     # Where the weights lie
 
     def swapped_in(self, shard: Shard, write: bool = False) -> AbstractContextManager[Any]:
-        """Within this the shard and its state are in memory."""
+        """Keeps the shard and its state in memory within the block, even under NVMe offload."""
         return contextlib.nullcontext()
 
     def update_batches(self) -> list[list[Shard]]:
-        """Shards of one parameter group that are updated together."""
+        """Returns lists of shards to update together, each within one parameter group."""
         return [[shard] for shard in self.shards]
 
     def model_partition(self, shard: Shard) -> Tensor | None:
-        """The same elements in the model's flat memory, if it has any."""
+        """Returns the shard's elements in the model's flat buffer, if it has one."""
         return None
 
     def storage_of(self, param: Tensor) -> Tensor:
-        """The tensor from which the model gets this parameter."""
+        """Returns the tensor from which the model gets this parameter."""
         return param
 
     def share_memory(self, shard: Shard) -> None:
-        """Points the parameters, and an aliased shard with its values, at the model's flat memory."""
+        """Makes the parameters, and an aliased shard, views of the model's flat buffer. The shard's values win."""
 
     def copy_to_flat(self, shard: Shard, param: Tensor, value: Tensor) -> None:
-        """A value of `storage_of(param)`, into the model's flat memory."""
+        """Copies a value of `storage_of(param)` into the model's flat buffer."""
 
     # Getting updated weights to the model
 
     def copy_to_model(self, shard: Shard, fragment: Fragment | None = None) -> None:
-        """While it is resident: a shard that is not aliased, or one fragment of it, into this rank's model."""
+        """Copies a swapped-in shard that is not aliased, or one fragment of it, into this rank's model."""
 
     def release_gathered(self) -> None:
-        """Before shards change under parameters that were gathered from them."""
+        """Releases gathered parameters, before the shards that they came from change."""
 
     def all_gather_params(self) -> None:
-        """After every rank has changed its shards, gives each what it needs of the others'."""
+        """Gives each rank what it needs of the others' shards, after all have changed theirs."""
 
     # State
 
@@ -119,11 +119,11 @@ class ZeroStage:
         return self.optimizer.param_groups[shard.group_index]
 
     def ensure_state(self, shard: Shard) -> None:
-        """Or completes it, and puts it beside the shard."""
+        """Creates any missing optimizer state, and moves it to the shard's device."""
         self.updater.ensure_state(shard.weight, self.group_of(shard))
 
     def stored(self, shard: Shard) -> Stored:
-        """Of a resident shard. State that someone has moved stays where it is: only a step needs it back."""
+        """Returns a swapped-in shard's weight and state. Offloaded state stays put: only a step needs it back."""
         state = self.optimizer.state.get(shard.weight) or {}
         dtypes = self.updater.state_dtypes(shard.weight, self.group_of(shard))
         if any(getattr(state.get(key), "dtype", None) != dtype for key, dtype in dtypes.items()):
@@ -132,16 +132,15 @@ class ZeroStage:
         return {WEIGHT: shard.weight.detach(), "step": steps_taken(state), **{k: state[k] for k in SLOTS if k in state}}
 
     def stored_for_saving(self, shard: Shard) -> Stored:
-        """For reading, whether or not it is resident, until the next step."""
+        """Returns the same for reading only, even from NVMe. It is valid until the next step."""
         return self.stored(shard)
 
 
-def tensor_parallel_rank_and_size(engine: Engine) -> tuple[int, int]:
-    """This rank among those that split the layers, and their number."""
+def tensor_parallel_rank_and_size(engine: DeepSpeedEngine) -> tuple[int, int]:
     mpu = None if hasattr(engine.mpu, "initialize_sequence_parallel") else engine.mpu
     return bwc_tensor_model_parallel_rank(mpu), bwc_tensor_model_parallel_world_size(mpu)
 
 
 def counts_on_this_rank(param: Tensor, tensor_rank: int) -> bool:
-    """Not a pipeline's second copy of a tied weight, nor one that tensor parallelism repeats whole."""
+    """False for a pipeline's second copy of a tied weight, and for tensor parallelism's replicas."""
     return not getattr(param, "ds_pipe_replicated", False) and (not tensor_rank or is_model_parallel_parameter(param))

@@ -14,7 +14,7 @@ from ds_collage.zero.optimizer import stage12
 from support import toy
 from support.oracle import assert_same_bits
 
-CLEAN = json.dumps({**toy.config(2), "gradient_clipping": 0.5, "note": "Grüße"}, indent=2, ensure_ascii=False)
+CLEAN = json.dumps({**toy.config(2, block=True), "gradient_clipping": 0.5, "note": "Grüße"}, indent=2, ensure_ascii=False)
 AS_SAVED = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.replace("\n", "\r\n").encode("utf-16"),
@@ -46,7 +46,7 @@ def test_a_config_gives_the_same_run_and_conversion_however_it_was_saved(ranks, 
 
 @pytest.mark.parametrize("zero", [{}, toy.CPU_OFFLOAD])
 def test_a_factory_needs_no_flags_either(ranks, zero):
-    config = toy.config(2, zero=zero)
+    config = toy.config(2, zero=zero, block=True)
     (from_config,) = ranks(1).run(_weights_from, config)
     del config["optimizer"]
     factory = functools.partial(CollageAdamW, **toy.ADAMW)

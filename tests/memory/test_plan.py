@@ -100,7 +100,7 @@ def test_exact_takes_what_plus_does_and_each_baseline_its_bytes(planned):
     + [("AMD Instinct MI300X", 191.98), ("mi250", 63.98)],
 )
 def test_a_card_has_the_memory_that_it_really_offers(name, gib):
-    assert values.card(name) / 2**30 == pytest.approx(gib)
+    assert values.known_card(name).bytes / 2**30 == pytest.approx(gib)
 
 
 def test_a_card_that_comes_in_two_sizes_must_be_named_in_full(command, capsys):

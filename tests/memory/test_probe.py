@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ds_collage._patching import replaced
-from ds_collage.memory.search import search
+from ds_collage.memory.sweeps import search
 from ds_collage.training import architectures, job, model_config, models, settings
 from ds_collage.training.launching import free_port
 from ds_collage.training.options import Options
@@ -132,7 +132,7 @@ def _built_bytes(tp, pp, tied):
         running = job.Job(model, settings.ds_config(options, model.config), options, only_own_part=True)
     peaks.append(meter.peak())
     with running:
-        batch = architectures.made_up_batch(model.config, model.task, running.batch_size, 16)
+        batch = architectures.synthetic_batch(model.config, model.task, running.batch_size, 16)
         assert 0 < running.step(batch)["loss"] < 10 and not running.engine.skipped_steps
     return [peak / (2 * model.parameter_count()) for peak in peaks]
 

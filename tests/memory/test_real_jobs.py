@@ -127,7 +127,7 @@ def _our_loops_peak(path, tp, pp):
     with job.Job(model, settings.ds_config(options, model.config), options, only_own_part=True) as running:
         for _ in range(2):
             meter.peak()
-            running.step(architectures.made_up_batch(model.config, model.task, running.batch_size, 128))
+            running.step(architectures.synthetic_batch(model.config, model.task, running.batch_size, 128))
     return meter.peak()
 
 

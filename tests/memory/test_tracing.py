@@ -19,8 +19,10 @@ pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="it counts CPU
 def job_of(path, images=0, attention=None, **layout):
     config = model_config.find(str(path)).config
     workload = Workload(Training(config, attention=attention or config._attn_implementation, images=images))
-    settings = zero_settings.of_our_own_loop(workload.hidden).settings
-    return plan.Job(workload, Layout(**{"micro_batch": SAMPLES, "seq_len": LENGTH, **layout}), settings, "exact", 0)
+    settings = zero_settings.of_the_built_in_loop(workload.hidden).settings
+    return plan.PlannedJob(
+        workload, Layout(**{"micro_batch": SAMPLES, "seq_len": LENGTH, **layout}), settings, "exact", 0
+    )
 
 
 def _batch(family, images):
@@ -65,7 +67,7 @@ def test_parameters_are_exact_and_activations_those_that_autograd_saves(rank, sa
     ((parameters, held),) = rank.run(_really_held, family, checkpointing)
     traced = plan.kept_for_backward(job)
     print(f"{family}, checkpointing {checkpointing}: {traced / held:.3f}")
-    assert not job.workload.stages(job.layout)[0].part.doubts
+    assert not job.workload.stages(job.layout)[0].part.caveats
     assert (job.workload.parameters, traced) == (parameters, pytest.approx(held, rel=0.02))
 
 
@@ -73,7 +75,7 @@ def test_parameters_are_exact_and_activations_those_that_autograd_saves(rank, sa
 def test_images_add_what_the_tower_saves(rank, saved, family):
     job = job_of(saved(families.settings(family)), images=1, seq_len=LENGTH + 256)
     ((_, held),) = rank.run(_really_held, family, False, 1)
-    assert not job.workload.stages(job.layout)[0].part.doubts
+    assert not job.workload.stages(job.layout)[0].part.caveats
     assert plan.kept_for_backward(job) == pytest.approx(held, rel=0.03)
 
 

@@ -1,66 +1,66 @@
-"""Imports point one way, and DeepSpeed's private names are listed in one place."""
+"""Imports point one way, and each name and mechanism exists once."""
 
 import ast
+import collections
+import graphlib
 import re
-from pathlib import Path
 
-import deepspeed
+from support import source
 
-from ds_collage.compat import requirements
-from support.processes import ROOT
-
-LAYERS = ["op_builder", "storage", "optim", "config", "checkpoint", "zero", "training", "memory", "experiments", "cli"]
-PACKAGE = ROOT / "ds_collage"
-# Ours or another library's, which DeepSpeed happens to have too.
-COINCIDENCES = {
-    *("_asdict", "_bytes", "_capacity", "_entries", "_exit", "_merge", "_names", "_offsets", "_pending", "_replace"),
-    *("_segments", "_sizes", "_version", "_base", "_buffers", "_config", "_getframe", "_module"),
-    *("_attn_implementation", "_in_backward", "_layout", "_path"),
-}
+LAYERS = "op_builder storage optim config compat checkpoint zero entry training memory experiments cli".split()  # noqa: SIM905
 
 
-def _nodes(layer):
-    for path in (PACKAGE / layer).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            yield path, node
+def _references(module):
+    """The modules of the package that one imports: at the top, for types, inside functions, or by a string."""
+    names = set()
+    for node in ast.walk(source.TREES[module]):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            package = ".".join(filter(None, [module.rpartition(".")[0] if node.level else "", node.module]))
+            names |= {f"{package}.{alias.name}" for alias in node.names}
+        elif isinstance(node, ast.Constant) and isinstance(node.value, str):
+            names |= set(re.findall(r"\bds_collage(?:\.\w+)+", node.value))
+    for name in names:
+        while name and name not in source.TREES:
+            name = name.rpartition(".")[0]
+        if name and name != module:
+            yield name
 
 
-def _imports(layer):
-    for path, node in _nodes(layer):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            yield from ((path, f"{prefix}{alias.name}".split(".")) for alias in node.names)
+def test_no_files_import_each_other_in_a_circle():
+    graph = {module: set(_references(module)) for module in source.TREES}
+    assert "ds_collage.zero.setup.build" in graph["ds_collage.entry.patches"]  # inside a function
+    assert "ds_collage.memory.trial" in graph["ds_collage.memory.probe"]  # in a string
+    graphlib.TopologicalSorter(graph).prepare()
 
 
 def test_every_folder_is_a_layer_and_imports_only_those_before_it():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(LAYERS)
+    assert {path.parent.name for path in source.PACKAGE.glob("*/__init__.py")} == set(LAYERS)
     for position, layer in enumerate(LAYERS):
-        for path, name in _imports(layer):
-            assert name[:2] not in [["ds_collage", later] for later in LAYERS[position + 1 :]], f"{path}: {name}"
+        later = tuple(f"ds_collage.{name}" for name in LAYERS[position + 1 :])
+        for module in source.modules_in(layer):
+            assert not [name for name in _references(module) if name.startswith(later)], module
 
 
-def test_the_optimizers_and_the_config_rules_know_no_engine():
-    for layer in ("storage", "optim", "config"):
-        assert not [path for path, name in _imports(layer) if name[0] == "deepspeed"]
+def test_the_optimizers_and_the_config_rules_import_no_deepspeed():
+    for module in source.modules_in("storage", "optim", "config"):
+        assert not re.search(r"^\s*(from|import) deepspeed", ast.unparse(source.TREES[module]), re.MULTILINE), module
 
 
-def _private_names(layer):
-    """Of attributes, methods, imports, keywords and strings that could name an attribute."""
-    for _, node in _nodes(layer):
-        names = [getattr(node, field, None) for field in ("attr", "arg", "value")]
-        if isinstance(node, ast.ClassDef):
-            names = [item.name for item in node.body if isinstance(item, ast.FunctionDef)]
-        if isinstance(node, ast.ImportFrom):
-            names = [alias.name for alias in node.names if node.module.startswith("deepspeed")]
-        yield from (name for name in names if isinstance(name, str) and re.fullmatch(r"_\w*[^\W_]", name))
+def test_only_the_optimizers_use_their_private_members():
+    members = r"\._(algorithm|algorithm_of|in_engine|meter|records|overlaps|entries)\b"
+    for module in source.modules_in("zero", "compat", "checkpoint", "entry"):
+        assert not re.search(members, ast.unparse(source.TREES[module])), module
 
 
-def test_deepspeeds_private_names_are_few_listed_and_used_only_in_zero():
-    folders = (Path(deepspeed.__file__).parent / name for name in ("runtime", "checkpoint", "module_inject", "utils"))
-    source = "\n".join(path.read_text() for folder in folders for path in folder.rglob("*.py"))
-    theirs = set(re.findall(r"(?:def |\.)(_\w+)", source)) - COINCIDENCES
-    listed = set(re.findall(r'[".](_\w*[^\W_])"', Path(requirements.__file__).read_text()))
-    assert 0 < len(listed) <= 30
-    for layer in LAYERS:
-        used = set(_private_names(layer)) & theirs
-        assert used - (listed if layer == "zero" else set()) == set(), layer
+def test_no_class_name_stands_twice():
+    nodes = (node for tree in source.TREES.values() for node in ast.walk(tree))
+    counts = collections.Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in counts.items() if count > 1] == []
+
+
+def test_every_warning_goes_through_the_function_that_gives_it_our_class():
+    pattern = r"warnings\.warn\(|logger\.warning\("
+    callers = [module for module, tree in source.TREES.items() if re.search(pattern, ast.unparse(tree))]
+    assert callers == ["ds_collage._errors"]

@@ -51,15 +51,21 @@ def partly_frozen(seed, **sizes):
     return module
 
 
-def config(stage, mode="plus", zero=None, params=None, sgd=False, fp16=None, **top_level):
-    """Mode "stock" is DeepSpeed with torch's optimizer and fp32 master weights."""
+def config(stage, mode="plus", zero=None, params=None, sgd=False, fp16=None, block=False, **top_level):
+    """The README's job: a stock AdamW block and the "collage" key. Mode "stock" is that job without the key."""
     name, params = ("SGD", {**SGD, **(params or {})}) if sgd else ("AdamW", {**ADAMW, **(params or {})})
-    stock = {"type": name, "params": params if sgd else {**params, "torch_adam": True}}
+    if mode == "stock":
+        optimizer = {"optimizer": {"type": name, "params": params if sgd else {**params, "torch_adam": True}}}
+    elif sgd or block or "optimizer" in top_level:  # the other way to ask
+        optimizer = {"optimizer": {"type": f"Collage{name}", "params": {**params, "mode": mode}}}
+    else:
+        key = {"mode": mode} | {name: params.pop(name) for name in ("arithmetic", "metrics_interval") if name in params}
+        optimizer = {"optimizer": {"type": name, "params": params}, "collage": key}
     return {
         "train_micro_batch_size_per_gpu": 8,
         **({"bf16": {"enabled": True}} if fp16 is None else {"fp16": {"enabled": True, **fp16}}),
         "gradient_clipping": 0.0,
-        "optimizer": stock if mode == "stock" else {"type": f"Collage{name}", "params": {**params, "mode": mode}},
+        **optimizer,
         **({"zero_allow_untested_optimizer": True} if sgd and mode == "stock" else {}),
         "zero_optimization": {
             "stage": stage,

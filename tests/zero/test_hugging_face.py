@@ -48,7 +48,7 @@ def test_the_trainer_matches_its_own_adamw_resumes_and_saves(ranks, command, tmp
 
 def _accelerate(from_config, stage, zero):
     forget_earlier_cases()
-    config, module = toy.config(stage, zero=zero), toy.model()
+    config, module = toy.config(stage, zero=zero, block=True), toy.model()
     if from_config:
         optimizer = DummyOptim(toy.two_groups(module))
     else:

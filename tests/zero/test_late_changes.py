@@ -21,7 +21,7 @@ def _added_later(stage):
     module = toy.model()
     late = list(module.layers[0].parameters())
     optimizer = CollageAdamW([param for param in module.parameters() if all(param is not other for other in late)])
-    settings = {key: value for key, value in toy.config(stage).items() if key != "optimizer"}
+    settings = {key: value for key, value in toy.config(stage).items() if key not in ("optimizer", "collage")}
     engine = deepspeed.initialize(model=module, optimizer=optimizer, config=settings)[0]
     for each in (optimizer, engine.optimizer):
         with pytest.raises(RuntimeError, match="added after deepspeed.initialize"):

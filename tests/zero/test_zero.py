@@ -50,9 +50,7 @@ def test_follows_fp64_adamw_in_other_layouts(ranks, size, stage, zero):
 
 
 def _beside_plain_optimizer(stage, arithmetic):
-    settings = toy.config(stage)
-    settings["optimizer"]["params"]["arithmetic"] = arithmetic
-    engine, twin = toy.engine(stage, optimizer=settings["optimizer"]), toy.model()
+    engine, twin = toy.engine(stage, params={"arithmetic": arithmetic}), toy.model()
     plain = CollageAdamW(toy.two_groups(twin), **toy.ADAMW, arithmetic=arithmetic)
     for _ in range(5):
         toy.backward(engine)
@@ -159,7 +157,7 @@ def _idle_groups(stage):
     groups = [{"params": params, "lr": lr} for params, lr in zip(lists, [1.0, 1e-3, 1.0, 4e-3], strict=True)]
     optimizer = CollageAdamW(groups, weight_decay=0)
     scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: 0.5**step)
-    settings = {key: value for key, value in toy.config(stage).items() if key != "optimizer"}
+    settings = {key: value for key, value in toy.config(stage).items() if key not in ("optimizer", "collage")}
     engine = deepspeed.initialize(model=module, optimizer=optimizer, lr_scheduler=scheduler, config=settings)[0]
     start = toy.weights(engine)
     toy.train(engine, 1)

@@ -10,9 +10,9 @@ from typing import Any
 
 import deepspeed
 import torch
+from deepspeed import DeepSpeedEngine
 
-from ds_collage.checkpoint.output import sync
-from ds_collage.compat.engine import Engine
+from ds_collage._atomic import sync
 from ds_collage.experiments.bench.timing import Timings, interleaved
 
 TENSOR_COUNTS = (500, 5000)
@@ -21,7 +21,7 @@ _WIDTH = 64
 OURS, STOCK, FLUSHED = "exact", "stock AdamW", "stock AdamW, flushed"
 
 
-def _engine(config: dict[str, Any], tensors: int) -> Engine:
+def _engine(config: dict[str, Any], tensors: int) -> DeepSpeedEngine:
     """Returns an engine that has taken one step, so that it has optimizer state."""
     model = torch.nn.Sequential(*(torch.nn.Linear(_WIDTH, _WIDTH) for _ in range(tensors // 2))).bfloat16()
     engine = deepspeed.initialize(model=model, model_parameters=model.parameters(), config=config)[0]
@@ -30,7 +30,7 @@ def _engine(config: dict[str, Any], tensors: int) -> Engine:
     return engine
 
 
-def _save_and_flush(engine: Engine, folder: Path) -> None:
+def _save_and_flush(engine: DeepSpeedEngine, folder: Path) -> None:
     engine.save_checkpoint(folder)
     for path in sorted(folder.glob("*/*.pt"))[engine.global_rank :: engine.dp_world_size]:
         sync(path)

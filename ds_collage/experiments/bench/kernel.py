@@ -44,7 +44,7 @@ def _batch(mode: str, param: Any, repeats: int = 1) -> Batch:
 
 
 def _idle_batch(param: Any) -> Batch:
-    """No gradient, and moments that are on their way down to the smallest numbers."""
+    """Returns a batch with zero gradients, and moments that are decaying towards the smallest numbers."""
     param.grad.zero_()
     batch = _batch("plus", param)
     for key in ("exp_avg", "exp_avg_sq"):
@@ -115,7 +115,7 @@ def one_large_tensor(size: int, device: torch.device, rounds: int, peers: bool) 
 
 
 def in_cache(rounds: int) -> Timings:
-    """One thread goes over one small tensor many times, which shows the instructions' cost and not the memory's."""
+    """Times one thread on one small tensor many times over, which shows the cost of instructions and not memory."""
     device, contenders = torch.device("cpu"), {}
     kinds = {mode: (mode, torch.bfloat16) for mode in (*_WITH_DELTA, *COMPACT_MODES)} | {FP16: ("plus", torch.float16)}
     for name, (mode, dtype) in kinds.items():

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from deepspeed import DeepSpeedEngine
 
-from ds_collage.compat.engine import Engine
 from ds_collage.experiments.bench import checkpoints
 from ds_collage.experiments.bench.timing import interleaved
 from ds_collage.training import cpu_products, launching, runtime
@@ -22,7 +22,7 @@ TOKENS = 256  # on each rank, in an iteration of training
 
 
 def measure(parts: list[str], model: str, ranks: int, rounds: int, peers: bool) -> dict[str, Any]:
-    """By stage: the timings of the parts, and the extra peak memory of our step as a share of its model state."""
+    """Returns, by stage, the timings of the parts, and the step's extra peak memory as a share of the model state."""
     with tempfile.TemporaryDirectory() as folder:
         result = Path(folder) / "result.json"
         task = json.dumps([parts, model, rounds, peers, str(result)])
@@ -46,17 +46,17 @@ def _config(name: str, stage: int) -> dict[str, Any]:
     }
 
 
-def _backward(engine: Engine, length: int) -> None:
+def _backward(engine: DeepSpeedEngine, length: int) -> None:
     tokens = torch.randint(engine.module.config.vocab_size, (1, length), device=engine.device)
     engine.backward(engine(input_ids=tokens, labels=tokens).loss)
 
 
-def _iteration(engine: Engine) -> None:
+def _iteration(engine: DeepSpeedEngine) -> None:
     _backward(engine, TOKENS)
     engine.step()
 
 
-def _steps(engines: dict[str, Engine], rounds: int, state_bytes: float) -> dict[str, Any]:
+def _steps(engines: dict[str, DeepSpeedEngine], rounds: int, state_bytes: float) -> dict[str, Any]:
     def prepare(name: str) -> None:
         _backward(engines[name], 8)
         torch.distributed.barrier()

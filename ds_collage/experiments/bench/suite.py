@@ -17,7 +17,7 @@ from ds_collage.storage.table import COMPACT_MODES
 
 @dataclass
 class Ratio:
-    """Only the JSON has the bounds, for scripts that watch `met`."""
+    """A measured ratio. Only the JSON shows the bounds, for scripts that watch `met`."""
 
     measure: str
     value: float
@@ -50,7 +50,7 @@ def _processor() -> str:
 
 
 def _speeds(timings: Timings, mode: str, peers: dict[str, float | None], subject: str = "") -> Iterator[Ratio]:
-    """Against those of the peers that ran, each with its bound."""
+    """Yields the speed against each of the peers that ran, with its bound."""
     for peer, least in peers.items():
         if peer in timings:
             measure = f"{subject or f'{mode}: speed'} against {peer.removeprefix(f'{mode}, ')}"
@@ -106,9 +106,11 @@ def run(parts: list[str], size: int, model: str, rank_counts: list[int], rounds:
             Ratio("time of ten times the parameters", ratio(timings["10×"], timings["1×"]), at_most=11)
         )
     get_accelerator().empty_cache()
-    for ranks in rank_counts if {"step", "training", "checkpoint"} & set(parts) else []:
+    if not {"step", "training", "checkpoint"} & set(parts):
+        return results
+    for ranks in rank_counts:
         for stage, measured in step.measure(parts, model, ranks, rounds, peers).items():
-            title = f"stage {stage}, {ranks} rank{'s' * (ranks > 1)}"
+            title = f"stage {stage}, {ranks} {'ranks' if ranks > 1 else 'rank'}"
             if "step" in measured:
                 results.add(f"engine.step() of {model}, {title}", measured["step"])
                 results.ratios += _step_ratios(title, ranks, measured)

@@ -28,5 +28,5 @@ def interleaved(
 
 
 def ratio(slower: list[float], faster: list[float]) -> float:
-    """The median of the rounds' own ratios."""
+    """Returns the median of the rounds' own ratios."""
     return statistics.median(a / b for a, b in zip(slower, faster, strict=True))

@@ -44,7 +44,7 @@ FIGURES: dict[str, list[Curve | Bars]] = {
 
 
 def _points(runs: list[Run], key: str) -> tuple[np.ndarray, np.ndarray]:
-    """The steps that every seed has, and a row of values for each seed."""
+    """Returns the steps that every seed has, and a row of values for each seed."""
     series = [{record["step"]: record[key] for record in run["history"] if key in record} for run in runs]
     steps = sorted(set.intersection(*map(set, series)))
     table = np.array([steps, *([own[step] for step in steps] for own in series)], dtype=float)

@@ -2,13 +2,13 @@
 
 import dataclasses
 import json
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from ds_collage import _atomic
 from ds_collage.training import loop, models, settings
 from ds_collage.training.options import Options
 from ds_collage.zero.checkpointing.ranks import gather_from_ranks, raise_on_all_ranks
@@ -16,12 +16,6 @@ from ds_collage.zero.checkpointing.ranks import gather_from_ranks, raise_on_all_
 _SETTINGS, _REPORT = "settings.json", "report.json"
 # These tell runs apart, or do not change what one computes.
 _FREE_TO_CHANGE = ("mode", "seed", "out", "resume", "save_every")
-
-
-def write_whole(path: Path, content: str) -> None:
-    partial = path.with_name(f".{path.name}.{os.getpid()}")
-    partial.write_text(content, encoding="utf-8")
-    partial.replace(path)
 
 
 def shared_settings(options: Options) -> dict[str, Any]:
@@ -78,7 +72,7 @@ def _options_of(base: Options, contender: str, seed: int) -> Options:
 
 
 def _finished(path: Path) -> dict[str, Any] | None:
-    """The first rank decides, since nodes need not share a disk."""
+    """Returns a finished run's report. The first rank decides, since nodes need not share a disk."""
     try:
         report = json.loads(path.read_bytes()) if torch.distributed.get_rank() == 0 else None
     except (FileNotFoundError, ValueError):
@@ -87,9 +81,9 @@ def _finished(path: Path) -> dict[str, Any] | None:
 
 
 def run_all(base: Options, contenders: list[str], seeds: list[int]) -> Iterator[dict[str, Any]]:
-    """Call on every rank. Seeds are the outer loop, so the modes take turns and a noisy hour slows them alike."""
+    """Yields each run's report, on every rank. Seeds are the outer loop, so that a noisy hour slows all modes alike."""
     assert base.out
-    leads, plans = torch.distributed.get_rank() == 0, [(name, seed) for seed in seeds for name in contenders]
+    is_first_rank, plans = torch.distributed.get_rank() == 0, [(name, seed) for seed in seeds for name in contenders]
     model_config = models.find(base.model).config
     for contender, seed in plans:  # so that the last run's refusal does not come hours from now
         options = _options_of(base, contender, seed)
@@ -99,16 +93,16 @@ def run_all(base: Options, contenders: list[str], seeds: list[int]) -> Iterator[
                 f"--init-from has nothing for {contender} with seed {seed}: no folder {options.init_from}."
             )
     with raise_on_all_ranks():
-        if leads:
+        if is_first_rank:
             _claim(base.out, shared_settings(base))
             base.out.mkdir(parents=True, exist_ok=True)
-            write_whole(base.out / _SETTINGS, json.dumps(shared_settings(base), indent=2))
+            _atomic.write_text(base.out / _SETTINGS, json.dumps(shared_settings(base), indent=2))
     for contender, seed in plans:
         path = _folder(base.out, contender, seed) / _REPORT
         if (report := _finished(path)) is None:
             report = dataclasses.asdict(loop.train(_options_of(base, contender, seed)))
             del report["losses"]  # they are in the history
             with raise_on_all_ranks():
-                if leads:
-                    write_whole(path, json.dumps(report))
+                if is_first_rank:
+                    _atomic.write_text(path, json.dumps(report))
         yield {**report, "mode": contender, "seed": seed}

@@ -21,7 +21,7 @@ def mean(values: Iterable[float | None]) -> float | None:
 
 
 def spread(values: list[float]) -> float | None:
-    """The sample standard deviation."""
+    """Returns the sample standard deviation."""
     return statistics.stdev(values) if len(values) > 1 and all(map(math.isfinite, values)) else None
 
 
@@ -42,5 +42,5 @@ def _row(runs: list[Run]) -> dict[str, Any]:
 
 
 def summarize(runs: Iterable[Run]) -> dict[str, dict[str, Any]]:
-    """Metrics are means over all measured steps."""
+    """Returns each mode's row. Its metrics are means over all measured steps."""
     return {mode: _row(own) for mode, own in by_mode(runs).items()}

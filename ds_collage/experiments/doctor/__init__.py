@@ -1,4 +1,4 @@
-"""What `ds-collage doctor` finds out."""
+"""The checks of `ds-collage doctor`."""
 
 from typing import NamedTuple
 

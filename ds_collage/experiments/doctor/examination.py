@@ -46,7 +46,7 @@ def _machine(device: str) -> Iterator[Finding]:
 
 
 def _caught(subject: str, check: Callable[..., Iterable[Finding]], *arguments: object) -> Iterator[Finding]:
-    """A crash is a finding too, and the report goes on."""
+    """Runs a check, and turns a crash into a finding so that the report goes on."""
     try:
         yield from check(*arguments)
     except Exception as error:

@@ -1,4 +1,4 @@
-"""The kernel that this machine would train with, against the one in PyTorch operations on the host, and fp64."""
+"""Checks the kernel that this machine would train with against the PyTorch reference on the host, and against fp64."""
 
 import functools
 import itertools
@@ -42,7 +42,7 @@ def _name(dtype: torch.dtype) -> str:
 
 
 def _values(dtype: torch.dtype, scale: float, generator: torch.Generator, special: int = 0) -> Tensor:
-    """Ordinary ones, `special` that are not, and as many that are any bits at all. The first is never used."""
+    """Returns normal values, with `special` edge cases and as many random bit patterns. The first is never used."""
     size = 1 + sum(_SIZES)
     values = (torch.randn(size, generator=generator) * scale).to(dtype)
     places = torch.randint(size, (2, special), generator=generator)
@@ -56,10 +56,10 @@ def _values(dtype: torch.dtype, scale: float, generator: torch.Generator, specia
 def _trajectory(
     kernel: kernels.Kernel, device: torch.device, sizes: list[int], algorithm: Algorithm, mode: str, dtype: torch.dtype
 ) -> Iterator[dict[str, Tensor]]:
-    """After each step. The tensors are views of `sizes` that start anywhere, and whose neighbours must stay."""
+    """Yields the bytes after each step. The tensors are unaligned views of `sizes`, whose neighbours must stay."""
     generator = torch.Generator().manual_seed(0)
     dtypes = {WEIGHT: dtype, **state_dtypes(mode, dtype, algorithm.moments)}
-    arrays = {key: _values(dtypes[key], 0.02 * (key == WEIGHT), generator, 100).to(device) for key in dtypes}
+    arrays = {key: _values(dtypes[key], 0.02 if key == WEIGHT else 0, generator, 100).to(device) for key in dtypes}
     views = {key: array[1:].split(sizes) for key, array in arrays.items()}
     states = [dict(zip(views, tensors, strict=True)) for tensors in zip(*views.values(), strict=True)]
     for step in range(1, STEPS + 1):
@@ -122,7 +122,7 @@ def norm(device: torch.device) -> Iterator[Finding]:
 
 
 def against_fp64(device: torch.device) -> Iterator[Finding]:
-    """With updates that are mostly too small for bf16 alone."""
+    """Compares with fp64 AdamW, on updates that are mostly too small for bf16 alone."""
     errors = {}
     for mode in _MOST_ERROR:
         generator = torch.Generator().manual_seed(0)
@@ -142,7 +142,7 @@ def against_fp64(device: torch.device) -> Iterator[Finding]:
 
 
 def speed(device: torch.device) -> Iterator[Finding]:
-    """Never a failure: the machine may be busy."""
+    """Reports the speed. That is never a failure, since the machine may be busy."""
     if kernels.select(device) is kernels.REFERENCE:
         return
     size = 1 << (24 if device.type == "cpu" else 26)

@@ -1,4 +1,4 @@
-"""Short runs under ZeRO beside stock AdamW. They are a job of their own, under the launcher."""
+"""Checks short runs under ZeRO against stock AdamW. They run as a job of their own, under the launcher."""
 
 import contextlib
 import json
@@ -12,11 +12,11 @@ from typing import Any
 import deepspeed
 import psutil
 import torch
+from deepspeed import DeepSpeedEngine
 from deepspeed.accelerator import get_accelerator
 from deepspeed.utils import safe_get_full_fp32_param
 from torch import Tensor, nn
 
-from ds_collage.compat.engine import Engine
 from ds_collage.experiments.doctor import Finding, verdict
 from ds_collage.training import launching, runtime
 from ds_collage.training.memory_use import live_tensor_bytes
@@ -47,7 +47,7 @@ def on_ranks() -> Iterator[Finding]:
             yield verdict("training", False, f"the job on {ranks} ranks {ending}:\n{''.join(log.readlines()[-40:])}")
 
 
-class _Model(nn.Module):
+class _ResidualNet(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.layers = nn.ModuleList(nn.Linear(WIDTH, WIDTH) for _ in range(DEPTH))
@@ -78,19 +78,19 @@ def _engine(stage: int, offload: bool, mode: str | None, seed: int = 0) -> Itera
         },
     }
     torch.manual_seed(seed)
-    model = _Model().bfloat16()
+    model = _ResidualNet().bfloat16()
     engine = deepspeed.initialize(model=model, model_parameters=model.parameters(), config=config)[0]
     yield engine
     runtime.free_engine(engine)
 
 
-def _backward(engine: Engine) -> None:
+def _backward(engine: DeepSpeedEngine) -> None:
     generator = torch.Generator().manual_seed(2 * engine.global_steps + engine.global_rank)
     engine.backward(engine(torch.randn(4, WIDTH, generator=generator).to(engine.device, torch.bfloat16)))
 
 
-def _train(engine: Engine, steps: int) -> list[float]:
-    """The gradient norms."""
+def _train(engine: DeepSpeedEngine, steps: int) -> list[float]:
+    """Trains, and returns the gradient norms."""
     norms = []
     for _ in range(steps):
         _backward(engine)
@@ -99,14 +99,15 @@ def _train(engine: Engine, steps: int) -> list[float]:
     return norms
 
 
-def _weights(engine: Engine) -> Tensor:
+def _weights(engine: DeepSpeedEngine) -> Tensor:
     return torch.cat([safe_get_full_fp32_param(param).cpu().flatten() for param in engine.module.parameters()])
 
 
 def _due_bytes(stage: int, offload: bool, mode: str) -> float:
-    """On the device and the host together."""
-    partitioned = _BYTES[mode] - 2 + 2 * (stage == 3) + 2 * (offload and get_accelerator().device_name() != "cpu")
-    return partitioned / torch.distributed.get_world_size() + 2 * (stage < 3)
+    """Returns the expected bytes per parameter on one rank, on the device and the host together."""
+    replicated = 2 if stage < 3 else 0  # the weights
+    host_copy = 2 if offload and get_accelerator().device_name() != "cpu" else 0
+    return replicated + (_BYTES[mode] - replicated + host_copy) / torch.distributed.get_world_size()
 
 
 def _check(stage: int, offload: bool, mode: str, folder: Path) -> Finding:
@@ -135,7 +136,8 @@ def _check(stage: int, offload: bool, mode: str, folder: Path) -> Finding:
         f"where {due:g} are due, on each of {torch.distributed.get_world_size()} ranks; "
         f"{'resumes bit for bit' if resumed else 'a resumed run raise_unsupported'}"
     )
-    return verdict(f"ZeRO-{stage}{', offload' * offload}{f', {mode}' * (mode != 'exact')}", passed, text)
+    subject = f"ZeRO-{stage}, offload" if offload else f"ZeRO-{stage}"
+    return verdict(subject if mode == "exact" else f"{subject}, {mode}", passed, text)
 
 
 def _main(folder: Path) -> None:

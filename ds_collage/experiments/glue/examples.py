@@ -20,7 +20,7 @@ class Example(NamedTuple):
 
 
 def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:
-    """GLUE's texts have unbalanced quotes, so only a tab ends a cell."""
+    """Yields each line's number and cells. GLUE's texts have unbalanced quotes, so only a tab ends a cell."""
     if not path.is_file():
         raise ValueError(f"{path} is missing.")
     with open(path, encoding=_encoding.detect(path, "Save it as UTF-8.")) as file:
@@ -30,7 +30,7 @@ def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:
 
 
 def _unquoted(rows: list[tuple[int, list[str]]]) -> list[tuple[int, list[str]]]:
-    """A spreadsheet or pandas wraps every cell that has a quote, which GLUE's own files never do."""
+    """Removes the quoting that a spreadsheet or pandas adds, and that GLUE's own files never have."""
     if not all(_QUOTED.fullmatch(cell) for _, cells in rows for cell in cells if '"' in cell):
         return rows
     return [
@@ -81,7 +81,7 @@ def read_tsv(task: Task, path: Path) -> list[Example]:
 
 
 def _tsv_folder(task: Task, source: Path) -> Path | None:
-    """GLUE's top folder, or the task's own."""
+    """Returns the task's folder, given that or GLUE's top folder."""
     inside = [entry for entry in sorted(source.iterdir()) if key_of(entry.name) == task.name]
     return next((folder for folder in (*inside, source) if (folder / "train.tsv").exists()), None)
 
@@ -108,7 +108,7 @@ def _through_datasets(task: Task, source: str) -> dict[str, list[Example]]:
 
 
 def load(task: Task, source: str) -> dict[str, list[Example]]:
-    """Under "train", and under the name of each validation file."""
+    """Returns the examples under "train", and under the name of each validation file."""
     if Path(source).is_dir() and (folder := _tsv_folder(task, Path(source))):
         return {file: read_tsv(task, folder / f"{file}.tsv") for file in ("train", *dict(task.validation))}
     return _through_datasets(task, source)

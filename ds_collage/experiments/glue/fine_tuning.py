@@ -15,7 +15,7 @@ from ds_collage.training.job import Job
 from ds_collage.training.loop import progress_bar
 from ds_collage.training.options import Options
 
-# The paper's rate, and for the rest the Hugging Face Trainer's defaults, which the paper used.
+# The paper's learning rate, and for the rest the Hugging Face Trainer's defaults, which the paper used.
 DEFAULTS: dict[str, Any] = {"lr": 2e-5, "betas": [0.9, 0.999], "weight_decay": 0.0, "warmup": 0}
 BATCH_SIZE = 32
 
@@ -39,7 +39,7 @@ def _predictions(job: Job, examples: list[Example], tokenizer: tokenizing.Tokeni
 def fine_tune(
     task: tasks.Task, sets: dict[str, list[Example]], options: Options, epochs: float | None
 ) -> dict[str, Any]:
-    """Call on every rank."""
+    """Fine-tunes, and returns the scores and the history. Call it on every rank."""
     model = models.classifier(models.find(options.model), len(task.labels) or 1)
     tokenizer = tokenizing.tokenizer(options.tokenizer or model.pretrained, model.config.vocab_size)
     ranks, training = torch.distributed.get_world_size(), sets["train"]

@@ -1,4 +1,4 @@
-"""A model's timeline at any size of micro-batch, from as few traces as will do."""
+"""Predicts a model's timeline at any micro-batch size and length, from as few traces as possible."""
 
 import functools
 import math
@@ -13,8 +13,8 @@ _USUAL_STRIDE, _STRIDE_OF_A_SCAN = 64, 8
 
 
 @dataclass
-class _Curve:
-    """Valid at least from `low` to `high`. A sliding window, for one, starts another."""
+class _Fit:
+    """A fit that is valid at least from length `low` to `high`. A sliding window, for example, starts another."""
 
     at: Callable[[int], Timeline]
     low: int
@@ -26,12 +26,12 @@ class _Curve:
 
 class Growth:
     def __init__(self, trace: Callable[[int, int, float], Timeline], chunk: int, positions: int | None) -> None:
-        """`trace` takes samples, length and the most operations. The model pads to whole chunks."""
+        """Takes `trace(samples, length, most operations)`, and the `chunk` length to which the model pads."""
         self.chunk = chunk
         self._trace = functools.cache(trace)
         self._positions = positions or math.inf
         self._stride = max(1, int(min(chunk if chunk > 1 else _USUAL_STRIDE, self._positions / 4)))
-        self._curves: dict[int, list[_Curve]] = {}
+        self._curves: dict[int, list[_Fit]] = {}
         self._by_samples: dict[int, Callable[[int], Timeline]] = {}
         self._extrapolated: dict[int, Callable[[int], Timeline]] = {}
         self.longest_traced: int | None = None  # of a model that loops over its tokens
@@ -57,11 +57,11 @@ class Growth:
         return self._by_samples[length](samples)
 
     def with_length(self, samples: int, length: int) -> Timeline:
-        """By the nearest curve. `check` must have made one."""
+        """Predicts the timeline by the nearest curve. `check` must have made one."""
         return min(self._curves[samples], key=lambda curve: curve.distance(length)).at(length)
 
     def check(self, samples: int, length: int) -> bool:
-        """Whether `with_length` was right there. From now on it is."""
+        """Returns whether `with_length` was right at this length, and adds a curve if it was not."""
         curves = self._curves.setdefault(samples, [])
         nearest = min(curves, key=lambda curve: curve.distance(length), default=None)
         if nearest and (nearest.distance(length) == 1 or nearest.at(length).agrees_with(self.at(samples, length))):
@@ -69,5 +69,5 @@ class Growth:
             return True
         stride = self._stride if length + 2 * self._stride <= self._positions else -self._stride
         lengths = [length + times * stride for times in range(3)]
-        curves.append(_Curve(through({n: self.at(samples, n) for n in lengths}), length, length))
+        curves.append(_Fit(through({n: self.at(samples, n) for n in lengths}), length, length))
         return False

@@ -1,4 +1,4 @@
-"""One forward and backward pass of a model on the meta device."""
+"""Traces one forward and backward pass of a model on the meta device, or estimates it if that fails."""
 
 import functools
 import inspect
@@ -12,21 +12,10 @@ import transformers
 from torch import Tensor, nn
 
 from ds_collage._patching import replaced
-from ds_collage.memory.tracing import chunked_loss, fused
-from ds_collage.memory.tracing.chunked_loss import TILE_WIDTH
+from ds_collage.memory.tracing import stand_ins, timeline
 from ds_collage.memory.tracing.recorder import Recorder
-from ds_collage.memory.tracing.timeline import (
-    BACKWARD,
-    END,
-    FORWARD,
-    GRADIENT,
-    GRADIENTS,
-    LOSS,
-    REFERENCE,
-    START,
-    Event,
-    Timeline,
-)
+from ds_collage.memory.tracing.stand_ins import TILE_WIDTH
+from ds_collage.memory.tracing.timeline import BACKWARD, END, FORWARD, GRADIENT, LOSS, START, Event, Timeline
 from ds_collage.training import architectures
 
 _IMAGE_SIDE = 448  # for towers that take any size
@@ -50,7 +39,7 @@ def _first_tensor(output: Any) -> Any:
 
 @contextmanager
 def _marking(model: Any, recorder: Recorder) -> Iterator[None]:
-    """Records the events that DeepSpeed acts on. A gradient is dropped at once: what ZeRO keeps is planned apart."""
+    """Records the events that DeepSpeed acts on. Gradients are dropped at once: ZeRO's memory is planned apart."""
     head = model.get_output_embeddings()
 
     def before_forward(name: str, module: nn.Module, _: Any) -> None:
@@ -63,7 +52,7 @@ def _marking(model: Any, recorder: Recorder) -> Iterator[None]:
             tensor.register_hook(lambda _: recorder.mark(Event(BACKWARD, name)))
 
     def after_gradient(name: str, param: Tensor) -> None:
-        recorder.label(param.grad, GRADIENTS)
+        recorder.label(param.grad, timeline.GRADIENTS)
         recorder.mark(Event(GRADIENT, name))
         recorder.vocabulary = param.grad = None
 
@@ -73,14 +62,14 @@ def _marking(model: Any, recorder: Recorder) -> Iterator[None]:
             hooks.enter_context(module.register_forward_hook(functools.partial(after_forward, name)))
         for name, param in model.named_parameters():
             if param.requires_grad:
-                hooks.enter_context(param.register_hook(lambda grad: recorder.label(grad, GRADIENTS)))
+                hooks.enter_context(param.register_hook(lambda grad: recorder.label(grad, timeline.GRADIENTS)))
                 hooks.enter_context(param.register_post_accumulate_grad_hook(functools.partial(after_gradient, name)))
         yield
 
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """transformers would advise on the speed of a run that does not take place."""
+    """Silences transformers' advice on the speed of a run that does not take place."""
     usual = transformers.logging.get_verbosity()
     transformers.logging.set_verbosity_error()
     try:
@@ -90,7 +79,7 @@ def _quietly() -> Iterator[None]:
 
 
 def _image_loss(model: Any, count: int) -> Tensor:
-    """Through the tower alone: the tokens that stand for an image are part of the sequence."""
+    """Runs the vision tower alone. The tokens that stand for an image are counted in the sequence."""
     tower = model.config.vision_config
     owner = model.base_model if hasattr(model.base_model, "get_image_features") else model
     takes, extra = inspect.signature(owner.get_image_features).parameters, {}
@@ -107,29 +96,29 @@ def _image_loss(model: Any, count: int) -> Tensor:
 
 def _loss(model: Any, batch: dict[str, Tensor], recorder: Recorder, recipe: Recipe) -> Tensor:
     if recipe.chunked_loss:
-        return chunked_loss.loss(model, batch, recorder, recipe.triton)
+        return stand_ins.tiled_loss(model, batch, recorder, recipe.triton)
     return architectures.loss(model, batch)
 
 
 def trace(
     model: Any, task: str, samples: int, length: int, images: int, recipe: Recipe, most_operations: float
 ) -> Timeline:
-    """`length` is this rank's part of each sequence."""
+    """Returns the timeline of one micro-batch. `length` is this rank's part of each sequence."""
     recorder, tables = Recorder(most_operations), (part for part in model.modules() if isinstance(part, nn.Embedding))
     vocabulary = architectures.size(model.config, "vocab_size")
-    on_a_gpu = fused.as_on_a_gpu(recipe.before_ampere, recipe.sequence_ranks)
+    on_a_gpu = stand_ins.as_on_a_gpu(recipe.before_ampere, recipe.sequence_ranks)
     with _quietly(), torch.enable_grad(), _marking(model, recorder), on_a_gpu, recorder:
         recorder.mark(Event(START))
-        batch = architectures.made_up_batch(model.config, task, samples, length, "meta")
+        batch = architectures.synthetic_batch(model.config, task, samples, length, "meta")
         of_images = _image_loss(model, samples * images) if images else None
         loss = _loss(model, batch, recorder, recipe)
         loss = loss if of_images is None else of_images + loss
         if recipe.reference_model:  # as in DPO, it runs while the policy's activations wait for backward
-            with torch.no_grad(), replaced(recorder, forward_event=REFERENCE):
+            with torch.no_grad(), replaced(recorder, forward_event=timeline.REFERENCE):
                 _loss(model, batch, recorder, recipe)
         recorder.mark(Event(LOSS))
         recorder.gradient_shapes = {
-            table.weight.shape for table in tables if len(table.weight) == vocabulary != samples * length
+            table.weight.shape for table in tables if len(table.weight) == vocabulary and vocabulary != samples * length
         }
         loss.backward()
         del loss, of_images
@@ -143,6 +132,7 @@ _BYTES_PER_LOGIT = 12  # fp32 log-probabilities, their gradient, and the gradien
 
 
 def guess(model: Any, tokens: int, checkpointing: bool, chunked_loss: bool) -> Timeline:
+    """Estimates an untraceable model's timeline: every module with a matrix keeps a row of input and of output."""
     vocabulary, layers = architectures.size(model.config, "vocab_size"), architectures.layers(model.config) or 1
     modules = [(name, dict(module.named_parameters(name, recurse=False))) for name, module in model.named_modules()]
     widths = [

@@ -1,4 +1,4 @@
-"""Follows every storage that an operation returns until it dies."""
+"""Records the lifetime of every storage that an operation returns."""
 
 import weakref
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ aten = torch.ops.aten
 
 
 class TooManyOperations(Exception):
-    """The model loops over its tokens."""
+    """Raised when a model loops over its tokens, which would take too long to trace."""
 
 
 @dataclass(slots=True)
@@ -30,7 +30,7 @@ class _Life:
 
 
 def _described(value: Any, tensors: list[Tensor]) -> Any:
-    """All that can decide the shapes of an operation's results. Also collects the tensors."""
+    """Returns a key of all that can decide the shapes of an operation's results. Also collects the tensors."""
     if isinstance(value, Tensor):
         tensors.append(value)
         return value.shape, value.stride(), value.dtype, value.is_meta

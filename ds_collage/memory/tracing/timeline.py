@@ -35,7 +35,7 @@ class Timeline:
 
     @property
     def kept(self) -> np.ndarray:
-        """Between forward and backward, by kind."""
+        """The bytes of each kind that are kept between forward and backward."""
         return self.bytes[:, self.loss_point]
 
     def agrees_with(self, other: "Timeline") -> bool:
@@ -43,7 +43,7 @@ class Timeline:
         return np.allclose(ours, theirs, rtol=1e-6, atol=0)
 
     def shortened(self, whole: np.ndarray) -> "Timeline":
-        """Of the events not marked `whole`, only their own point and their fullest."""
+        """Returns a timeline with only the first and the fullest point of each event that is not marked `whole`."""
         total, points = self.bytes.sum(0), []
         for start, length, keep in zip(self.starts, self.lengths, whole, strict=True):
             own = np.arange(start, start + length)
@@ -53,7 +53,7 @@ class Timeline:
 
 
 def _straighten(sizes: list[int], lines: list[Timeline], loops: np.ndarray) -> None:
-    """A loop's fullest point is not the same at each size, and a curve through those would bend far astray."""
+    """Makes a loop's peak linear in the size. It falls on different points, and a parabola would bend far astray."""
     if len(lines) == 3:
         middle, last = (line.bytes[:, loops + 1] - line.bytes[:, loops] for line in lines[1:])
         rise = middle + (last - middle) * (sizes[0] - sizes[1]) / (sizes[2] - sizes[1])
@@ -61,7 +61,7 @@ def _straighten(sizes: list[int], lines: list[Timeline], loops: np.ndarray) -> N
 
 
 def through(known: dict[int, Timeline]) -> Callable[[int], Timeline]:
-    """The polynomial through these sizes, point by point. A tensor's bytes are one, so that is exact."""
+    """Fits a polynomial through the known sizes, point by point. That is exact, since a tensor's bytes are one."""
     sizes, lines = list(known), list(known.values())
     if any(line.events != lines[0].events for line in lines):  # as when short inputs reach only some experts
         size, line = max(sizes), known[max(sizes)]

@@ -22,14 +22,14 @@ def storage_key(tensor: Tensor) -> int:
     return tensor.untyped_storage()._cdata
 
 
-class _Layout(NamedTuple):
+class _Strides(NamedTuple):
     shape: torch.Size
     strides: tuple[int, ...]
     offset: Any
     dtype: torch.dtype
 
     @classmethod
-    def of(cls, tensor: Tensor) -> "_Layout":
+    def of(cls, tensor: Tensor) -> "_Strides":
         return cls(tensor.shape, tensor.stride(), tensor.storage_offset(), tensor.dtype)
 
     def holding(self, make: Callable[[], Tensor]) -> Tensor:
@@ -41,11 +41,11 @@ class _Layout(NamedTuple):
         return memory.new_empty(0, dtype=self.dtype).set_(memory.untyped_storage(), self.offset, *self[:2])
 
 
-class _Later:
+class _Deferred:
     """Stands for a meta tensor without keeping it alive. One whose values are unknown reads as zeros."""
 
     def __init__(self, tensor: Tensor, memory: Memory | None) -> None:
-        self.layout, self.memory = _Layout.of(tensor), memory
+        self.layout, self.memory = _Strides.of(tensor), memory
 
     def real(self) -> Tensor:
         if self.memory:
@@ -54,7 +54,7 @@ class _Later:
 
 
 def _run(operation: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-    args, kwargs = tree_map(lambda leaf: leaf.real() if isinstance(leaf, _Later) else leaf, (args, kwargs))
+    args, kwargs = tree_map(lambda leaf: leaf.real() if isinstance(leaf, _Deferred) else leaf, (args, kwargs))
     return operation(*args, **(kwargs | {"device": "cpu"} if "device" in kwargs else kwargs))
 
 
@@ -82,15 +82,15 @@ class Values:
     def _deferred(self, arguments: Any) -> Any:
         def defer(leaf: Any) -> Any:
             is_meta = isinstance(leaf, Tensor) and leaf.is_meta
-            return _Later(leaf, self._known.get(storage_key(leaf))) if is_meta else leaf
+            return _Deferred(leaf, self._known.get(storage_key(leaf))) if is_meta else leaf
 
         return tree_map(defer, arguments)
 
     def _remember(self, tensor: Tensor, make: Callable[[], Tensor]) -> None:
-        self._known[storage_key(tensor)] = functools.cache(functools.partial(_Layout.of(tensor).holding, make))
+        self._known[storage_key(tensor)] = functools.cache(functools.partial(_Strides.of(tensor).holding, make))
 
     def note(self, operation: Any, args: Any, kwargs: Any, inputs: list[Tensor], made: list[Tensor]) -> None:
-        """`made` are all its outputs, if they are new."""
+        """Records how to compute an operation's new outputs, `made`, on the CPU."""
         if self._knows(inputs) or operation.overloadpacket in _NEEDS_ONLY_A_SHAPE:
             run = functools.cache(functools.partial(_run, operation, *self._deferred((args, kwargs))))
             for index, tensor in enumerate(made):
@@ -108,7 +108,7 @@ class Values:
             del self._known[key]
 
     def compute(self, operation: Any, args: Any, kwargs: Any, inputs: list[Tensor]) -> Any:
-        """For an operation that needs values: its result on the CPU."""
+        """Returns the result, on the CPU, of an operation that needs values."""
         deciding = [tensor for tensor in inputs if not tensor.is_floating_point()]
         if torch.Tag.dynamic_output_shape in operation.tags and not self._knows(deciding):
             self.guessed = True

@@ -6,25 +6,26 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
+from deepspeed import DeepSpeedEngine
+
 from ds_collage._errors import warn
 from ds_collage._patching import Original, replaced, replaced_if_present
 from ds_collage.checkpoint import checksums, files, metadata, verify
 from ds_collage.checkpoint.folder import Folder
 from ds_collage.compat import versions
-from ds_collage.compat.engine import Engine
 from ds_collage.optim.saved_state import FIRST_WITH_CHECKSUMS
 from ds_collage.zero.checkpointing.load_plan import LoadPlan, NativeLoadPlan, UniversalLoadPlan
 from ds_collage.zero.checkpointing.ranks import newest_common_save, raise_on_all_ranks
 
 
 def arguments(original: Original, *args: Any, **kwargs: Any) -> dict[str, Any]:
-    """By name, without the engine."""
+    """Returns a call's arguments by name, with defaults and without the engine."""
     bound = inspect.signature(original).bind(*args, **kwargs)
     bound.apply_defaults()
     return dict(list(bound.arguments.items())[1:])
 
 
-def load_checkpoint(original: Original, engine: Engine, *args: Any, **kwargs: Any) -> Any:
+def load_checkpoint(original: Original, engine: DeepSpeedEngine, *args: Any, **kwargs: Any) -> Any:
     call = arguments(original, engine, *args, **kwargs)
     folder = newest_common_save(Path(call["load_dir"]), call["tag"], engine.load_universal_checkpoint())
     with raise_on_all_ranks():
@@ -43,7 +44,7 @@ def load_checkpoint(original: Original, engine: Engine, *args: Any, **kwargs: An
     return path, client_state
 
 
-def _checked(engine: Engine, folder: Path, call: dict[str, Any]) -> LoadPlan:
+def _checked(engine: DeepSpeedEngine, folder: Path, call: dict[str, Any]) -> LoadPlan:
     universal = files.is_universal(folder)
     if engine.local_rank <= 0:
         verify.check_listing(folder, model_only=call["load_module_only"] and not universal)
@@ -56,8 +57,8 @@ def _checked(engine: Engine, folder: Path, call: dict[str, Any]) -> LoadPlan:
     return load
 
 
-def _let_deepspeed_load(original: Original, engine: Engine, load: LoadPlan, call: dict[str, Any]) -> Any:
-    """The rest of the model, the scheduler and the counters, from a model file as this very job would have saved it."""
+def _let_deepspeed_load(original: Original, engine: DeepSpeedEngine, load: LoadPlan, call: dict[str, Any]) -> Any:
+    """Has DeepSpeed load the buffers, scheduler and counters, from a model file as this job would have saved it."""
 
     def read(path: str, map_location: Any = None) -> Any:
         if Path(path) == load.path:

@@ -1,24 +1,26 @@
-"""What one rank takes from a checkpoint of any size and stage. Building a load checks it, and changes nothing."""
+"""Plans what one rank takes from a checkpoint of any size and stage. Making a plan checks it, and changes nothing."""
 
 import copy
 import functools
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
-from deepspeed import comm
+from deepspeed import DeepSpeedEngine, comm
+from deepspeed.moe.layer import MoE
 from deepspeed.runtime.zero.partition_parameters import GatheredParameters
 from torch import Tensor
+from torch.nn import Parameter
 
 from ds_collage._errors import CheckpointError
-from ds_collage.checkpoint import experts, metadata, saved_ranks
+from ds_collage.checkpoint import experts, metadata, names, saved_ranks
 from ds_collage.checkpoint.folder import Folder
 from ds_collage.checkpoint.saved_shards import ANOTHER_MODEL, RESHARD_IT, SavedParameters, Wanted, stage3_parts
 from ds_collage.checkpoint.universal import UniversalSource
 from ds_collage.compat import versions
-from ds_collage.compat.engine import Engine, config_of, is_trained, shape_of
+from ds_collage.compat.versions import config_of, is_trained, shape_of
 from ds_collage.storage.modes import WEIGHT
-from ds_collage.zero.checkpointing import rank_files
 from ds_collage.zero.optimizer import state_dict
 from ds_collage.zero.shards import tensor_parallel_rank_and_size
 
@@ -31,10 +33,10 @@ class LoadPlan:
     source: state_dict.Source | None  # of the shards, unless the model's file is all that this load needs
     deepspeed_reads_experts = False  # from their own files
 
-    def __init__(self, engine: Engine, folder: Folder, call: dict[str, Any]) -> None:
+    def __init__(self, engine: DeepSpeedEngine, folder: Folder, call: dict[str, Any]) -> None:
         self.engine, self.folder, self.call = engine, folder, call
         self.with_moments = call["load_optimizer_states"] and not call["load_module_only"]
-        self._places, self._experts = engine.optimizer.weights.placements, rank_files.local_experts(engine)
+        self._places, self._experts = engine.optimizer.weights.placements, local_experts(engine)
 
     def locate(self, param: Tensor) -> experts.Location:
         return self._locations[param]
@@ -45,11 +47,11 @@ class LoadPlan:
 
     @property
     def skips_trained(self) -> bool:
-        """Whether the model's file need not give the trained weights."""
+        """Whether the trained weights come from the shards, so that the model's file need not supply them."""
         return self.source is not None and self.call["custom_load_fn"] is None
 
     def restore_untrained(self) -> None:
-        """What is in no shard, and what DeepSpeed has not loaded."""
+        """Restores the frozen weights and buffers that are in no shard and that DeepSpeed has not loaded."""
         raise NotImplementedError
 
     def _untrained(self) -> list[Any]:
@@ -58,7 +60,7 @@ class LoadPlan:
         ]
 
     def _model_file_for_deepspeed(self, saved: dict[str, Any], module: Any) -> dict[str, Any]:
-        """The scheduler and the client keep what they are given, which so must not be mapped."""
+        """Returns the model file's content. What the scheduler and the client keep is copied out of the mapped file."""
         rest = {key: value for key, value in saved.items() if key not in (*_BULK, "param_shapes")}
         self.folder.check_file(self.path, but=[saved.get(key) for key in _BULK])
         self.folder.check(rest)
@@ -86,14 +88,11 @@ class LoadPlan:
 
 
 class NativeLoadPlan(LoadPlan):
-    def __init__(self, engine: Engine, folder: Folder, call: dict[str, Any]) -> None:
+    def __init__(self, engine: DeepSpeedEngine, folder: Folder, call: dict[str, Any]) -> None:
         super().__init__(engine, folder, call)
         self._rank, self._stage3 = comm.get_rank(engine.seq_data_parallel_group), engine.optimizer.stage == 3
         self._rank_share = (self._rank + 0.5) / engine.seq_dp_world_size
-        model_rank, data_first = (
-            versions.checkpoint_model_rank(engine),
-            config_of(engine).get(metadata.DATA_FIRST),
-        )
+        model_rank, data_first = versions.checkpoint_model_rank(engine), config_of(engine).get(metadata.DATA_FIRST)
         self.path = saved_ranks.model_file(folder.path, model_rank, self._rank, self._stage3)
         if not self.path.exists() and (first := saved_ranks.model_file(folder.path, 0)).exists():
             self._check_layout(folder.open(first))
@@ -112,7 +111,7 @@ class NativeLoadPlan(LoadPlan):
             self.model["frozen_param_fragments"] = self._saved.model.get("frozen_param_fragments")
         folder.check([self.model["frozen_param_fragments"], self._needed(self.model["module"] or {}, self._own())])
         if not self._saved.experts.stacked:
-            for path, own in rank_files.for_this_rank(engine, folder.path):
+            for path, own in expert_and_layer_files(engine, folder.path):
                 folder.check(self._needed(folder.open(path), own))
 
     def _own(self) -> dict[str, Any]:
@@ -135,10 +134,9 @@ class NativeLoadPlan(LoadPlan):
         if (saved := self._saved.model.get("module")) is None or self.call["custom_load_fn"]:
             return  # a pipeline keeps a file for each layer
         own = self.engine.module.state_dict(keep_vars=True)
-        for name in own.keys() & saved.keys() if self.engine.mp_world_size == 1 else ():
-            if not torch.is_tensor(own[name]) or (self._saved.stage3 and isinstance(own[name], torch.nn.Parameter)):
-                continue
-            if shape_of(own[name]) != saved[name].shape:
+        for name in own.keys() & saved.keys():
+            is_sharded = self.engine.mp_world_size > 1 or (self._saved.stage3 and isinstance(own[name], Parameter))
+            if torch.is_tensor(own[name]) and not is_sharded and shape_of(own[name]) != saved[name].shape:
                 raise CheckpointError(
                     f"{self.path} has {name} in shape {tuple(saved[name].shape)}, and this model in "
                     f"{tuple(shape_of(own[name]))}. {ANOTHER_MODEL}"
@@ -187,7 +185,7 @@ class NativeLoadPlan(LoadPlan):
         return Wanted(name, offset + start, size)
 
     def _find_untrained(self) -> list[tuple[Any, SavedParameters]]:
-        """Those that DeepSpeed cannot load, since one side or both have them partitioned, and not alike."""
+        """Finds the frozen weights that DeepSpeed cannot load, because they were partitioned otherwise than here."""
         if not (self._saved.stage3 or self._stage3) or self._same_layout:
             return []
         wanted = {param: self._own_part(param) for param in self._untrained()}
@@ -198,10 +196,8 @@ class NativeLoadPlan(LoadPlan):
         for param, part in wanted.items():
             found.check(name := part.name, self.locate(param).shape, part.start, part.size)
             found.verify([part], [WEIGHT])
-            if self._stage3 and (param.ds_tensor.dtype, param.ds_tensor.numel()) != (
-                param.dtype,
-                param.partition_numel(),
-            ):
+            local = param.ds_tensor if self._stage3 else None
+            if local is not None and (local.dtype != param.dtype or local.numel() != param.partition_numel()):
                 raise CheckpointError(f"{name} is frozen, and quantized or on NVMe in this job. {RESHARD_IT}")
         return [(param, found) for param in wanted]
 
@@ -240,7 +236,7 @@ class NativeLoadPlan(LoadPlan):
 class UniversalLoadPlan(LoadPlan):
     source: UniversalSource
 
-    def __init__(self, engine: Engine, folder: Folder, call: dict[str, Any]) -> None:
+    def __init__(self, engine: DeepSpeedEngine, folder: Folder, call: dict[str, Any]) -> None:
         super().__init__(engine, folder, call)
         self.source = UniversalSource(folder, *tensor_parallel_rank_and_size(engine))
         self.path = saved_ranks.model_file(folder.path, 0, stage3=engine.optimizer.stage == 3)
@@ -265,7 +261,7 @@ class UniversalLoadPlan(LoadPlan):
 
     @torch.no_grad()
     def restore_untrained(self) -> None:
-        """DeepSpeed's universal load leaves out frozen weights, and before 0.20 buffers."""
+        """Restores the frozen weights, and the buffers, which DeepSpeed's universal load leaves out before 0.20."""
         for name, value in self._buffers.items():
             self.engine.module.get_buffer(name).copy_(value)
         for param, (name, _, offset) in self._frozen.items():
@@ -273,3 +269,41 @@ class UniversalLoadPlan(LoadPlan):
             with GatheredParameters([param], modifier_rank=0):
                 param.data.copy_(value.view(shape_of(param)))
             self.folder.release(value)
+
+
+def _expert_layers(engine: DeepSpeedEngine) -> Iterator[tuple[str, Any]]:
+    """Yields each expert layer with its name. Only some versions have AutoEP, so its class is not imported."""
+    if engine.has_moe_layers:
+        for name, layer in engine.module.named_modules():
+            if isinstance(layer, MoE) or getattr(layer, "_is_autoep_layer", False):
+                yield name, layer
+
+
+def _prefix(name: str, layer: Any) -> str:
+    return f"{name}.{experts.IN_MOE_LAYER if isinstance(layer, MoE) else experts.IN_AUTOEP_LAYER}".lstrip(".")
+
+
+def local_experts(engine: DeepSpeedEngine) -> experts.LocalExperts:
+    held = experts.LocalExperts()
+    for name, layer in _expert_layers(engine):
+        group = engine.expert_parallel_group[layer.expert_group_name if isinstance(layer, MoE) else layer.ep_group_name]
+        held.add_layer(_prefix(name, layer), layer.num_experts, comm.get_rank(group), comm.get_world_size(group))
+    return held
+
+
+def expert_and_layer_files(engine: DeepSpeedEngine, folder: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
+    """Yields this rank's files of experts and pipeline layers, each with the model's tensors by their names in it."""
+    model_rank, held = versions.checkpoint_model_rank(engine), local_experts(engine)
+    for index, (name, layer) in enumerate(_expert_layers(engine)):
+        own = {held.global_name(key): param for key, param in layer.named_parameters(name)}
+        for expert in held.numbers[_prefix(name, layer)]:
+            path = names.expert_file(folder, model_rank, index, expert)
+            if isinstance(layer, MoE) or path.exists():  # at stage 3, AutoEP's are in the shards alone
+                yield path, own
+    if engine.pipeline_parallelism and not engine.has_moe_layers:
+        tensor_rank, _ = tensor_parallel_rank_and_size(engine)
+        for index, layer in enumerate(engine.module.forward_funcs):
+            if hasattr(layer, "load_state_dict"):
+                found = engine.module.ckpt_layer_path_list(str(folder), index)[tensor_rank:]
+                path = found[0] if found else engine.module.ckpt_layer_path(str(folder), index)
+                yield Path(path), dict(layer.named_parameters())

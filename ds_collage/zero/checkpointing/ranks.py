@@ -1,4 +1,4 @@
-"""A failure on one rank must become the same error on all, or the others would wait for it for ever."""
+"""Keeps the ranks together in a save or load: they raise the same error, and choose the same checkpoint."""
 
 import os
 from collections.abc import Iterator
@@ -21,7 +21,7 @@ def gather_from_ranks(value: Any) -> list[Any]:
 
 @contextmanager
 def raise_on_all_ranks() -> Iterator[None]:
-    """The body must not communicate."""
+    """Turns a failure on one rank into the same error on all, so none waits for ever. The body must not communicate."""
     failure: Exception | None = None
     try:
         yield
@@ -38,7 +38,7 @@ def raise_on_all_ranks() -> Iterator[None]:
 
 
 def _own_folder(directory: Path, tag: object, universal_first: bool) -> Path | None:
-    """The checkpoint that this rank would load by itself."""
+    """Returns the checkpoint that this rank would load by itself."""
     if tag is None:
         return files.latest(directory, universal_first)
     if not (folder := files.surviving(directory / str(tag))).is_dir():
@@ -47,7 +47,7 @@ def _own_folder(directory: Path, tag: object, universal_first: bool) -> Path | N
 
 
 def _saves_under(directory: Path, tags: list[str], named: bool) -> dict[str, Path]:
-    """The saves that this rank has under these tags, by their id. One without an id is known by its tag alone."""
+    """Returns this rank's saves under these tags, by their id. One without an id is known by its tag alone."""
     found: dict[str, Path] = {}
     for tag in tags:
         if not named and (not tag or "\0" in tag):  # a damaged `latest`
@@ -58,7 +58,7 @@ def _saves_under(directory: Path, tags: list[str], named: bool) -> dict[str, Pat
 
 
 def newest_common_save(directory: Path, tag: object = None, universal_first: bool = False) -> Path | None:
-    """The newest save that every rank has: under the tag, or else under a tag that any rank's `latest` names.
+    """Returns the newest save that every rank has: under the tag, or else under one that any rank's `latest` names.
 
     Call on every rank. Returns None if no rank has a `latest`. If they share no save, all raise the same error.
     """

@@ -9,13 +9,15 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from deepspeed import DeepSpeedEngine
 
+from ds_collage import _atomic
 from ds_collage._errors import CheckpointError, warn
 from ds_collage._patching import Original, replaced, replaced_if_present
 from ds_collage.checkpoint import checksums, commit, files, metadata
 from ds_collage.checkpoint.output import cannot_write
 from ds_collage.compat import versions
-from ds_collage.compat.engine import Engine, config_of
+from ds_collage.compat.versions import config_of
 from ds_collage.config import rules
 from ds_collage.zero.checkpointing import load
 from ds_collage.zero.checkpointing.ranks import gather_from_ranks, raise_on_all_ranks
@@ -24,8 +26,8 @@ _WRITES_LATE = "_collage_writes_late"  # kept on a checkpoint engine whose files
 _WARNED = "_collage_warned_of_saves"  # kept on the engine
 
 
-def _layer_file_names(engine: Engine) -> dict[str, str]:
-    """A pipeline's layer files name a parameter by position, and a tied one otherwise than the optimizer does."""
+def _layer_file_names(engine: DeepSpeedEngine) -> dict[str, str]:
+    """Maps the names in a pipeline's layer files, which go by position, to the optimizer's parameter names."""
     pipeline = engine.module
     return {
         f"{index}.{key}": engine.param_names[tensor]
@@ -35,7 +37,7 @@ def _layer_file_names(engine: Engine) -> dict[str, str]:
     }
 
 
-def save_checkpoint(original: Original, engine: Engine, *args: Any, **kwargs: Any) -> Any:
+def save_checkpoint(original: Original, engine: DeepSpeedEngine, *args: Any, **kwargs: Any) -> Any:
     call = load.arguments(original, engine, *args, **kwargs)
     if not call["save_dir"]:
         return original(engine, **call)  # which refuses
@@ -61,7 +63,7 @@ def save_checkpoint(original: Original, engine: Engine, *args: Any, **kwargs: An
 
 
 def _signature(path: Path) -> tuple[int, ...] | None:
-    """Changes when the file is written, so that an earlier save's file is not taken for this one's."""
+    """Returns a value that changes when the file is written, to tell this save's file from an earlier one's."""
     with contextlib.suppress(OSError):
         found = path.stat()
         return found.st_ino, found.st_size, found.st_mtime_ns
@@ -69,7 +71,7 @@ def _signature(path: Path) -> tuple[int, ...] | None:
 
 
 def _is_whole(path: Path) -> bool:
-    """torch writes a zip archive's directory last."""
+    """Whether the file is completely written. torch writes a zip archive's directory last."""
     with contextlib.suppress(FileNotFoundError), open(path, "rb") as file:
         start = file.read(2)
         return zipfile.is_zipfile(file) if start == b"PK" else bool(start)
@@ -77,14 +79,14 @@ def _is_whole(path: Path) -> bool:
 
 
 def _is_in_parts(path: Path) -> bool:
-    """DeepSpeed's fast writer may share a file among ranks, each of which adds a suffix to the name."""
+    """Whether DeepSpeed's fast writer has shared the file among ranks, each of which adds a suffix to its name."""
     return any(path.parent.glob(f"{glob.escape(path.name)}-*"))
 
 
 class _Save:
     """One save, on one rank."""
 
-    def __init__(self, original: Original, engine: Engine, call: dict[str, Any]) -> None:
+    def __init__(self, original: Original, engine: DeepSpeedEngine, call: dict[str, Any]) -> None:
         self._stock, self._engine, self._call, self.writer = original, engine, call, engine.checkpoint_engine
         directory, tag = Path(call["save_dir"]), call["tag"]
         ids, placements = zip(*gather_from_ranks((commit.new_save_id(), (str(directory), tag))), strict=True)
@@ -95,7 +97,7 @@ class _Save:
 
     @contextmanager
     def _step(self) -> Iterator[None]:
-        """No rank leaves before all have finished it. If one fails, all raise the same error."""
+        """Makes all ranks finish the block before any goes on. If one fails, all raise the same error."""
         with raise_on_all_ranks():
             try:
                 yield
@@ -108,7 +110,7 @@ class _Save:
         return cannot_write(path, error, self._staging.directory, changed_nothing=not self._in_place)
 
     def run(self) -> bool:
-        """Returns False if the save must be made again, because its files did not arrive in the staging folder."""
+        """Saves. Returns False if that must be done again, because the files did not arrive in the staging folder."""
         staging, is_late = self._staging, self.writer.is_decoupled() or vars(self.writer).get(_WRITES_LATE, False)
         try:
             self._open(is_late)
@@ -155,7 +157,7 @@ class _Save:
             warn(message)
 
     def _another_rank_writes(self, path: str) -> bool:
-        """With DeepSpeed's python writer, several ranks write the model's file at once, which can ruin it."""
+        """Whether another rank has claimed this file. DeepSpeed's python writer has several write one file at once."""
         writer = rules.block(rules.block(config_of(self._engine), "checkpoint"), "writer")
         return str(writer.get("type")).lower() == "python" and not self._staging.claim(Path(path).name)
 
@@ -204,7 +206,7 @@ class _Save:
         return True
 
     def _write_for_later(self) -> None:
-        """For a writer whose files are whole only later: DeepSpeed's decoupled one says when, and others never do."""
+        """Saves with an asynchronous writer. Only DeepSpeed's decoupled one says when its files are whole."""
         writer, folder, paths = self.writer, self._staging.final, []
         stock_write, save_id = writer.save, self._staging.save_id
 
@@ -236,9 +238,9 @@ class _Save:
                 raise CheckpointError(f"{staging.final / missing[0]} was written, and is gone. Save again.")
         with self._step():
             if self._is_leader and moves_latest:
-                files.write_whole(staging.directory / "latest", staging.tag, staging.root / ".latest")
+                _atomic.write_text(staging.directory / "latest", staging.tag, staging.root)
             if self._is_leader:
-                files.write_whole(staging.directory / files.SCRIPT, commit.SCRIPT, staging.root / ".script", 0o777)
+                _atomic.write_text(staging.directory / files.SCRIPT, commit.SCRIPT, staging.root, 0o777)
         with self._step():
             if self._is_leader:
                 staging.clean_up()

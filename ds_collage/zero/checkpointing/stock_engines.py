@@ -1,25 +1,25 @@
-"""An engine with a stock optimizer, in a folder that holds one of our checkpoints."""
+"""Lets an engine with stock AdamW or SGD load, or overwrite, a checkpoint of ds-collage."""
 
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
-from deepspeed import comm
+from deepspeed import DeepSpeedEngine, comm
 
 from ds_collage._errors import CheckpointError
 from ds_collage._patching import Original
 from ds_collage.checkpoint import checksums, experts, files, metadata, names, saved_ranks, verify
 from ds_collage.checkpoint.saved_shards import SavedShards, StockState
 from ds_collage.compat import versions
-from ds_collage.compat.engine import Engine, shape_of
+from ds_collage.compat.versions import shape_of
 from ds_collage.optim import algorithms, saved_state
 from ds_collage.storage.modes import WEIGHT, value_of
-from ds_collage.zero.checkpointing import load, rank_files
+from ds_collage.zero.checkpointing import load, load_plan
 from ds_collage.zero.checkpointing.ranks import newest_common_save, raise_on_all_ranks
 
 
-def _files_to_check(engine: Engine, folder: Path, model_only: bool) -> Iterator[Path]:
+def _files_to_check(engine: DeepSpeedEngine, folder: Path, model_only: bool) -> Iterator[Path]:
     if files.is_universal(folder):
         numbered = any(map(experts.is_expert, engine.param_names.values()))
         if numbered and any(comm.get_world_size(group) > 1 for group in engine.expert_parallel_group.values()):
@@ -29,11 +29,12 @@ def _files_to_check(engine: Engine, folder: Path, model_only: bool) -> Iterator[
     model_rank, rank = versions.checkpoint_model_rank(engine), comm.get_rank(engine.seq_data_parallel_group)
     stage3 = engine.zero_optimization_stage() == 3
     own = [saved_ranks.model_file(folder, model_rank, rank, stage3)]
-    own += [names.shard_file(folder, model_rank, rank)] if stage3 or not model_only else []
-    yield from filter(Path.exists, [*own, *(path for path, _ in rank_files.for_this_rank(engine, folder))])
+    if stage3 or not model_only:
+        own.append(names.shard_file(folder, model_rank, rank))
+    yield from filter(Path.exists, [*own, *(path for path, _ in load_plan.expert_and_layer_files(engine, folder))])
 
 
-def load_checkpoint(original: Original, engine: Engine, *args: Any, **kwargs: Any) -> Any:
+def load_checkpoint(original: Original, engine: DeepSpeedEngine, *args: Any, **kwargs: Any) -> Any:
     call = load.arguments(original, engine, *args, **kwargs)
     if not (folder := newest_common_save(Path(call["load_dir"]), call["tag"], engine.load_universal_checkpoint())):
         return original(engine, **call)
@@ -44,7 +45,7 @@ def load_checkpoint(original: Original, engine: Engine, *args: Any, **kwargs: An
     return original(engine, **{**call, "load_dir": str(folder.parent), "tag": folder.name})
 
 
-def save_checkpoint(original: Original, engine: Engine, *args: Any, **kwargs: Any) -> Any:
+def save_checkpoint(original: Original, engine: DeepSpeedEngine, *args: Any, **kwargs: Any) -> Any:
     call = load.arguments(original, engine, *args, **kwargs)
     checksums.remove(
         Path(call["save_dir"], f"global_step{engine.global_steps}" if call["tag"] is None else str(call["tag"]))
@@ -53,16 +54,17 @@ def save_checkpoint(original: Original, engine: Engine, *args: Any, **kwargs: An
 
 
 def load_state_dict(original: Original, optimizer: Any, state_dict_list: Any = None, *args: Any, **kwargs: Any) -> None:
-    """`optimizer` is one of DeepSpeed's own."""
+    """Loads ds-collage's state into one of DeepSpeed's own ZeRO optimizers."""
     if not kwargs.get("checkpoint_folder"):
         rank, state_dict_list = comm.get_rank(optimizer.dp_process_group), list(state_dict_list)
         with raise_on_all_ranks():
             state_dict_list[rank] = _as_stock(optimizer, SavedShards(state_dict_list[rank], "The checkpoint"))
     original(optimizer, state_dict_list, *args, **kwargs)
     # A resharded checkpoint counts steps in a number, which stage 3 hands to all sub-groups. torch wants a tensor each.
-    for state in optimizer.optimizer.state.values() if isinstance(optimizer.optimizer, torch.optim.Adam) else ():
-        if "step" in state and kwargs.get("checkpoint_folder"):
-            state["step"] = torch.as_tensor(state["step"], dtype=torch.float32).clone()
+    if kwargs.get("checkpoint_folder") and isinstance(optimizer.optimizer, torch.optim.Adam):
+        for state in optimizer.optimizer.state.values():
+            if "step" in state:
+                state["step"] = torch.as_tensor(state["step"], dtype=torch.float32).clone()
 
 
 def live_state(optimizer: Any) -> StockState:
@@ -73,7 +75,7 @@ def live_state(optimizer: Any) -> StockState:
 
 
 def _as_stock(optimizer: Any, source: SavedShards) -> dict[str, Any]:
-    """The optimizer's own state_dict, with our values in it."""
+    """Returns the optimizer's own state_dict, filled with the checkpoint's values."""
     live, algorithm = live_state(optimizer), algorithms.of_saved(source.groups[0])
     assert algorithm
     if any(algorithms.of_saved(group) is not algorithm for group in live.groups):

@@ -1,4 +1,4 @@
-"""What becomes `engine.optimizer`: the methods that DeepSpeed calls, the same for every stage."""
+"""The step, and the other methods of `engine.optimizer` that are the same at every stage."""
 
 import contextlib
 import functools
@@ -8,10 +8,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
-from deepspeed import comm
+from deepspeed import DeepSpeedEngine, comm
 from torch import Tensor
 
-from ds_collage.compat.engine import Engine
 from ds_collage.optim import metrics
 from ds_collage.optim.base import EngineStep
 from ds_collage.optim.batch import Segment
@@ -35,8 +34,8 @@ class CollageMixin(StateDictMixin):
     timers: Any
     _global_grad_norm: Tensor | float | None
 
-    def attach_to_engine(self, engine: Engine, group_guard: ParamGroupGuard) -> None:
-        """Once DeepSpeed has built this."""
+    def attach_to_engine(self, engine: DeepSpeedEngine, group_guard: ParamGroupGuard) -> None:
+        """Finishes the set-up, once DeepSpeed has built this optimizer."""
         self.group_guard, self.weights, self._engine = group_guard, WeightAccess(self), weakref.ref(engine)
         self._tensor_rank, _ = tensor_parallel_rank_and_size(engine)
 
@@ -50,7 +49,7 @@ class CollageMixin(StateDictMixin):
 
     @functools.cached_property
     def ranges(self) -> dict[Shard, Range]:
-        """Random bits follow an element's place, and in `stochastic` the name: no partitioning changes them."""
+        """Each shard's segments. RNG offsets follow an element's index in its parameter, so no layout changes them."""
         found = {}
         for shard in self.shards:
             own_part = self.stage > 0 or comm.get_rank(shard.process_group) == 0
@@ -64,7 +63,7 @@ class CollageMixin(StateDictMixin):
         return found
 
     def copied_shards(self) -> list[Shard]:
-        """Those that are a second copy on the model's own device. There must be none."""
+        """Returns the shards that are a second copy on the model's own device. There must be none."""
         pairs = [(shard, self.model_partition(shard)) for shard in self.shards if shard.weight.numel()]
         return [
             shard
@@ -74,7 +73,7 @@ class CollageMixin(StateDictMixin):
 
     @contextlib.contextmanager
     def moving_weights(self, moves: bool, early: bool = True) -> Iterator[None]:
-        """Around DeepSpeed's own move of the model's flat memory. `early` frees it before the cache is emptied."""
+        """Follows DeepSpeed's own move of the flat buffer. `early` lets go of it before the cache is emptied."""
         if not moves:
             yield
             return
@@ -160,25 +159,25 @@ class CollageMixin(StateDictMixin):
         self.optimizer.add_param_group(param_group)  # raises an error that explains why this is too late
 
     def refresh_fp32_params(self) -> None:
-        """The model has been given new weights."""
+        """Takes the weights from the model, which has been given new ones."""
         self.weights.reset_from_model()
 
 
 def _grad_scale(norm: Tensor | float | None, clip: float, loss_scale: float, device: torch.device) -> Tensor | None:
-    """Unscaling and clipping as one factor, which the kernel applies as it reads."""
+    """Returns unscaling and clipping as one factor, which the kernel applies as it reads."""
     if clip > 0 and norm is not None:
         norm = norm if isinstance(norm, Tensor) else torch.full((), norm, dtype=torch.float32, device=device)
         return (1 / (((norm / loss_scale + 1e-6) / clip).clamp(min=1) * loss_scale)).to(device, torch.float32)
     return None if loss_scale == 1 else torch.full((), 1 / loss_scale, dtype=torch.float32, device=device)
 
 
-def sum_over_ranks(engine: Engine, sums: Iterable[Tensor]) -> Tensor:
-    """Each element is counted on one rank only, so one sum over the world is right for every parallel layout."""
+def sum_over_ranks(engine: DeepSpeedEngine, sums: Iterable[Tensor]) -> Tensor:
+    """Sums the metrics over all ranks. Each element counts on one rank only, so that is right in every layout."""
     total = sum((part.to(engine.device) for part in sums), metrics.new_sums(engine.device))
     comm.all_reduce(total)
     return total
 
 
-def write_to_monitors(engine: Engine, latest: Mapping[str, float], samples: int) -> None:
+def write_to_monitors(engine: DeepSpeedEngine, latest: Mapping[str, float], samples: int) -> None:
     if engine.monitor.enabled:
         engine.monitor.write_events([(f"Train/Collage/{key}", latest[key], samples) for key in latest if key != "step"])

@@ -1,7 +1,7 @@
-"""The gradient norm in one read, under DeepSpeed's own rules for which gradient counts on which rank.
+"""Computes the gradient norm in one read, under DeepSpeed's rules for which gradient counts on which rank.
 
-Those rules look only at a few marks on each parameter. So our kernel reduces each class of equally marked parameters
-to its norm, and DeepSpeed combines these over the ranks.
+Those rules look only at a few flags on each parameter. So the kernel computes one norm for all parameters with the same
+flags, and DeepSpeed combines these over the ranks.
 """
 
 import math
@@ -16,7 +16,7 @@ from ds_collage.optim import kernels
 
 
 class _CountedOnEveryRank:
-    """A parameter, marked so that every rank counts it."""
+    """Stands in for a parameter, with the flags that make every rank count it."""
 
     model_parallel = True
     ds_pipe_replicated = False
@@ -31,7 +31,7 @@ class _CountedOnEveryRank:
 def norms_by_parallelism(
     pairs: Iterable[tuple[Tensor, Tensor]], device: torch.device | str
 ) -> tuple[list[Tensor], list[Any]]:
-    """For (gradient, parameter) pairs: the norm of each class, and one of its parameters."""
+    """Takes (gradient, parameter) pairs. Returns a norm for each combination of flags, and a parameter for each."""
     classes: dict[tuple[bool, bool], tuple[Tensor, list[Tensor]]] = {}
     for grad, param in pairs:
         marks = bool(getattr(param, "ds_pipe_replicated", False)), is_model_parallel_parameter(param)
@@ -46,5 +46,5 @@ def norms_by_parallelism(
 
 
 def inf_if_overflowed(norm: Tensor) -> Tensor:
-    """DeepSpeed reports a norm that is not finite as -1, which would vanish in a sum of squares."""
+    """Turns DeepSpeed's -1, for a norm that is not finite, into infinity, which survives a sum of squares."""
     return norm.masked_fill(norm < 0, math.inf)

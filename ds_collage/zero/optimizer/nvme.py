@@ -1,4 +1,4 @@
-"""Optimizer offload to NVMe. DeepSpeed's swapper knows one dtype, so δ and the moments travel under the weight's."""
+"""Optimizer offload to NVMe. DeepSpeed's swapper knows one dtype, so δ and the moments are viewed as the weight's."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -30,7 +30,7 @@ class Stage3Nvme(CollageMixin, VersionedStage3):
         super().__init__(module, optimizer, *args, **kwargs)
 
     def _swappable_optimizer_subgroup(self, sub_group_id: int) -> bool:
-        """The few parameters kept in fp32 stay in memory."""
+        """Whether a sub-group goes to NVMe. The few parameters that are kept in fp32 stay in memory."""
         kept_in_fp32 = self.fp16_groups[sub_group_id][0].ds_tensor.dtype == torch.float32
         return not kept_in_fp32 and super()._swappable_optimizer_subgroup(sub_group_id)
 
@@ -69,10 +69,8 @@ class Stage3Nvme(CollageMixin, VersionedStage3):
         if not getattr(self.optimizer.state[shard.weight], "is_valid", False):
             with self.swapped_in(shard, write=True):
                 self.ensure_state(shard)
-        swapped, dtypes = (
-            self.optimizer_swapper.swap_params_info[vars(shard.weight)["ds_id"]],
-            self._stored_dtypes(shard),
-        )
+        swapped = self.optimizer_swapper.swap_params_info[vars(shard.weight)["ds_id"]]
+        dtypes = self._stored_dtypes(shard)
         paths = dict(zip(swapped.get_compute_tensors(), swapped.get_swap_paths(), strict=True))
         stored: Stored = {"step": steps_taken(self.optimizer.state[shard.weight])}
         for key, tensor in {WEIGHT: shard.weight, **self._state_tensors(shard)}.items():

@@ -1,20 +1,25 @@
-"""DeepSpeed lays out the weights to train once. One that joins later would be left untrained without a word."""
+"""Parameter groups under an engine, which lays out its weights once and cannot take a group with nothing to train."""
 
 from collections.abc import Mapping
 from typing import Any
 
+from deepspeed import DeepSpeedEngine
 from torch import Tensor
 
 from ds_collage._errors import warn
 from ds_collage._patching import Original
-from ds_collage.compat.engine import Engine, is_trained
+from ds_collage.compat.versions import is_trained
 from ds_collage.optim import hyperparameters
 from ds_collage.optim.base import CollageOptimizer
 
 
 class ParamGroupGuard:
+    """Raises if a parameter is added or unfrozen after deepspeed.initialize, since it would silently not train.
+
+    `given` are the parameters that the optimizer had before ZeRO took them out of its groups.
+    """
+
     def __init__(self, optimizers: list[CollageOptimizer], given: set[Tensor], names: Mapping[Tensor, str]) -> None:
-        """`given` are the parameters that the optimizer had before ZeRO took them out of its groups."""
         self._optimizers, self._given, self._names = optimizers, given, names
         self._sizes = self._group_sizes()
         self._frozen = [param for param in names if not param.requires_grad]
@@ -49,7 +54,7 @@ class ParamGroupGuard:
 
 
 def without_idle_groups(optimizer: CollageOptimizer) -> CollageOptimizer:
-    """The optimizer as ZeRO should see it. The groups are the same objects, so a scheduler's changes reach both."""
+    """Returns the optimizer as ZeRO should see it. The groups are shared, so a scheduler's changes reach both."""
     groups = [group for group in optimizer.param_groups if any(map(is_trained, group["params"]))]
     if not groups:
         raise ValueError(f"{type(optimizer).__name__} got no parameter to train: every one is frozen or empty.")
@@ -62,8 +67,8 @@ def without_idle_groups(optimizer: CollageOptimizer) -> CollageOptimizer:
     return view
 
 
-def scheduler_from_config(original: Original, engine: Engine, optimizer: Any) -> Any:
-    """A scheduler's per-group lists may count the idle groups or leave them out."""
+def scheduler_from_config(original: Original, engine: DeepSpeedEngine, optimizer: Any) -> Any:
+    """Builds the scheduler, whose per-group lists may count the groups with nothing to train or leave them out."""
     lengths = {len(value) for value in (engine.scheduler_params() or {}).values() if isinstance(value, list)}
     counts_all = lengths == {len(engine.basic_optimizer.param_groups)}
     return original(engine, engine.basic_optimizer if counts_all else optimizer.optimizer)

@@ -5,6 +5,7 @@ import math
 from types import SimpleNamespace
 from typing import Any
 
+from deepspeed import DeepSpeedEngine
 from deepspeed.moe.utils import is_moe_param
 from deepspeed.runtime.base_optimizer import DeepSpeedOptimizer
 from deepspeed.runtime.fp16.loss_scaler import CreateLossScaler
@@ -13,7 +14,7 @@ from deepspeed.utils.timer import NoopTimer
 from torch import Tensor
 
 from ds_collage._patching import Original, replaced
-from ds_collage.compat.engine import Engine, is_trained
+from ds_collage.compat.versions import is_trained
 from ds_collage.optim import kernels
 from ds_collage.optim.base import CollageOptimizer
 from ds_collage.zero.optimizer import norm
@@ -23,15 +24,17 @@ from ds_collage.zero.shards import Fragment, Shard, Stored
 
 
 def _no_gradient() -> None:
-    """What safe_get_full_grad falls back on when param.grad is None."""
+    """Returns None to safe_get_full_grad, which calls this when param.grad is None."""
 
 
 class CollageReplicatedOptimizer(CollageMixin, DeepSpeedOptimizer):
     stage = 0
 
-    def __init__(self, engine: Engine, optimizer: CollageOptimizer) -> None:
+    def __init__(self, engine: DeepSpeedEngine, optimizer: CollageOptimizer) -> None:
         self.optimizer, self.param_names, self.mpu = optimizer, engine.param_names, engine.mpu
-        self.clip_grad, self.loss_scaler = engine.gradient_clipping(), _create_loss_scaler(engine)
+        scaling = engine.loss_scale(), engine.dynamic_loss_scale(), engine.dynamic_loss_scale_args()
+        self.loss_scaler = CreateLossScaler(engine.get_data_types()[0], *scaling)
+        self.clip_grad = engine.gradient_clipping()
         self.timers = engine.timers if engine.wall_clock_breakdown() else NoopTimer()
         self.overflow, self._global_grad_norm = False, 0.0
         self.shards = []
@@ -44,7 +47,7 @@ class CollageReplicatedOptimizer(CollageMixin, DeepSpeedOptimizer):
                 self.shards.append(Shard(len(self.shards), param, size, param.dtype, group_index, ranks, whole, True))
                 self.stored(self.shards[-1])
 
-    def attach_to_engine(self, engine: Engine, group_guard: ParamGroupGuard) -> None:
+    def attach_to_engine(self, engine: DeepSpeedEngine, group_guard: ParamGroupGuard) -> None:
         super().attach_to_engine(engine, group_guard)
         self.weights.install_accessors()
         for shard in self.shards:  # a mapping's presence sends the accessors to the parameter's methods
@@ -94,7 +97,7 @@ class CollageReplicatedOptimizer(CollageMixin, DeepSpeedOptimizer):
         return [] if (grad := shard.weight.grad) is None else [grad]
 
     def grad_norm(self) -> float:
-        """Data-parallel ranks hold the same gradients by now."""
+        """Returns the norm without a data-parallel reduction, since those ranks hold the same gradients by now."""
         dense, experts = [], dict[str, list[Tensor]]()
         for param in (shard.weight for shard in self.shards):
             if param.grad is not None and is_moe_param(param):
@@ -116,13 +119,8 @@ class CollageReplicatedOptimizer(CollageMixin, DeepSpeedOptimizer):
             shard.weight.grad = None
 
 
-def _create_loss_scaler(engine: Engine) -> Any:
-    settings = engine.loss_scale(), engine.dynamic_loss_scale(), engine.dynamic_loss_scale_args()
-    return CreateLossScaler(engine.get_data_types()[0], *settings)
-
-
-def scale_at_stage0(original: Original, engine: Engine, *args: Any, **kwargs: Any) -> Any:
-    """Without ZeRO, engine.backward and engine.scale multiply the loss only for autocast's GradScaler."""
+def scale_at_stage0(original: Original, engine: DeepSpeedEngine, *args: Any, **kwargs: Any) -> Any:
+    """Scales the fp16 loss. Without ZeRO, engine.backward and engine.scale do so only for autocast's GradScaler."""
     if engine.optimizer.stage or not engine.fp16_enabled():
         return original(engine, *args, **kwargs)
     with replaced(engine, torch_autocast_z0_gradscaler=SimpleNamespace(scale=engine.optimizer.loss_scaler.scale_loss)):

@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import torch
-from deepspeed import comm
+from deepspeed import DeepSpeedEngine, comm
 from deepspeed.accelerator import get_accelerator
 from deepspeed.runtime.utils import all_gather_dp_groups
 from deepspeed.runtime.zero import stage_1_and_2
@@ -15,7 +15,6 @@ from torch import Tensor
 
 from ds_collage._patching import replaced
 from ds_collage.checkpoint.saved_shards import stage12_overlap
-from ds_collage.compat.engine import Engine
 from ds_collage.compat.optimizers import VersionedStage12
 from ds_collage.optim import kernels
 from ds_collage.zero.optimizer import norm
@@ -26,7 +25,7 @@ from ds_collage.zero.shards import Fragment, Shard
 
 
 class _NeverCloned(Tensor):
-    """DeepSpeed makes its master copy with `partition.detach().clone()`, in the middle of a long constructor."""
+    """Turns DeepSpeed's master copy, `partition.detach().clone()` in the middle of its constructor, into a view."""
 
     def clone(self, *args: Any, **kwargs: Any) -> Tensor:
         return self.as_subclass(Tensor).detach()
@@ -101,7 +100,7 @@ class CollageZeroOptimizer(CollageMixin, VersionedStage12):
         contiguous = self.contiguous_gradients and self.partition_gradients
         return GradientSums(shard, dtype, contiguous, shard.weight.grad)
 
-    def attach_to_engine(self, engine: Engine, group_guard: ParamGroupGuard) -> None:
+    def attach_to_engine(self, engine: DeepSpeedEngine, group_guard: ParamGroupGuard) -> None:
         super().attach_to_engine(engine, group_guard)
         self._take_over_accessors()
         self._tied = engine.module.get_tied_weights_and_groups() if engine.pipeline_parallelism else []
@@ -115,7 +114,7 @@ class CollageZeroOptimizer(CollageMixin, VersionedStage12):
     # Gradients
 
     def reduce_gradients(self, pipeline_parallel: bool = False) -> None:
-        """With fp32 accumulation ZeRO moves each gradient to grad_accum, where the pipeline does not look for ties."""
+        """Also reduces tied weights under fp32 accumulation, which the pipeline misses since they are in grad_accum."""
         for weight, ranks in self._tied:
             if weight.grad is None and getattr(weight, "grad_accum", None) is not None:
                 comm.all_reduce(weight.grad_accum, group=ranks)
@@ -137,7 +136,7 @@ class CollageZeroOptimizer(CollageMixin, VersionedStage12):
         self.clear_grad_attribute(param)
 
     def reduce_ipg_grads(self, *args: Any, **kwargs: Any) -> None:
-        """Without contiguous_gradients, DeepSpeed would leave each reduced gradient on its parameter."""
+        """Also frees each reduced gradient, which DeepSpeed leaves on its parameter without contiguous_gradients."""
         if self.contiguous_gradients:
             super().reduce_ipg_grads(*args, **kwargs)
             return
@@ -149,7 +148,7 @@ class CollageZeroOptimizer(CollageMixin, VersionedStage12):
                     self.copy_grads_in_partition(self.param_dict[param_id])
 
     def get_all_grad_tensors(self, params: list[Tensor], dtype: torch.dtype) -> list[Tensor]:
-        """After backward: adds any gradient that passed through no bucket, and leaves DeepSpeed nothing to add."""
+        """Adds any gradient that passed through no bucket to its sum, and leaves DeepSpeed nothing to add."""
         for param in params:
             self.copy_grads_in_partition(param)
         return []
@@ -177,7 +176,7 @@ class CollageZeroOptimizer(CollageMixin, VersionedStage12):
         return self.accumulated_pieces(shard.index)
 
     def grad_norm(self) -> Tensor | float | None:
-        """The norm reveals an overflow, so a separate look is needed only where there is no norm of ours."""
+        """Returns the norm, which reveals an overflow. Only without the kernel's norm is a separate check needed."""
         wanted = self.wants_norm()
         if (self.cpu_offload or not wanted) and self.has_overflow():
             return math.inf
@@ -191,7 +190,7 @@ class CollageZeroOptimizer(CollageMixin, VersionedStage12):
     def get_grad_norm_direct(
         self, gradients: list[Tensor], params: list[Tensor], norm_type: float = 2, **groups: Any
     ) -> Tensor:
-        """One group's, for scaled_global_norm."""
+        """Returns one group's norm, for scaled_global_norm."""
         if norm_type == 2:
             gradients, params = norm.norms_by_parallelism(self.with_their_parameters(gradients, params), self.device)
         return norm.inf_if_overflowed(super().get_grad_norm_direct(gradients, params, norm_type, **groups))
@@ -237,7 +236,7 @@ class CollageZeroOptimizer(CollageMixin, VersionedStage12):
         gather_partitions(self.bit16_groups_flat, partitions, groups, alignment, bucket)
 
     def offload_states(self, include: Any = None, **options: Any) -> None:
-        """δ is optimizer state and moves with it. There is no master copy to move."""
+        """Offloads as DeepSpeed does. δ counts as optimizer state, and there are no master weights to move."""
         wanted = set(OffloadStateTypeEnum if include is None else include) - {OffloadStateTypeEnum.hp_params}
         with self.moving_weights(OffloadStateTypeEnum.lp_params in wanted - self.offloaded_states):
             super().offload_states(wanted, **options)
@@ -255,7 +254,7 @@ def gather_partitions(
     start_alignment_factor: int,
     allgather_bucket_size: int,
 ) -> None:
-    """In place. The arguments are those of all_gather_dp_groups, so that the benchmark can give this to stock too."""
+    """Gathers the new weights in place. It has the arguments of DeepSpeed's all_gather_dp_groups."""
     if get_accelerator().device_name() != "cpu":
         all_gather_dp_groups(
             groups_flat, partitioned_param_groups, dp_process_group, start_alignment_factor, allgather_bucket_size

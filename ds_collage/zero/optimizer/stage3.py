@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from deepspeed import comm
+from deepspeed import DeepSpeedEngine, comm
 from deepspeed.accelerator import get_accelerator
 from deepspeed.runtime.zero.offload_config import OffloadDeviceEnum, OffloadStateTypeEnum
 from deepspeed.runtime.zero.offload_states import offload_optimizer_states
@@ -14,22 +14,20 @@ from torch import Tensor
 from ds_collage._errors import warn
 from ds_collage._patching import Original, replaced, wrap
 from ds_collage.checkpoint.saved_shards import stage3_parts
-from ds_collage.compat.engine import Engine
 from ds_collage.zero.optimizer import norm
-from ds_collage.zero.optimizer.accessors import Stage3Accessors
 from ds_collage.zero.optimizer.nvme import Stage3Nvme
 from ds_collage.zero.optimizer.param_groups import ParamGroupGuard
 from ds_collage.zero.shards import Fragment, Shard
 
 
 def _fetch_with_empty_parameters(empty: list[Any], original: Original, *args: Any, **kwargs: Any) -> None:
-    """DeepSpeed fails when it gathers a parameter of zero elements, so these count as gathered already."""
+    """Marks parameters without elements as gathered, since DeepSpeed fails when it gathers one."""
     for param in empty:
         param.data, param.ds_status = param.data.view(param.ds_shape), ZeroParamStatus.AVAILABLE
     original(*args, **kwargs)
 
 
-class CollageZeroOptimizerStage3(Stage3Accessors, Stage3Nvme):
+class CollageZeroOptimizerStage3(Stage3Nvme):
     stage = 3
     _states_offloaded = False
     n_caching_allocator_flushes: int
@@ -41,7 +39,7 @@ class CollageZeroOptimizerStage3(Stage3Accessors, Stage3Nvme):
         return self.weight_dtype()
 
     def _create_fp32_partitions(self) -> None:
-        """DeepSpeed makes its masters from empty tensors, and they are then given the model's memory."""
+        """Lets DeepSpeed make its master weights from empty tensors, and then points them at the model's memory."""
         flats = self.fp16_partitioned_groups_flat
         in_memory = [flat is not None and not self._swappable_optimizer_subgroup(i) for i, flat in enumerate(flats)]
         emptied = [flat.new_empty(0) if resident else flat for flat, resident in zip(flats, in_memory, strict=True)]
@@ -66,12 +64,12 @@ class CollageZeroOptimizerStage3(Stage3Accessors, Stage3Nvme):
         return Shard(index, weight, size, params[0].ds_tensor.dtype, group, ranks, fragments, aliased)
 
     def initialize_optimizer_states(self) -> None:
-        """Now, so that a job that does not fit fails at once."""
+        """Creates the state now, so that a job that does not fit fails at once."""
         for shard in self.shards:
             with self.swapped_in(shard, write=True):
                 self.ensure_state(shard)
 
-    def attach_to_engine(self, engine: Engine, group_guard: ParamGroupGuard) -> None:
+    def attach_to_engine(self, engine: DeepSpeedEngine, group_guard: ParamGroupGuard) -> None:
         super().attach_to_engine(engine, group_guard)
         # These two would have backward copy each gradient once more, and the accessors round it, for a master's sake.
         self.offload_optimizer, self.master_weights_and_grads_dtype = False, torch.float32
@@ -109,15 +107,12 @@ class CollageZeroOptimizerStage3(Stage3Accessors, Stage3Nvme):
         return param.ds_tensor
 
     def model_partition(self, shard: Shard) -> Tensor | None:
-        """offload_states empties DeepSpeed's list."""
-        return (
-            self.fp16_partitioned_groups_flat[shard.index]
-            if self.fp16_partitioned_groups_flat
-            else self._flat_buffer_slice(shard)
-        )
+        """Returns the shard's flat weights, even while offload_states has emptied DeepSpeed's list of them."""
+        flats = self.fp16_partitioned_groups_flat
+        return flats[shard.index] if flats else self._flat_buffer_slice(shard)
 
     def _flat_buffer_slice(self, shard: Shard) -> Tensor:
-        """Its part of the one buffer that all sub-groups began in."""
+        """Returns the shard's part of the one buffer that all sub-groups began in."""
         start = sum(earlier.size for earlier in self.shards[: shard.index])
         return self.lp_param_buffer.data[start : start + shard.size]
 
@@ -154,7 +149,7 @@ class CollageZeroOptimizerStage3(Stage3Accessors, Stage3Nvme):
         self.checkpoint_event_prologue()
 
     def all_gather_params(self) -> None:
-        """Only the small parameters that stay gathered need the other ranks' parts."""
+        """Gathers the small persistent parameters. The others are gathered when they are used."""
         self.checkpoint_event_epilogue()
         if get_accelerator().device_name() == "cuda":
             self._warn_of_cache_flushes()
@@ -169,14 +164,11 @@ class CollageZeroOptimizerStage3(Stage3Accessors, Stage3Nvme):
         self.n_caching_allocator_flushes = flushes
 
     def offload_states(
-        self,
-        include: Any = None,
-        device: Any = OffloadDeviceEnum.cpu,
-        pin_memory: bool = True,
-        non_blocking: bool = False,
+        self, include: Any = None, device: Any = "cpu", pin_memory: bool = True, non_blocking: bool = False
     ) -> None:
-        """DeepSpeed would move Adam's two moments only. There is no master copy to move."""
+        """Offloads all optimizer state, where DeepSpeed would move only Adam's two moments."""
         wanted = set(OffloadStateTypeEnum if include is None else include) - {OffloadStateTypeEnum.hp_params}
+        device = OffloadDeviceEnum(device)
         moves_weights = OffloadStateTypeEnum.lp_params in wanted - self.offloaded_states and self.has_one_flat_buffer()
         if moves_weights:
             self._return_to_flat_buffer()
@@ -187,7 +179,7 @@ class CollageZeroOptimizerStage3(Stage3Accessors, Stage3Nvme):
             super().offload_states(wanted - {OffloadStateTypeEnum.optim_states}, device, pin_memory, non_blocking)
 
     def _return_to_flat_buffer(self) -> None:
-        """DeepSpeed moves only that one buffer."""
+        """Copies moved sub-groups back into the flat buffer, which is all that DeepSpeed offloads."""
         self.weights.sync_moved_params()
         for shard, flat in zip(self.shards, self.fp16_partitioned_groups_flat, strict=True):
             if flat.data_ptr() != self._flat_buffer_slice(shard).data_ptr():
@@ -196,6 +188,48 @@ class CollageZeroOptimizerStage3(Stage3Accessors, Stage3Nvme):
     def reload_states(self, non_blocking: bool = False) -> None:
         with self.moving_weights(OffloadStateTypeEnum.lp_params in self.offloaded_states):
             super().reload_states(non_blocking)
-        for shard in self.shards if self._states_offloaded else ():
-            self.ensure_state(shard)
+        if self._states_offloaded:
+            for shard in self.shards:
+                self.ensure_state(shard)
         self._states_offloaded = False
+
+    # deepspeed.utils.safe_get_full_fp32_param and the other accessors
+
+    def get_full_hp_param(self, param: Any, optim_state_key: str | None = None) -> Tensor | None:
+        return self.weights.read_full(param, optim_state_key) if param in self.weights.placements else None
+
+    def set_full_hp_param(self, value: Tensor, param: Any, optim_state_key: str | None = None) -> None:
+        if param in self.weights.placements:
+            self.weights.write_full(param, value, optim_state_key)
+            param.ds_secondary_tensor = None
+
+    def get_local_fp32_param(self, param: Any, optim_state_key: str | None = None) -> Tensor | None:
+        if param not in self.weights.placements:
+            return None
+        value = self.weights.read_fragment(param, optim_state_key).to(get_accelerator().current_device_name())
+        return torch.nn.functional.pad(value, (0, param.partition_numel() - value.numel()))
+
+    def set_local_hp_param(self, value: Tensor, param: Any, optim_state_key: str | None = None) -> None:
+        if param not in self.weights.placements:
+            return
+        if value.numel() != param.partition_numel():
+            raise ValueError(
+                f"This rank holds {param.partition_numel()} elements of {self.param_names[param]}, "
+                f"but the value has {value.numel()}."
+            )
+        size = self.weights.placements[param].fragment.size
+        self.weights.write_fragment(param, optim_state_key, value.detach().reshape(-1)[:size])
+
+    # DeepSpeed would also write a gradient to NVMe, where it never is under ds-collage.
+
+    def set_fp32_grad_for_param(self, value: Tensor, param: Any) -> None:
+        with replaced(self, swap_optimizer=False):
+            super().set_fp32_grad_for_param(value, param)
+
+    def set_local_grad_for_param(self, value: Tensor, param: Any) -> None:
+        with replaced(self, swap_optimizer=False):
+            super().set_local_grad_for_param(value, param)
+
+    def update_fp32_grad_for_param_vectorized(self, update_func: Any, param_list: list[Any]) -> None:
+        with replaced(self, swap_optimizer=False):
+            super().update_fp32_grad_for_param_vectorized(update_func, param_list)

@@ -1,4 +1,4 @@
-"""Saving and restoring the shards. docs/checkpoints.md describes the format."""
+"""Saves and restores the shards. docs/checkpoints.md describes the format."""
 
 import copy
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from ds_collage.checkpoint import metadata
 from ds_collage.checkpoint.experts import Location
 from ds_collage.checkpoint.saved_shards import SavedParameters, SavedShards, Wanted
 from ds_collage.checkpoint.universal import UniversalSource
-from ds_collage.compat.engine import shape_of
+from ds_collage.compat.versions import shape_of
 from ds_collage.optim import hyperparameters, saved_state
 from ds_collage.optim.algorithms import NAME_KEY
 from ds_collage.optim.saved_state import FORMAT_KEY, FORMAT_VERSION
@@ -21,12 +21,13 @@ from ds_collage.zero.optimizer.param_groups import ParamGroupGuard
 from ds_collage.zero.shards import Shard, ZeroStage
 from ds_collage.zero.weights.access import WeightAccess
 
+_WEIGHT_KEYS = WEIGHT, WEIGHT_DELTA
 Source = SavedParameters | UniversalSource
 Locate = Callable[[Tensor], Location]  # finds a parameter in a source
 
 
 def _without_base_storage(value: Any) -> Any:
-    """torch.save writes all the memory behind a view, which for a shard is the whole model."""
+    """Copies a view, since torch.save writes all the memory behind it, which for a shard is the whole model."""
     if isinstance(value, Tensor) and value.untyped_storage().nbytes() > value.nbytes:
         return value.to("cpu", copy=True)
     return value
@@ -38,10 +39,6 @@ def ranks_in(stage: ZeroStage) -> list[int]:
 
 def _saved_group(source: Source, shard: Shard, locate: Locate) -> dict[str, Any]:
     return source.group(locate(shard.fragments[0].param).name, shard.group_index)
-
-
-def _keys(with_moments: bool) -> tuple[str, ...]:
-    return SLOTS if with_moments else (WEIGHT, WEIGHT_DELTA)
 
 
 def wanted_by(shard: Shard, locate: Locate) -> list[Wanted]:
@@ -85,7 +82,7 @@ class StateDictMixin(ZeroStage):
         self.restore(source, load_optimizer_states, True, locations.__getitem__)
 
     def check_source(self, source: Source, with_moments: bool, locate: Locate) -> None:
-        """And that what will be read is not damaged."""
+        """Checks the names, shapes and checksums of all that `restore` will read. Changes nothing."""
         wanted = [part for shard in self.shards for part in wanted_by(shard, locate)]
         for name, start, size, _, param in wanted:
             source.check(name, locate(param).shape, start, size, param)
@@ -95,11 +92,11 @@ class StateDictMixin(ZeroStage):
                 algorithm = self.updater.algorithm(group)
                 saved_state.check_algorithm(algorithm, saved, f"The state in {source.origin}")
                 hyperparameters.checked(algorithm, group | saved_state.saved_hyperparameters(saved))
-        source.verify(wanted, _keys(with_moments))
+        source.verify(wanted, (SLOTS if with_moments else _WEIGHT_KEYS))
 
     @torch.no_grad()
     def restore(self, source: Source, with_moments: bool, with_deltas: bool, locate: Locate) -> None:
-        """In place and in small pieces, so loading needs no more memory than training."""
+        """Fills the shards in place and in small pieces, so that loading needs no more memory than training."""
         rounded: set[str] = set()
         self.release_gathered()
         self.weights.pending_writes.clear()
@@ -115,7 +112,7 @@ class StateDictMixin(ZeroStage):
             with self.swapped_in(shard, write=True):
                 stored = self.stored(shard)
                 for elements, saved in source.parts(wanted_by(shard, locate)):
-                    saved = {key: saved[key] for key in _keys(with_moments) if key in saved}
+                    saved = {key: saved[key] for key in (SLOTS if with_moments else _WEIGHT_KEYS) if key in saved}
                     rounded |= saved_state.restore(window(stored, elements), saved)
                 if not with_deltas and WEIGHT_DELTA in stored:
                     stored[WEIGHT_DELTA].zero_()

@@ -5,6 +5,7 @@ from datetime import timedelta
 from typing import Any
 
 import torch
+from deepspeed import DeepSpeedEngine
 from deepspeed.constants import default_pg_timeout
 from deepspeed.moe.utils import configure_moe_param_groups
 from deepspeed.runtime import engine as engine_module
@@ -14,7 +15,7 @@ from torch.distributed import ProcessGroup, distributed_c10d
 from ds_collage._errors import warn
 from ds_collage._patching import Original, replaced
 from ds_collage.compat import requirements, versions
-from ds_collage.compat.engine import Engine, config_of, is_trained
+from ds_collage.compat.versions import config_of, is_trained
 from ds_collage.config import conversion, rules
 from ds_collage.config.request import Request, as_given
 from ds_collage.optim import convert, hyperparameters, kernels
@@ -32,7 +33,7 @@ from ds_collage.zero.weights import hooks
 
 
 def checked_config(settings: dict[str, Any]) -> dict[str, Any]:
-    """The config as DeepSpeed should get it."""
+    """Checks the config, and returns it as DeepSpeed should get it."""
     rules.check_keys(settings, versions.known_config_keys())
     rules.check_no_auto(settings)
     settings = rules.with_numbers_parsed(settings)
@@ -41,9 +42,9 @@ def checked_config(settings: dict[str, Any]) -> dict[str, Any]:
 
 
 def configure_optimizer(
-    original: Original, engine: Engine, optimizer: Any, model_parameters: Any, request: Request
+    original: Original, engine: DeepSpeedEngine, optimizer: Any, model_parameters: Any, request: Request
 ) -> None:
-    """`optimizer` is the client's, if there is one."""
+    """Gives the engine its optimizer, from the config or from the client's `optimizer` if there is one."""
     _check_config(engine)
     if optimizer is None:
         optimizer = _from_config(engine, model_parameters, request)
@@ -73,7 +74,7 @@ def configure_optimizer(
     startup_log.show(engine)
 
 
-def _check_config(engine: Engine) -> None:
+def _check_config(engine: DeepSpeedEngine) -> None:
     rules.check_supported(config_of(engine))
     if not engine.bfloat16_enabled() and not engine.fp16_enabled():
         raise ValueError(
@@ -82,8 +83,8 @@ def _check_config(engine: Engine) -> None:
         )
 
 
-def _warn_of_other_settings(engine: Engine, optimizer: CollageOptimizer) -> None:
-    """An optimizer of ours that the script has made keeps its own settings."""
+def _warn_of_other_settings(engine: DeepSpeedEngine, optimizer: CollageOptimizer) -> None:
+    """Warns if the config asks for other settings than the script's own Collage optimizer has, since those win."""
     for key, asked in (as_given(config_of(engine)) or {}).items():
         own = {group[key] for group in optimizer.param_groups if key in group} or {Updater(optimizer).meter.interval}
         if {str(value) for value in own} != {str(asked).strip().lower()}:
@@ -94,9 +95,9 @@ def _warn_of_other_settings(engine: Engine, optimizer: CollageOptimizer) -> None
 
 
 def _build_zero_optimizer(
-    original: Original, engine: Engine, optimizer: CollageOptimizer, model_parameters: Any
+    original: Original, engine: DeepSpeedEngine, optimizer: CollageOptimizer, model_parameters: Any
 ) -> CollageMixin:
-    """DeepSpeed builds our subclass of its ZeRO optimizer, or without ZeRO nothing."""
+    """Has DeepSpeed build the subclass of its ZeRO optimizer, or at stage 0 builds the wrapper itself."""
     kind = engine_module.ZERO_OPTIMIZATION if engine.zero_optimization() else None
     if kind:  # DeepSpeed's versions differ on whether a parameter without elements has a place in the shards
         for group in optimizer.param_groups:
@@ -118,8 +119,8 @@ def _build_zero_optimizer(
 _DEFAULT_TIMEOUTS = timedelta(minutes=10), timedelta(minutes=30)  # of NCCL and DeepSpeed; of gloo and the Trainer
 
 
-def _apply_timeout(engine: Engine) -> None:
-    """Gives the groups that train DEEPSPEED_TIMEOUT, which DeepSpeed gives to the world's group only.
+def _apply_timeout(engine: DeepSpeedEngine) -> None:
+    """Applies DEEPSPEED_TIMEOUT to the groups that train, where DeepSpeed applies it only to the world's group.
 
     A job that has chosen a time-out for the world's group itself, as with the Trainer's ddp_timeout, gets that one.
     """
@@ -139,7 +140,7 @@ def _apply_timeout(engine: Engine) -> None:
             distributed_c10d._set_pg_timeout(timeout, group)
 
 
-def _from_config(engine: Engine, model_parameters: Any, request: Request) -> CollageOptimizer:
+def _from_config(engine: DeepSpeedEngine, model_parameters: Any, request: Request) -> CollageOptimizer:
     block = rules.block(config_of(engine), "optimizer")
     algorithm, given = rules.algorithm_of(block["type"]), rules.block(block, "params")
     if algorithm is None:  # the "collage" key, beside a stock optimizer block

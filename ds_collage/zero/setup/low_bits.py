@@ -1,15 +1,15 @@
-"""A model that arrives in fp32 keeps in δ what DeepSpeed's cast to 16 bits would round away."""
+"""Keeps in δ the low bits that DeepSpeed's cast to 16 bits would round away from an fp32 model."""
 
 from typing import Any
 
 import torch
-from deepspeed import comm
+from deepspeed import DeepSpeedEngine, comm
 from deepspeed.accelerator import get_accelerator
 from torch import Tensor
 
 from ds_collage._patching import Original
 from ds_collage.compat import versions
-from ds_collage.compat.engine import Engine, shape_of
+from ds_collage.compat.versions import shape_of
 from ds_collage.storage import formats
 from ds_collage.storage.modes import WEIGHT, WEIGHT_DELTA, assign, chunks, value_of, window
 from ds_collage.zero.shards import Shard
@@ -18,8 +18,8 @@ from ds_collage.zero.shards import Shard
 _LOW_DTYPE = {torch.bfloat16: formats.REMAINDER, torch.float16: torch.bfloat16}
 
 
-def _split_fp32_params(engine: Engine, module: torch.nn.Module, kept: set[Tensor]) -> None:
-    """Each fp32 parameter in host memory becomes two 16-bit halves, which together take no more room than it did."""
+def _split_fp32_params(engine: DeepSpeedEngine, module: torch.nn.Module, kept: set[Tensor]) -> None:
+    """Splits each fp32 parameter in host memory into two 16-bit halves, which together take no more room."""
     low_bits, dtype = vars(engine).setdefault("_collage_low_bits", {}), engine.get_data_types()[0]
     if dtype not in _LOW_DTYPE or any(hasattr(param, "ds_id") for param in module.parameters()):
         return
@@ -30,22 +30,22 @@ def _split_fp32_params(engine: Engine, module: torch.nn.Module, kept: set[Tensor
             param.data, low_bits[param] = high.view(param.shape), low
 
 
-def before_model_setup(engine: Engine, module: torch.nn.Module) -> None:
+def before_model_setup(engine: DeepSpeedEngine, module: torch.nn.Module) -> None:
     """Saves the low bits on DeepSpeed before 0.19, which has no separate method for the cast."""
     if not versions.CASTS_SEPARATELY:
         _split_fp32_params(engine, module, set())
 
 
 def cast_module(
-    original: Original, engine: Engine, dtype: Any, buffer_dtype: Any, is_zero_init: bool, *keep: Any
+    original: Original, engine: DeepSpeedEngine, dtype: Any, buffer_dtype: Any, is_zero_init: bool, *keep: Any
 ) -> None:
     _split_fp32_params(engine, engine.module, versions.kept_in_fp32(engine, *keep))
     original(engine, dtype, buffer_dtype, is_zero_init, *keep)
 
 
 @torch.no_grad()
-def move_into_deltas(engine: Engine) -> None:
-    """DeepSpeed gave every rank the weights of the first, so the low bits come from the first too."""
+def move_into_deltas(engine: DeepSpeedEngine) -> None:
+    """Moves the low bits into δ. DeepSpeed has broadcast the first rank's weights, so its low bits are used too."""
     stage, low_bits = engine.optimizer, vars(engine).pop("_collage_low_bits", {})
     device = get_accelerator().current_device_name()
     by_group: dict[Any, list[Shard]] = {}

@@ -1,17 +1,19 @@
-"""The line that tells users that we are at work. DeepSpeed ignores our config key where we are not installed."""
+"""The start-up line that shows ds-collage to be active. Where it is not installed, DeepSpeed ignores its config key."""
 
 import sys
 from typing import Any
 
-from ds_collage.compat.engine import Engine, config_of
+from deepspeed import DeepSpeedEngine
+
+from ds_collage.compat.versions import config_of
 from ds_collage.config import rules
 from ds_collage.optim import kernels, paper
 from ds_collage.storage.modes import state_dtypes
 from ds_collage.zero.shards import Shard
 
 
-def show(engine: Engine) -> None:
-    """Printed, since the tools' default log levels would hide a logger's information."""
+def show(engine: DeepSpeedEngine) -> None:
+    """Prints the line. A logger's information would be hidden by the frameworks' default log levels."""
     if engine.global_rank != 0:
         return
     stage = engine.optimizer

@@ -1,4 +1,4 @@
-"""An engine's weights and moments, parameter by parameter, as other code reads and writes them."""
+"""Reads and writes an engine's weights and moments by parameter, on behalf of other code."""
 
 import functools
 import weakref
@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils.weak import WeakIdKeyDictionary
 
 from ds_collage._messages import unknown
-from ds_collage.compat.engine import shape_of
+from ds_collage.compat.versions import shape_of
 from ds_collage.storage import formats
 from ds_collage.storage.modes import MODES, WEIGHT, WEIGHT_DELTA, assign, value_of, window
 from ds_collage.zero.shards import Fragment, Shard, Stored, ZeroStage
@@ -34,12 +34,12 @@ class ParamPlacement(NamedTuple):
 
 
 class Write(NamedTuple):
-    """A parameter's new value: the whole of it, or where `in_part`, this rank's fragment."""
+    """A parameter's new value: all of it, or if `is_fragment`, only this rank's fragment."""
 
     param: Tensor
     visible: Tensor
-    fp32_value: Tensor | None = None  # the fp32 value that `visible` was rounded from
-    replaces_all: bool = False  # elements that stay the same do so by chance
+    fp32_value: Tensor | None = None  # what `visible` was rounded from
+    replaces_all: bool = False  # so an element that keeps its value does so by chance
     is_fragment: bool = False
 
 
@@ -54,8 +54,8 @@ def _set_full_hp_param(param: Tensor, value: Tensor, optim_state_key: str | None
 
 
 class WeightAccess:
-    tracks_writes = True  # whether writes to the model are to be taken into the shards
-    skips_model_weights = False  # whether they may be left out, since a checkpoint's shards are about to be loaded
+    tracks_writes = True  # whether writes to the model are applied to the shards
+    skips_model_weights = False  # a checkpoint's shards are about to be loaded, so load_state_dict need not copy
 
     def __init__(self, stage: ZeroStage) -> None:
         self.stage = stage
@@ -64,11 +64,8 @@ class WeightAccess:
             for shard in stage.shards
             for part in shard.fragments
         }
-        self.pending_writes, self.move_tracker, self.rounding = (
-            PendingWrites(),
-            MoveTracker(stage),
-            RoundingCheck(stage.shards),
-        )
+        self.pending_writes, self.move_tracker = PendingWrites(), MoveTracker(stage)
+        self.rounding = RoundingCheck(stage.shards)
         self.snapshots: dict[Tensor, Tensor] = {}
         _OWNERS.update((param, weakref.ref(self)) for param in self.placements)
 
@@ -82,17 +79,17 @@ class WeightAccess:
         return window(stored, self.placements[param].fragment.in_shard)
 
     def visible(self, param: Tensor, value: Tensor) -> Tensor:
-        """A cast would round a tie to even, which is not always the bf16 from which an integer δ counts."""
+        """Rounds a value to the model's dtype. A cast rounds ties to even; an integer δ needs them away from zero."""
         shard = self.placements[param].shard
         delta = MODES[self.stage.group_of(shard)["mode"]].weight_delta
-        if delta and not delta.is_floating_point and shard.dtype == torch.bfloat16 != value.dtype:
+        if delta and not delta.is_floating_point and shard.dtype == torch.bfloat16 and value.dtype != shard.dtype:
             return formats.split(value, shard.dtype, delta)[0]
         return value.detach().to(shard.dtype)
 
-    # deepspeed.utils.safe_get_full_fp32_param and its family
+    # deepspeed.utils.safe_get_full_fp32_param and the other accessors
 
     def install_accessors(self) -> None:
-        """Below stage 3 they call methods of the parameter."""
+        """Gives the parameters the methods that DeepSpeed's accessors call below stage 3."""
         for param in self.placements:
             vars(param)["get_full_hp_param"] = functools.partial(_get_full_hp_param, param)
             vars(param)["set_full_hp_param"] = functools.partial(_set_full_hp_param, param)
@@ -104,7 +101,7 @@ class WeightAccess:
         return state_key or WEIGHT
 
     def read_fragment(self, param: Tensor, state_key: str | None) -> Tensor:
-        """This rank's part of the weight or of a state, with its δ, as fp32."""
+        """Returns this rank's part of the weight or of a state, plus its δ, as fp32."""
         shard = self.placements[param].shard
         with self.stage.swapped_in(shard):
             own = self._window(self.stage.stored(shard), param)
@@ -120,7 +117,7 @@ class WeightAccess:
             own = self._window(self.stage.stored(shard), param)
             assign(own, key := self._key(own, state_key), value)
             if key in (WEIGHT, WEIGHT_DELTA):
-                self.pending_writes.forget(param)
+                self.pending_writes.pop(param, None)
             if key == WEIGHT and self.stage.stage == 3:
                 self.stage.copy_to_model(shard, fragment)
             if key == WEIGHT and param in self.snapshots:
@@ -136,7 +133,7 @@ class WeightAccess:
 
     @torch.no_grad()
     def write_full(self, param: Tensor, value: Tensor, state_key: str | None = None) -> None:
-        """Every rank passes the same value."""
+        """Sets a whole weight or state. Every rank must pass the same value."""
         _, fragment, shape = self.placements[param]
         if value.numel() != shape.numel():
             raise ValueError(
@@ -150,14 +147,14 @@ class WeightAccess:
     # Writes to the model
 
     def snapshot(self, params: Iterable[Tensor]) -> None:
-        """Before a write that goes straight into the shards."""
+        """Copies the current values, before other code writes straight into the shards."""
         for param in params:
             if (shard := self.placements[param].shard).aliased:
                 self.snapshots[param] = self._window(self.stage.stored(shard), param)[WEIGHT].clone()
 
     @torch.no_grad()
     def apply_writes(self, writes: Iterable[Write]) -> None:
-        """Into the shards. The model has these values, or is about to get them."""
+        """Puts new values into the shards. The model has these values, or is about to get them."""
         by_param = {write.param: write for write in writes if self.placements[write.param].fragment.size}
         for shard, params in self._by_shard(by_param).items():
             with self.stage.swapped_in(shard, write=True):
@@ -176,14 +173,14 @@ class WeightAccess:
         weight.copy_(new)
         if param in self.snapshots:
             self.snapshots[param].copy_(new)
-        if not trained and (delta is None or not delta.any()):  # nothing is worth waiting for
+        if not trained and (delta is None or not delta.any()):  # no δ that undoing the write could save
             if delta is not None:
                 self.pending_writes.apply(param, weight, delta)
-            self.pending_writes.forget(param)
+            self.pending_writes.pop(param, None)
 
     @torch.no_grad()
     def sync_moved_params(self) -> None:
-        """Takes over the values of parameters that have been given other memory, or written apart from the shard."""
+        """Takes the values of parameters that were given other memory, or were written apart from their shard."""
         for shard, params in self.move_tracker.moved_params():
             writes = [self._current_value(param) for param in params]
             self.apply_writes(writes)
@@ -202,7 +199,7 @@ class WeightAccess:
 
     @torch.no_grad()
     def reset_from_model(self) -> None:
-        """All of it, with no δ."""
+        """Takes every weight from the model, and zeroes δ."""
         self.sync_moved_params()
         self.pending_writes.clear()
         for shard in self.stage.shards:
@@ -215,20 +212,20 @@ class WeightAccess:
 
     @torch.no_grad()
     def flush_writes(self) -> None:
-        """Before a step: what has been written is there to stay."""
+        """Makes the pending writes final, by resetting δ where the weights changed. Runs before each step."""
         self.sync_moved_params()
-        for shard, params in self._by_shard(self.pending_writes.params()).items():
+        for shard, params in self._by_shard(self.pending_writes).items():
             with self.stage.swapped_in(shard, write=True):
                 self._apply_pending_writes(params, self.stage.stored(shard))
         self.pending_writes.clear()
 
     def _apply_pending_writes(self, params: list[Tensor], stored: Stored) -> None:
-        for param in params if WEIGHT_DELTA in stored else ():
-            own = self._window(stored, param)
-            self.pending_writes.apply(param, own[WEIGHT], own[WEIGHT_DELTA])
+        for param in params:
+            if WEIGHT_DELTA in (own := self._window(stored, param)):
+                self.pending_writes.apply(param, own[WEIGHT], own[WEIGHT_DELTA])
 
     def stored_for_saving(self, shard: Shard) -> Stored:
-        """With δ as the next step would leave it."""
+        """Returns a shard's weight and state, with δ as it will be once the pending writes are final."""
         stored = self.stage.stored_for_saving(shard)
         params = [part.param for part in shard.fragments if part.param in self.pending_writes]
         if params and WEIGHT_DELTA in stored:
@@ -237,10 +234,10 @@ class WeightAccess:
         return stored
 
     def overwritten_names(self) -> list[str]:
-        """Of the parameters that someone else has written since the last step, as far as this rank has seen."""
+        """Returns the parameters that other code has written since the last step, as far as this rank has seen."""
         return [
             self.stage.param_names[param]
-            for shard, params in self._by_shard(self.pending_writes.params()).items()
+            for shard, params in self._by_shard(self.pending_writes).items()
             for stored in [self.stage.stored_for_saving(shard)]
             for param in params
             if not self.pending_writes.is_undone(param, self._window(stored, param)[WEIGHT])

@@ -1,7 +1,7 @@
-"""What becomes of δ when someone else writes the weights.
+"""Keeps δ right when other code writes the weights, and warns of writes that wear them down.
 
 Much code swaps other weights in, evaluates, and swaps the first back. So a write leaves δ alone until the next step,
-and only notes which elements changed, one bit each, and a digest of the old ones. Readers see δ as that step will.
+and only records which elements changed, one bit each, and a digest of the old ones.
 """
 
 from dataclasses import dataclass
@@ -13,6 +13,10 @@ from torch import Tensor
 
 from ds_collage._errors import warn
 from ds_collage.zero.shards import Shard
+
+_SAMPLE_SIZE = 1024
+_STEPS_WATCHED = 8
+_STEPS_TO_WARN = 3
 
 
 def _bits(weight: Tensor) -> Tensor:
@@ -29,33 +33,27 @@ def _digest(weight: Tensor) -> int:
 
 @dataclass
 class _PendingWrite:
-    digest: int  # of the elements that the stored δ belongs to
-    moved: bool = False  # whether they are others now
+    digest: int  # of the original elements, which the stored δ belongs to
+    moved: bool = False  # whether the elements differ from those now
     changed: np.ndarray | None = None  # packed bits
-    delta: Tensor | None = None  # in their place, the δ of a value that came with its own low bits
+    delta: Tensor | None = None  # or else the new δ, of a value that came with its own low bits
 
 
-class PendingWrites:
-    """All tensors are flat, and hold this rank's fragment of the parameter."""
-
-    def __init__(self) -> None:
-        self._pending: dict[Tensor, _PendingWrite] = {}
-
-    def params(self) -> list[Tensor]:
-        return list(self._pending)
+class PendingWrites(dict[Tensor, _PendingWrite]):
+    """The writes since the last step, by parameter. Weights and δ are this rank's flat fragments."""
 
     def record(self, param: Tensor, old: Tensor, new: Tensor, delta: Tensor | None, replaces_all: bool) -> None:
-        """`wholly` says that the elements which stay the same do so by chance."""
+        """Records a write. With `replaces_all`, even elements that kept their value by chance lose their δ."""
         changed = differing(old, new).cpu()
         if delta is None and not changed.any():
             return
-        pending = self._pending[param] = self._pending.get(param) or _PendingWrite(_digest(old))
+        pending = self[param] = self.get(param) or _PendingWrite(_digest(old))
         pending.moved = _digest(new) != pending.digest
         changed |= replaces_all
         if delta is not None:
             pending.changed, pending.delta = None, delta.cpu()
         elif not pending.moved:
-            del self._pending[param]
+            del self[param]
         elif pending.delta is not None:
             pending.delta.masked_fill_(changed, 0)
         else:
@@ -63,8 +61,8 @@ class PendingWrites:
             pending.changed = packed if pending.changed is None else packed | pending.changed
 
     def apply(self, param: Tensor, weight: Tensor, delta: Tensor) -> None:
-        """Changes `delta`, which is the stored one or a copy."""
-        pending = self._pending.get(param)
+        """Applies the parameter's pending write to `delta`, which is the stored δ or a copy of it."""
+        pending = self.get(param)
         if pending is None or self.is_undone(param, weight):
             return
         if pending.delta is not None:
@@ -74,26 +72,16 @@ class PendingWrites:
             delta.masked_fill_(changed.to(delta.device), 0)
 
     def is_undone(self, param: Tensor, weight: Tensor) -> bool:
-        """By a write that nobody saw."""
-        return self._pending[param].moved and _digest(weight) == self._pending[param].digest
-
-    def forget(self, param: Tensor) -> None:
-        self._pending.pop(param, None)
-
-    def clear(self) -> None:
-        self._pending.clear()
-
-    def __contains__(self, param: Tensor) -> bool:
-        return param in self._pending
-
-
-_SAMPLE_SIZE = 1024
-_STEPS_WATCHED = 8
-_STEPS_TO_WARN = 3
+        """Whether an untracked write has put the original values back."""
+        return self[param].moved and _digest(weight) == self[param].digest
 
 
 class RoundingCheck:
-    """Watches an engine's first steps. The counts stay on the device, so the host waits only once, at the end."""
+    """Warns of code that changes the weights and changes them back by arithmetic, as merging an adapter does.
+
+    A master copy would overwrite the rounding errors. Without one they add up. No hook sees writes through `.data`, so
+    a sample is compared over the first steps. The counts stay on the device, so the host waits only once.
+    """
 
     def __init__(self, shards: list[Shard]) -> None:
         self._shards = [shard for shard in shards if shard.dtype.itemsize == 2]
@@ -107,7 +95,7 @@ class RoundingCheck:
         return torch.cat([part.view(torch.int16).to(parts[0].device) for part in parts]) if parts else None
 
     def forget(self) -> None:
-        """Call it when a checkpoint has replaced the weights."""
+        """Drops the sample, when a checkpoint has replaced the weights."""
         self._after_step = None
 
     def before_step(self) -> None:

@@ -1,4 +1,4 @@
-"""The writes to a model's weights that can be seen coming: load_state_dict and GatheredParameters."""
+"""Hooks on the two usual ways to write a model's weights: load_state_dict and GatheredParameters."""
 
 import functools
 from collections.abc import Iterable
@@ -68,11 +68,17 @@ def watch_load_state_dict(model: torch.nn.Module) -> None:
             module.register_load_state_dict_pre_hook(_before_load_state_dict)
 
 
+def _kind_of(load: Write) -> int:
+    if load.fp32_value is not None:
+        return _REPLACED_IN_FP32
+    return _REPLACED if load.replaces_all else _EDITED
+
+
 def _broadcast_writes(params: list[Tensor], group: Any, modifier_rank: int) -> list[Write]:
-    """Its values have been broadcast. Whether they were loaded, and their low bits, only it knows."""
+    """Tells all ranks what only the modifier rank knows: whether each value was loaded, and its low bits."""
     device, source = get_accelerator().current_device_name(), comm.get_global_rank(group, modifier_rank)
     loads = [_GATHERED.get(param) for param in params]
-    own = [_EDITED if not w else _REPLACED_IN_FP32 if w.fp32_value is not None else int(w.replaces_all) for w in loads]
+    own = [_EDITED if load is None else _kind_of(load) for load in loads]
     kinds = torch.tensor(own, dtype=torch.int32, device=device)
     comm.broadcast(kinds, source, group=group)
     writes = []
@@ -89,7 +95,7 @@ def _broadcast_writes(params: list[Tensor], group: Any, modifier_rank: int) -> l
 
 
 class _GatheredContext:
-    """One GatheredParameters with a modifier rank. Much code names one and only reads."""
+    """Tracks one GatheredParameters with a modifier_rank. Much code names one and only reads."""
 
     def __init__(self, params: Iterable[Any], modifier_rank: int) -> None:
         self._modifier_rank = modifier_rank
@@ -121,17 +127,12 @@ class _GatheredContext:
 
 
 def init_context(
-    original: Original,
-    gathered: Any,
-    params: Any,
-    modifier_rank: Any = None,
-    fwd_module: Any = None,
-    enabled: bool = True,
+    original: Original, self: Any, params: Any, modifier_rank: Any = None, fwd_module: Any = None, enabled: bool = True
 ) -> None:
     if modifier_rank is not None and enabled:
         params = list(params) if isinstance(params, Iterable) and not isinstance(params, Tensor) else [params]
-        gathered._collage_context = _GatheredContext(params, modifier_rank)
-    original(gathered, params, modifier_rank, fwd_module, enabled)
+        self._collage_context = _GatheredContext(params, modifier_rank)
+    original(self, params, modifier_rank, fwd_module, enabled)
 
 
 def enter_context(original: Original, gathered: Any) -> Any:
@@ -147,14 +148,15 @@ def exit_context(original: Original, gathered: Any, *exception: Any) -> Any:
         return original(gathered, *exception)
 
     def apply_writes_then(partition: Original, *args: Any, **kwargs: Any) -> None:
-        """Called once the modifier's values have been broadcast, while they are still gathered."""
+        """Runs once the modifier's values have been broadcast, while they are still gathered."""
         context.apply_writes()
         partition(*args, **kwargs)
 
     with ExitStack() as stack:
         stack.callback(context.close)
-        if not gathered.enabled:
+        if gathered.enabled:
+            for param in gathered.params:  # DeepSpeed asks one of them to partition all
+                stack.enter_context(replaced(param, partition=functools.partial(apply_writes_then, param.partition)))
+        else:
             context.apply_writes()
-        for param in gathered.params if gathered.enabled else ():  # DeepSpeed asks one of them to partition all
-            stack.enter_context(replaced(param, partition=functools.partial(apply_writes_then, param.partition)))
         return original(gathered, *exception)

@@ -1,6 +1,6 @@
-"""Our shards are the model's own memory, and code that moves the model to the host and back gives it other memory.
+"""Notices when parameters stop being views of the shards, as after moving the model to the host and back.
 
-Addresses and versions show that, at a cost for each parameter and none for each element.
+It compares addresses and version counters, at a cost for each parameter and none for each element.
 """
 
 from collections.abc import Iterator
@@ -34,7 +34,7 @@ class MoveTracker:
         )
 
     def moved_params(self) -> Iterator[tuple[Shard, list[Tensor]]]:
-        """Each shard whose memory has changed, with the parameters whose values it may lack. Then they rejoin it."""
+        """Yields each shard whose memory has changed, with the parameters whose values it may lack. Then rebinds it."""
         for shard, before in self._seen.items():
             now = self._addresses_of(shard)
             if now is None or now == before:
@@ -53,7 +53,7 @@ class MoveTracker:
                 self._seen[shard] = now
 
     def rebind(self) -> None:
-        """The shards have the right values, whatever the parameters hold."""
+        """Makes all parameters views of the shards again. The shards' values win."""
         for shard in self._stage.shards:
             if self._stage.model_partition(shard) is not None:
                 self._rebind(shard)

@@ -1,6 +1,7 @@
 """What pip installs, used from outside the checkout."""
 
 import json
+import pkgutil
 import re
 import shutil
 import sys
@@ -13,7 +14,7 @@ import torch
 from ds_collage.training.launching import free_port
 from support import processes, toy
 
-HOOK = {"_ds_collage_autoload.py", "ds_collage_autoload.pth"}
+HOOK = {"_ds_collage_autoload.py", "ds_collage_autoload.pth", "ds_collage_autoload.start"}
 SCRIPT = """
 import argparse, deepspeed, sys, torch
 from unittest import mock
@@ -105,9 +106,9 @@ def test_the_hook_serves_the_key_spares_stock_jobs_and_leaves_with_the_package(p
     assert _trained(_job(python, with_key, DS_COLLAGE_AUTOLOAD=0)) == _trained(installed)
 
     (site / "ds_collage" / "config" / "rules.py").write_text("half a (")
+    assert "SyntaxError" in processes.finish(_start_job(python, with_key), succeeds=False)
+    (site / "ds_collage" / "entry" / "patches.py").write_text("half a (")
     assert "ds-collage is broken" in (output := _job(python, stock)) and _trained(output) == _trained(installed)
-    (site / "_ds_collage_autoload.py").write_text("half a (")
-    assert processes.run(python, "-c", "pass", cwd=site) == ""
 
     processes.run(python, "-m", "pip", "uninstall", "-y", "ds-collage", cwd=site)
     assert not list(site.glob("*ds_collage*"))
@@ -137,6 +138,18 @@ def test_deepspeeds_launcher_sends_the_variable_to_other_nodes(python, tmp_path)
     path = f"{tmp_path}:{processes.environment()['PATH']}"
     output = processes.run(*launcher, "--master_addr", "127.0.0.1", "a.py", cwd=tmp_path, PATH=path, DS_COLLAGE="light")
     assert "export DS_COLLAGE=light" in output.partition("remote: ")[2]
+
+
+def test_the_start_up_files_name_one_function_and_run_nothing_else():
+    pth, start = (
+        [line for line in (processes.ROOT / f"ds_collage_autoload.{kind}").read_text().splitlines() if line[0] != "#"]
+        for kind in ("pth", "start")
+    )
+    assert (pth, start) == (
+        ["import _ds_collage_autoload; _ds_collage_autoload.start()"],
+        ["_ds_collage_autoload:start"],
+    )
+    assert callable(pkgutil.resolve_name(start[0]))
 
 
 def test_this_editable_install_has_the_hook_too(tmp_path):

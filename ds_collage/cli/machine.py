@@ -1,3 +1,5 @@
+"""The commands that examine this machine: `doctor` and `bench`."""
+
 import argparse
 import contextlib
 import dataclasses
@@ -9,26 +11,39 @@ from ds_collage.cli import values
 from ds_collage.experiments.bench import DEFAULT_PARTS, PARTS
 
 
-def add_commands(commands: Any) -> None:
+def add_doctor(commands: Any) -> None:
+    summary = "prove the kernel and ZeRO training on this machine's devices, in a few minutes"
+    parser = commands.add_parser("doctor", help=summary, description=summary)
+    parser.add_argument("--json", action="store_true", help="print a report for a bug, and the rest on stderr")
+    parser.set_defaults(run=_doctor)
+
+
+def _doctor(args: argparse.Namespace) -> int:
+    from ds_collage.experiments.doctor import examination
+
+    findings, progress = [], sys.stderr if args.json else sys.stdout
+    with contextlib.redirect_stdout(sys.stderr):  # DeepSpeed's builders print
+        for finding in examination.findings():
+            print(f"{finding.subject:<18}{finding.text}", file=progress, flush=True)
+            findings.append(finding)
+    healthy = all(finding.healthy for finding in findings)
+    if args.json:
+        print(values.as_json({"healthy": healthy, "findings": [finding._asdict() for finding in findings]}))
+    return 0 if healthy else 1
+
+
+def add_bench(commands: Any) -> None:
     summary = "time the kernel and the whole step beside their peers, on the device that is here"
     parser = commands.add_parser("bench", help=summary, description=summary)
     add = parser.add_argument
-    add(
-        "--only",
-        nargs="+",
-        choices=PARTS,
-        default=DEFAULT_PARTS,
-        help="default: all but checkpoint, which takes minutes",
-    )
-    add(
-        "--parameters", type=values.positive, default=64_000_000, metavar="N", help="for the kernel (default: 64000000)"
-    )
+    add("--only", nargs="+", choices=PARTS, default=DEFAULT_PARTS, help="default: all but checkpoint, which is slow")
+    add("--parameters", type=values.positive, default=64_000_000, metavar="N", help="for the kernel (default: 64M)")
     add("--model", default="gpt-46m", help="for the step and training (default: gpt-46m)")
     add("--ranks", type=values.positive, nargs="+", metavar="N", help="for all that needs an engine (default: 1 and 2)")
     add("--rounds", type=values.positive, default=9, metavar="N", help="default: 9")
     add("--no-peers", action="store_true", help="leave out the peers, some of which take minutes to compile")
     add("--json", action="store_true", help="print JSON, and the tables on stderr")
-    parser.set_defaults(run=_run)
+    parser.set_defaults(run=_bench)
 
 
 def _report(results: Any) -> str:
@@ -45,7 +60,7 @@ def _report(results: Any) -> str:
     return "\n\n".join(sections)
 
 
-def _run(args: argparse.Namespace) -> None:
+def _bench(args: argparse.Namespace) -> None:
     import torch
 
     from ds_collage.experiments.bench import suite

@@ -21,7 +21,7 @@ ADAMW = {**toy.ADAMW, "betas": (0.9, 0.999)}
 
 
 def _config(stage=2, optimizer=None, **more):
-    config = {key: value for key, value in toy.config(stage).items() if key != "optimizer"}
+    config = {key: value for key, value in toy.config(stage).items() if key not in ("optimizer", "collage")}
     return {**config, **({"optimizer": optimizer} if optimizer else {}), **more}
 
 
@@ -78,7 +78,7 @@ WAYS = {
 
 
 def _same_as_our_block(way):
-    engines = WAYS[way](), toy.engine(2, "exact")
+    engines = WAYS[way](), toy.engine(2, "exact", block=True)
     for engine in engines:
         toy.train(engine, 3)
     assert type(engines[0].basic_optimizer) is CollageAdamW

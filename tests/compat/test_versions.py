@@ -9,12 +9,10 @@ import deepspeed
 import pytest
 import torch
 from deepspeed import comm
-from deepspeed.runtime.zero.stage_1_and_2 import DeepSpeedZeroOptimizer
 from deepspeed.utils.zero_to_fp32 import convert_zero_checkpoint_to_fp32_state_dict
 from torch._subclasses.fake_tensor import FakeTensorMode
 from transformers import AutoModelForCausalLM
 
-from ds_collage.compat import requirements
 from ds_collage.optim import kernels
 from ds_collage.training.memory_use import live_tensor_bytes
 from support import experts, processes, toy
@@ -262,21 +260,12 @@ def test_the_train_command_learns(ranks, english, options):
     assert losses[-1] < losses[0]
 
 
-def test_a_release_with_other_internals_is_refused_and_an_untested_one_is_named(monkeypatch):
-    monkeypatch.setattr(deepspeed, "__version__", "0.99.0")
-    with pytest.warns(UserWarning, match="0.99.0 has the same hooks"):
-        requirements.check.__wrapped__()
-    monkeypatch.setattr(DeepSpeedZeroOptimizer, "step", lambda self: self.optimizer.step())
-    with pytest.raises(RuntimeError, match="DeepSpeed 0.99.0.*step does not use.*pip install"):
-        requirements.check.__wrapped__()
-
-
 TOO_OLD = """
 import deepspeed, torch, ds_collage
 from ds_collage.training import launching
-from ds_collage.zero.jobs import process_group
+from unittest import mock
+mock.patch("deepspeed.comm.torch.build_shm_op", lambda: None).start()
 launching.become_only_rank()
-process_group.initialize()
 for kind, params in ("AdamW", {"torch_adam": True}), ("CollageAdamW", {}):
     config = {"train_batch_size": 1, "bf16": {"enabled": True}, "zero_optimization": {"stage": 2}}
     model = torch.nn.Linear(4, 4)

@@ -1,10 +1,14 @@
+"""The commands that convert or check files: `convert-config`, `export`, `reshard` and `verify`."""
+
 import argparse
+import json
 import re
 import sys
 from pathlib import Path
 from typing import Any
 
 from ds_collage.cli import values
+from ds_collage.storage.table import MODE_NAMES
 
 _DTYPES = {"float32": "float32", "fp32": "float32", "bfloat16": "bfloat16", "bf16": "bfloat16"}
 _DTYPES |= {"float16": "float16", "fp16": "float16"}
@@ -20,6 +24,7 @@ def _add(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
 
 
 def add_commands(commands: Any) -> None:
+    _add_convert_config(commands)
     parser = _add(commands, "export", "write a checkpoint's weights as safetensors, with δ folded in")
     parser.add_argument("--dtype", type=str.lower, choices=_DTYPES, default="float32", help="default: float32")
     parser.add_argument("--config", help="the model's config.json, folder or name (default: the one beside CKPT)")
@@ -75,3 +80,30 @@ def _verify(args: argparse.Namespace) -> int:
         if not (around / "trainer_state.json").exists():
             print("The Trainer did not finish this checkpoint: it has no trainer_state.json, which a resume needs.")
     return 0
+
+
+def _add_convert_config(commands: Any) -> None:
+    summary = "print a ds_config rewritten for CollageAdamW or CollageSGD; say on stderr what changed"
+    parser = commands.add_parser("convert-config", help=summary, description=summary)
+    parser.add_argument("config", type=Path, metavar="IN", help="a ds_config, or an Accelerate config for DeepSpeed")
+    parser.add_argument("--mode", type=str.lower, choices=MODE_NAMES, help="default: the config's, or plus")
+    parser.add_argument("--dtype", type=str.lower, choices=["bf16", "fp16"], default="bf16", help="default: bf16")
+    parser.set_defaults(run=_convert_config)
+
+
+def _convert_config(args: argparse.Namespace) -> None:
+    from ds_collage.compat import versions
+    from ds_collage.config import conversion, launch_files
+
+    given = launch_files.read(args.config, versions.known_config_keys())
+    result = conversion.convert(given.ds_config, versions.known_config_keys(), args.mode, args.dtype)
+    if given.from_accelerate:
+        result.differences.append(
+            "This is the ds_config of that Accelerate config. Name it there as deepspeed_config_file, and remove "
+            "mixed_precision and the ZeRO settings, which Accelerate refuses beside a file. Or keep the Accelerate "
+            "config as it is, and set DS_COLLAGE to a mode."
+        )
+    print(json.dumps(result.config, indent=2))
+    for heading, lines in (("Changed", result.changes or ["nothing"]), ("Behaves differently", result.differences)):
+        if lines:
+            print(f"{heading}:", *(f"  - {line}" for line in lines), sep="\n", file=sys.stderr)
