@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Builds, links and imports the CUDA op both ways: at install time, as in a Docker build, and on first use.
 # Needs nvcc, but no GPU. It installs a CUDA build of torch, several GB, into .venv-cuda, or into DS_COLLAGE_VENV.
+# Any arguments go to pytest, which then runs with that torch, the newest, and the kernels built here.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 venv=${DS_COLLAGE_VENV:-$root/.venv-cuda}
@@ -37,3 +38,9 @@ for op in prebuilt, on_first_use:
     else:
         raise SystemExit("The CUDA op accepted a CPU tensor.")
 PYTHON
+
+if [[ $# -gt 0 ]]; then
+    grep -E '^(accelerate|expecttest|hypothesis|pytest|safetensors|transformers)==' "$root/constraints.txt" | xargs pip install --quiet
+    cd "$root"
+    PYTHONPATH=$work/site TORCH_EXTENSIONS_DIR=$work/cache pytest -q "$@"
+fi

@@ -6,7 +6,9 @@ source "$(dirname "$0")/environment.sh"
 prepare_environment "[test]"
 
 cd "$root"
+python -m compileall -q ds_collage  # or, where Python may not cache it, every rank would
 ruff check .
 ruff format --check .
 mypy
-pytest -m "not slow" "$@"
+# One more worker than cores, since ranks spend much of their time waiting for each other.
+pytest -n "$(($(nproc) < 8 ? $(nproc) + 1 : 8))" --dist loadfile --no-loadscope-reorder -m "not slow" "$@"

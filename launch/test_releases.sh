@@ -11,7 +11,7 @@ DS_COLLAGE_EXCHANGE=$(mktemp -d)
 trap 'rm -rf "$DS_COLLAGE_EXCHANGE"' EXIT
 export DS_COLLAGE_EXCHANGE
 cache=${TORCH_EXTENSIONS_DIR:-${XDG_CACHE_HOME:-$HOME/.cache}/torch_extensions}
-tests=(tests/compat/test_versions.py tests/zero/test_accumulation.py)
+tests=(tests/compat tests/zero/test_accumulation.py)
 pinned=$(sed -n 's/^deepspeed==//p' constraints.txt)
 read -ra releases < <(sed -n '/^TESTED_VERSIONS/s/[^0-9. ]//gp' ds_collage/compat/requirements.py)
 

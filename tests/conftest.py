@@ -1,3 +1,4 @@
+import os
 from pydoc_data import topics
 
 import pytest
@@ -12,7 +13,16 @@ from support.second_device import library
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
 
+# A gloo thread that preempts its own rank spins until its time slice ends. Child processes inherit this.
+if hasattr(os, "SCHED_BATCH"):
+    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # idle OpenMP threads spin, and the other workers need the cores
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    torch.set_num_threads(1)
+
 DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
+pytest_plugins = ["support.selection"]
 
 
 @pytest.fixture(params=DEVICES)
@@ -45,7 +55,7 @@ def command(capsys):
     return run
 
 
-# Not for the whole suite: DeepSpeed never frees an engine's process groups, and their threads slow later cases.
+# Not for the whole suite: DeepSpeed never frees an engine's memory.
 @pytest.fixture(scope="module")
 def ranks():
     """ranks(2).run(function, ...) calls the function on two real DeepSpeed ranks: on GPUs, if there are any."""

@@ -45,10 +45,10 @@ ATTRIBUTES = {
             ipg_buckets is_param_in_current_partition load_state_dict local_overflow loss_scale loss_scaler
             micro_step_id nccl_start_alignment_factor norm_for_param_grads offload_states offloaded_states optimizer
             overflow overlap_comm parallel_partitioned_bit16_groups param_buffer_of_bit16_for_cpu_offload_groups
-            param_dict param_names params_already_reduced partition_gradients ready_for_gradients real_dp_process_group
-            reduce_gradients reduce_ipg_grads reduction_stream refresh_fp32_params reload_states reset_cpu_buffers
-            round_robin_bit16_groups scaled_global_norm sequence_parallel_size setup_buckets
-            single_partition_of_fp32_groups state_dict step temp_grad_buffer_for_cpu_offload
+            param_dict param_groups param_names params_already_reduced partition_gradients ready_for_gradients
+            real_dp_process_group reduce_gradients reduce_ipg_grads reduction_stream refresh_fp32_params reload_states
+            reset_cpu_buffers round_robin_bit16_groups scaled_global_norm sequence_parallel_size setup_buckets
+            single_partition_of_fp32_groups state state_dict step temp_grad_buffer_for_cpu_offload
             temp_grad_buffer_for_gpu_offload timers use_grad_accum_attribute zero_grad""",
         STAGE3: """_DeepSpeedZeroOptimizer_Stage3__param_id_to_grad_partition _configure_master_weights
             _create_fp32_partitions _global_grad_norm _partitioned_params_swap_out _pre_step
@@ -58,9 +58,9 @@ ATTRIBUTES = {
             get_local_fp32_param grad_partitions_flat_buffer initialize_optimizer_states load_state_dict loss_scale
             loss_scaler lp_param_buffer master_weights_and_grads_dtype module n_caching_allocator_flushes
             offload_optimizer offload_optimizer_pin_memory offload_states offloaded_states optimizer optimizer_swapper
-            overflow param_names parameter_offload refresh_fp32_params reload_states set_fp32_grad_for_param
-            set_full_hp_param set_local_grad_for_param set_local_hp_param state_dict step sub_group_to_group_id timers
-            update_fp32_grad_for_param_vectorized zero_grad""",
+            overflow param_groups param_names parameter_offload refresh_fp32_params reload_states
+            set_fp32_grad_for_param set_full_hp_param set_local_grad_for_param set_local_hp_param state_dict step
+            sub_group_to_group_id timers update_fp32_grad_for_param_vectorized zero_grad""",
         INIT: "ds_id ds_numel ds_process_group ds_secondary_tensor ds_shape ds_status ds_tensor partition_numel",
         "deepspeed.runtime.config:DeepSpeedConfig": "_param_dict",
         "deepspeed.runtime.bf16_optimizer:BF16_Optimizer":

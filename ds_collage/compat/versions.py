@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -139,3 +140,13 @@ def shape_of(param: Tensor) -> torch.Size:
 
 def is_trained(param: Tensor) -> bool:
     return param.requires_grad and shape_of(param).numel() > 0
+
+
+def before_each_step(optimizer: Any, callback: Callable[[], None]) -> AbstractContextManager[None]:
+    original = optimizer.step
+
+    def step(*args: Any, **kwargs: Any) -> Any:
+        callback()
+        return original(*args, **kwargs)
+
+    return replaced(optimizer, step=step)

@@ -259,6 +259,7 @@ def all_patches() -> list[Patch]:
         scoped("deepspeed.comm.torch", "build_shm_op", versions.without_shm_op, "Commands: skips an inference op"),
         scoped("deepspeed.accelerator.cpu_accelerator:CPU_Accelerator", "is_fp16_supported", versions.allowing_fp16,
                "Commands: trains in fp16 on any CPU"),
+        scoped(_STAGE12, "step", versions.before_each_step, "Commands: counts memory between backward and the update"),
         scoped("deepspeed.comm", "broadcast", versions.skipping_placeholders, "Probe: skips placeholder weights"),
         scoped("deepspeed.runtime.zero.stage_1_and_2", "all_gather_dp_groups", stage12.stock_using_gather_partitions,
                "Benchmark: gives stock the same collective"),

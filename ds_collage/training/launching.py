@@ -1,7 +1,9 @@
 """Starts ranks on this machine, for commands that were not run under a launcher."""
 
+import contextlib
 import gc
 import os
+import secrets
 import socket
 import sys
 from collections.abc import Callable
@@ -14,9 +16,12 @@ _CPU_RANK_BYTES = 350_000_000  # once it has imported torch and DeepSpeed
 
 
 def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """Returns a port below the ephemeral range, which no other connection takes before the ranks have started."""
+    for _ in range(1000):
+        with socket.socket() as probe, contextlib.suppress(OSError):
+            probe.bind(("127.0.0.1", port := 20000 + secrets.randbelow(9000)))
+            return port
+    raise OSError("No port between 20000 and 29000 can be opened for the ranks.")
 
 
 def launcher_command(ranks: int, module_and_arguments: list[str]) -> list[str]:

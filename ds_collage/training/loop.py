@@ -12,8 +12,8 @@ import torch
 from deepspeed.accelerator import get_accelerator
 from tqdm import tqdm
 
-from ds_collage._patching import replaced
 from ds_collage.checkpoint import files
+from ds_collage.compat import versions
 from ds_collage.training import cpu_products, models, resuming, settings
 from ds_collage.training.corpus import Corpus
 from ds_collage.training.job import Job
@@ -58,14 +58,8 @@ def progress_bar(first: int, last: int, title: str) -> tqdm:
 
 def _counting_memory(job: Job, step: Callable[[], Any], baseline: int) -> tuple[Any, int]:
     """Runs the step. Returns its result, and the fullest rank's live tensor bytes between backward and update."""
-    optimizer, counted = job.engine.optimizer, []
-    update = optimizer.step
-
-    def count_then_update(*args: Any, **kwargs: Any) -> Any:
-        counted.append(live_tensor_bytes() - baseline)
-        return update(*args, **kwargs)
-
-    with replaced(optimizer, step=count_then_update):
+    counted: list[int] = []
+    with versions.before_each_step(job.engine.optimizer, lambda: counted.append(live_tensor_bytes() - baseline)):
         result = step()
     largest = torch.tensor(counted, device=job.engine.device)
     torch.distributed.all_reduce(largest, torch.distributed.ReduceOp.MAX)

@@ -271,12 +271,12 @@ def _lacking(what):
     return refuse
 
 
-def _saves_and_resumes(folder, needs_newer_deepspeed=None, writer=None, resumes=True):
+def _saves_and_resumes(folder, lacks=None, writer=None, resumes=True):
     """Twice under one tag. Returns the warnings."""
     engine, pending = toy.engine(2), []
     if writer:
         writer(engine.checkpoint_engine, pending)
-    with warnings.catch_warnings(record=True) as caught, _before_file_operations(_lacking(needs_newer_deepspeed)):
+    with warnings.catch_warnings(record=True) as caught, _before_file_operations(_lacking(lacks)):
         warnings.simplefilter("always")
         for _ in range(2):
             toy.train(engine, 1)
@@ -291,10 +291,8 @@ def _saves_and_resumes(folder, needs_newer_deepspeed=None, writer=None, resumes=
 
 
 @pytest.mark.parametrize(("lacks", "said"), [("folder renames", 1), ("renames", 1), ("chmod", 0)])
-def test_a_file_system_that_lacks_an_operation_saves_with_checksums(
-    ranks, command, tmp_path, needs_newer_deepspeed, said
-):
-    assert list(map(len, ranks(2).run(_saves_and_resumes, tmp_path, needs_newer_deepspeed))) == [said, 0]
+def test_a_file_system_that_lacks_an_operation_saves_with_checksums(ranks, command, tmp_path, lacks, said):
+    assert list(map(len, ranks(2).run(_saves_and_resumes, tmp_path, lacks))) == [said, 0]
     assert "match their checksums" in command("verify", tmp_path)[1]
     assert sorted(os.listdir(tmp_path)) == ["latest", "tag", "zero_to_fp32.py"]
 

@@ -195,13 +195,14 @@ def _step_that_survived(folder, tag):
     return loader.global_steps
 
 
-@pytest.mark.parametrize("tag", ["second", "first"])
+@pytest.mark.parametrize(("tag", "first_moment"), [("second", 0), ("first", 1)])
 @pytest.mark.slow
-def test_a_kill_before_any_file_operation_of_a_save_loses_nothing(ranks, tmp_path, tag):
+def test_a_kill_in_the_middle_of_a_save_loses_nothing(ranks, tmp_path, tag, first_moment):
+    """With real kills, before every third file operation. test_clusters.py simulates one before each."""
     survivor, steps, finished = ranks(2), [], False
     while not finished:
         folder, victim = tmp_path / str(len(steps)), Ranks(2)
-        finished = victim.survives(_train_and_save_until_killed, folder, tag, len(steps))
+        finished = victim.survives(_train_and_save_until_killed, folder, tag, first_moment + 3 * len(steps))
         steps.append(survivor.run(_step_that_survived, folder, tag)[0])
     print(f"{len(steps) - 1} kills")
     assert len(steps) > 10

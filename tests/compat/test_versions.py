@@ -1,4 +1,4 @@
-"""What must hold on every DeepSpeed release. launch/test_releases.sh runs this file on each."""
+"""What must hold on every DeepSpeed version. launch/test_releases.sh runs this file on each."""
 
 import contextlib
 import os
@@ -13,6 +13,7 @@ from deepspeed.utils.zero_to_fp32 import convert_zero_checkpoint_to_fp32_state_d
 from torch._subclasses.fake_tensor import FakeTensorMode
 from transformers import AutoModelForCausalLM
 
+from ds_collage.compat import requirements, versions
 from ds_collage.optim import kernels
 from ds_collage.training.memory_use import live_tensor_bytes
 from support import experts, processes, toy
@@ -36,19 +37,41 @@ def _fresh_memory_is_nan():
         torch.use_deterministic_algorithms(False)
 
 
-def _engine(layout, **options):
+def _engine(layout, mode="exact", **options):
     stage, zero = LAYOUTS.get(layout, (0, {}))
-    return toy.engine(stage, "plus" if "fp16" in options else "exact", zero=zero, gradient_clipping=0.5, **options)
+    return toy.engine(stage, "plus" if "fp16" in options else mode, zero=zero, gradient_clipping=0.5, **options)
 
 
 @_fresh_memory_is_nan()
-def _error(layout):
-    return toy.follow_oracle(_engine(layout), 5)
+def _error(layout, mode="exact"):
+    return toy.follow_oracle(_engine(layout, mode), 5)
 
 
 @pytest.mark.parametrize("layout", ["0", *LAYOUTS])
 def test_it_follows_fp64_adamw(ranks, layout):
     assert max(ranks(2).run(_error, layout)) < 2e-3
+
+
+def _resumed(folder, layout, mode):
+    toy.train(engine := _engine(layout, mode), 2)
+    engine.save_checkpoint(folder)
+    (loader := _engine(layout, mode, seed=1)).load_checkpoint(folder)
+    for each in (engine, loader):
+        toy.train(each, 1)
+    assert_same_bits(toy.everything(loader), toy.everything(engine))
+
+
+@pytest.mark.parametrize(
+    ("layout", "mode", "most"), [("0", "compact9", 0.04), ("2", "compact8", 0.04), ("3-offload", "compact7", 0.25)]
+)
+def test_the_compact_modes_follow_it_too_and_resume(ranks, tmp_path, layout, mode, most):
+    assert max(ranks(2).run(_error, layout, mode)) < most
+    ranks(2).run(_resumed, tmp_path, layout, mode)
+
+
+def test_the_planner_knows_which_parameters_stay_in_fp32():
+    kept = versions.names_to_keep_in_fp32(toy.model(), ["norm"], torch.bfloat16)
+    assert kept == (set() if requirements.is_before("0.20.0") else {"norm.weight", "norm.bias"})
 
 
 def test_the_kernel_compiles_against_this_torch():

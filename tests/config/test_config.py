@@ -14,7 +14,9 @@ from ds_collage.zero.optimizer import stage12
 from support import toy
 from support.oracle import assert_same_bits
 
-CLEAN = json.dumps({**toy.config(2, block=True), "gradient_clipping": 0.5, "note": "Grüße"}, indent=2, ensure_ascii=False)
+CLEAN = json.dumps(
+    {**toy.config(2, block=True), "gradient_clipping": 0.5, "note": "Grüße"}, indent=2, ensure_ascii=False
+)
 AS_SAVED = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.replace("\n", "\r\n").encode("utf-16"),

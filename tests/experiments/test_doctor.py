@@ -46,7 +46,7 @@ def _one_wrong_bit(kernel):
 def _nan_in_a_moment(kernel):
     def update(batch):
         kernel.update(batch)
-        if (moment := batch.states[-1][batch.algorithm.second]).is_floating_point():
+        if (moment := batch.states[-1][batch.algorithm.moments[-1]]).is_floating_point():
             moment.fill_(torch.nan)
 
     return dataclasses.replace(kernel, update=update)

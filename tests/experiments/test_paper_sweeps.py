@@ -13,11 +13,10 @@ on_cpu = pytest.mark.skipif(torch.cuda.is_available(), reason="a CPU build of to
 
 @on_cpu
 @pytest.mark.slow
-@pytest.mark.parametrize("layout", ["3d", "zero3"])
-def test_a_cell_of_the_small_sweep_finds_a_limit_within_one_step_of_the_plan(tmp_path, layout):
+def test_a_cell_of_the_small_sweep_finds_a_limit_within_one_step_of_the_plan(tmp_path):
     script, out = processes.ROOT / "launch" / "gpt30b_sweep.sh", tmp_path / "the sweep"
-    printed = processes.run(script, "--small", out, "--mode", "compact7", LAYOUTS=layout, MICRO_BATCHES=1)
-    found = json.loads((out / f"{layout}-micro-batch-1" / "results.json").read_text())["limits"]["compact7"]
+    printed = processes.run(script, "--small", out, "--mode", "compact7", LAYOUTS="3d", MICRO_BATCHES=1)
+    found = json.loads((out / "3d-micro-batch-1" / "results.json").read_text())["limits"]["compact7"]
     assert found["limit"] and abs(found["limit"] // 128 - found["planned_limit"] // 128) <= 1, printed
     assert (out / "summary.txt").read_text().split()[-3:] == [
         "compact7",
@@ -30,8 +29,9 @@ def test_a_cell_of_the_small_sweep_finds_a_limit_within_one_step_of_the_plan(tmp
 @on_cpu
 @pytest.mark.slow
 def test_a_cell_of_the_small_size_sweep_measures_a_peak_near_the_plan(tmp_path):
+    """At stage 3, since the other sweep's cell has tensor and pipeline parallelism."""
     script = processes.ROOT / "launch" / "model_size_sweep.sh"
-    processes.run(script, "--small", tmp_path, "--mode", "plus", MODELS="gpt-46m")
+    processes.run(script, "--small", tmp_path, "--mode", "plus", "--tp", 1, "--zero", 3, MODELS="gpt-46m")
     model, mode, measured, planned = (tmp_path / "summary.txt").read_text().splitlines()[-1].split()
     assert (model, mode, float(measured)) == ("gpt-46m", "plus", pytest.approx(float(planned), rel=0.1))
 

@@ -1,5 +1,6 @@
 """The compact modes against fp64 AdamW. `pytest -s` prints each error, and the longest step beyond AdamW's own."""
 
+import functools
 import math
 
 import pytest
@@ -31,26 +32,41 @@ def _path(kind, start, grads, schedule, **options):
     return torch.stack(path)
 
 
-def assert_follows(name, limits, start, grads, schedule=lambda _: 1, modes=COMPACT_MODES, **options):
+def _paths(start, grads, schedule=lambda _: 1, modes=COMPACT_MODES, **options):
+    """Those of fp64 AdamW and of each mode, and the learning rate."""
     options = {"lr": 3e-4, "weight_decay": 0.1, **options}
     exact = _path(torch.optim.AdamW, start.double(), grads, schedule, **options, fused=True)
-    for mode, limit in zip(modes, limits, strict=True):
-        ours = _path(CollageAdamW, start, grads, schedule, **options, mode=mode)
+    return (
+        exact,
+        {mode: _path(CollageAdamW, start, grads, schedule, **options, mode=mode) for mode in modes},
+        options["lr"],
+    )
+
+
+# How far a step may exceed AdamW's own, in learning rates. Error feedback is limited to 7, and the rest is rounding.
+BEYOND = {"compact9": 2, "compact8": 2, "compact7": 8.5, "compact6": 8.5, "exact": 0.05, "plus": 0.05, "light": 0.1}
+
+
+def assert_follows(name, limits, paths, columns=slice(None)):
+    exact, lr = paths[0][:, columns], paths[2]
+    for (mode, path), limit in zip(paths[1].items(), limits, strict=True):
+        ours = path[:, columns]
         error = (ours[-1] - exact[-1]).norm() / (exact[-1] - exact[0]).norm()
         weights_step = ours[1:].abs() * (2**-7 if mode == "compact6" else 2**-15)
-        beyond = (ours.diff(dim=0).abs() - exact.diff(dim=0).abs() - weights_step).max() / options["lr"]
-        print(f"{name}, {mode}: {error:.4f}, and {beyond:.1f} × lr")
-        assert error < limit and beyond < 11, mode
+        beyond = (ours.diff(dim=0).abs() - exact.diff(dim=0).abs() - weights_step).max() / lr
+        print(f"{name}, {mode}: {error:.4f}, and {beyond:.2f} × lr")
+        reaches_the_limit = name.startswith(("β1 0.5", "β1 0.99"))  # in every mode
+        assert error < limit and beyond < (8.5 if reaches_the_limit else BEYOND[mode]), mode
 
 
 @pytest.mark.parametrize(("lr", "limits"), [(3e-4, (0.005, 0.005, 0.045, 0.11)), (1e-5, (0.005, 0.02, 0.055, 0.7))])
 def test_the_total_movement_on_real_gradients(recorded, lr, limits):
-    assert_follows(f"lr {lr}", limits, *recorded, lr=lr)
+    assert_follows(f"lr {lr}", limits, _paths(*recorded, lr=lr))
 
 
-@pytest.mark.parametrize(("lr", "limits"), [(3e-4, (0.005, 0.005, 0.2)), (1e-5, (0.005, 0.4, 0.4))])
+@pytest.mark.parametrize(("lr", "limits"), [(3e-4, (0.003, 0.003, 0.14)), (1e-5, (0.003, 0.12, 0.18))])
 def test_the_total_movement_of_the_larger_modes_beside_them(recorded, lr, limits):
-    assert_follows(f"lr {lr}", limits, *recorded, modes=("exact", "plus", "light"), lr=lr)
+    assert_follows(f"lr {lr}", limits, _paths(*recorded, modes=("exact", "plus", "light"), lr=lr))
 
 
 def _scaled(grads, steps, factor):
@@ -91,7 +107,7 @@ CASES = {
     "β2 0.95": (None, {"betas": (0.9, 0.95)}, (0.002, 0.002, 0.015, 0.06)),
     "ε 0, gradients of 1e-12": (lambda g: _noise(g, 1e-12), {"eps": 0.0}, USUAL),
     "ε 1e-30, gradients of 1e4": (lambda g: _noise(g, 1e4), {"eps": 1e-30}, USUAL),
-    "gradients below r's range": (lambda g: _noise(g, 1e-18), {"weight_decay": 0.1}, (0.005, 0.01, 0.01, 1)),
+    "gradients below r's range": (lambda g: _noise(g, 1e-18), {}, (0.0005, 0.004, 0.004, 0.32)),
     "period 4": (lambda g: _swinging(g, 1 / 4), {}, USUAL),
     **{
         f"the period of the stride {stride:.3f}": (
@@ -104,11 +120,30 @@ CASES = {
 }
 
 
+WIDTH = 512
+
+
+@pytest.fixture(scope="module")
+def side_by_side(recorded):
+    """Cases with the same options run as columns of one tensor, since a step's cost hardly depends on its size."""
+
+    @functools.cache
+    def run(names):
+        start, grads, changed = recorded[0][:WIDTH], recorded[1][:1000, :WIDTH].float(), []
+        for change, _, _ in map(CASES.get, names):
+            torch.manual_seed(0)
+            changed.append(change(grads) if change else grads)
+        return _paths(start.repeat(len(names)), torch.cat(changed, dim=1), **CASES[names[0]][1])
+
+    return run
+
+
 @pytest.mark.parametrize("case", CASES)
-def test_hard_cases(recorded, case):
-    torch.manual_seed(0)
-    (change, options, limits), start, grads = CASES[case], recorded[0][:512], recorded[1][:1000, :512].float()
-    assert_follows(case, limits, start, change(grads) if change else grads, **options)
+def test_hard_cases(side_by_side, case):
+    _, options, limits = CASES[case]
+    names = tuple(name for name in CASES if CASES[name][1] == options)
+    first = WIDTH * names.index(case)
+    assert_follows(case, limits, side_by_side(names), slice(first, first + WIDTH))
 
 
 @pytest.mark.parametrize("mode", COMPACT_MODES)

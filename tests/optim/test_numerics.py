@@ -43,18 +43,17 @@ def problem(weight_size=0.02, grad_size=1e-3, shrink=1, lr=1e-4, beta2=0.999):
     return start, grads, options, oracle
 
 
-# For each case, the range in which the error must lie: where a mode is meant to fall short, it must.
-FINE, FAIR, POOR, LOST, NOISY = (0, 1e-3), (1e-3, 0.25), (0.02, 0.6), (0.3, 1.01), (0.3, 10)
+# The error in each case, to within a fifth: where a mode is meant to fall short, it must.
 EXPECTED = {
-    ("exact", "fused"): [FINE, FINE, FINE, FINE],
-    ("plus", "fused"): [FINE, FINE, POOR, POOR],
-    ("light", "fused"): [FAIR, FAIR, POOR, POOR],
-    ("plus", "paper"): [(0, 4e-3), (0, 4e-3), POOR, POOR],
-    ("light", "paper"): [FAIR, FAIR, POOR, POOR],
-    ("kahan", "paper"): [FAIR, FAIR, POOR, POOR],
-    ("stochastic", "fused"): [FAIR, FAIR, NOISY, NOISY],
-    ("fp32-moments", "fused"): [LOST] * 4,
-    ("bf16", "fused"): [LOST] * 4,
+    ("exact", "fused"): [5.4e-4, 5.5e-4, 5.4e-4, 1.3e-4],
+    ("plus", "fused"): [5.4e-4, 5.6e-4, 0.34, 0.11],
+    ("light", "fused"): [0.033, 0.092, 0.34, 0.11],
+    ("plus", "paper"): [8.7e-4, 8e-4, 0.38, 0.43],
+    ("light", "paper"): [0.11, 0.15, 0.38, 0.43],
+    ("kahan", "paper"): [0.11, 0.15, 0.38, 0.43],
+    ("stochastic", "fused"): [0.061, 0.11, 0.91, 0.49],
+    ("fp32-moments", "fused"): [0.7, 0.73, 1, 1],
+    ("bf16", "fused"): [0.71, 0.74, 1, 1],
 }
 
 
@@ -66,8 +65,7 @@ def test_movement_error_against_fp64(device, mode, arithmetic):
         optimizer, param = run(start.to(device, copy=True), grads, **options, mode=mode, arithmetic=arithmetic)
         errors.append(oracle.error({"w": optimizer.full_precision(param)}))
     print(f"\n{mode}, {arithmetic}:", *(f"{name} {error:.2g};" for name, error in zip(CASES, errors, strict=True)))
-    for error, (least, most) in zip(errors, EXPECTED[mode, arithmetic], strict=True):
-        assert least <= error < most
+    assert errors == pytest.approx(EXPECTED[mode, arithmetic], rel=0.2)
 
 
 @pytest.mark.parametrize("mode", MODES)

@@ -87,9 +87,9 @@ def test_torchs_state_loads_and_adamws_is_refused():
     ours.load_state_dict(stock.state_dict())
     assert ours.param_groups[0]["momentum"] == 0.9
     assert torch.equal(ours.state[param]["momentum_buffer"], stock.state_dict()["state"][0]["momentum_buffer"])
-    with pytest.raises(CheckpointError, match="AdamW's, which is not SGD's"):
+    with pytest.raises(CheckpointError, match="for AdamW, not for SGD"):
         ours.load_state_dict(adamw.state_dict())
-    with pytest.raises(CheckpointError, match="SGD's, which is not AdamW's"):
+    with pytest.raises(CheckpointError, match="for SGD, not for AdamW"):
         adamw.load_state_dict(ours.state_dict())
 
 
@@ -128,7 +128,7 @@ def _from_adamw(folder):
     toy.train(saver, 2)
     saver.save_checkpoint(folder)
     before = toy.everything(loader)
-    with pytest.raises(CheckpointError, match="AdamW's, which is not SGD's.*load_optimizer_states=False"):
+    with pytest.raises(CheckpointError, match="for AdamW, not for SGD.*load_optimizer_states=False"):
         loader.load_checkpoint(folder)
     assert_same_bits(toy.everything(loader), before)
     loader.load_checkpoint(folder, load_optimizer_states=False)

@@ -20,7 +20,7 @@ def _references(module):
             package = ".".join(filter(None, [module.rpartition(".")[0] if node.level else "", node.module]))
             names |= {f"{package}.{alias.name}" for alias in node.names}
         elif isinstance(node, ast.Constant) and isinstance(node.value, str):
-            names |= set(re.findall(r"\bds_collage(?:\.\w+)+", node.value))
+            names |= set(re.findall(r"\bds_collage(?:\.[a-z]\w*)+", node.value))
     for name in names:
         while name and name not in source.TREES:
             name = name.rpartition(".")[0]
@@ -38,9 +38,9 @@ def test_no_files_import_each_other_in_a_circle():
 def test_every_folder_is_a_layer_and_imports_only_those_before_it():
     assert {path.parent.name for path in source.PACKAGE.glob("*/__init__.py")} == set(LAYERS)
     for position, layer in enumerate(LAYERS):
-        later = tuple(f"ds_collage.{name}" for name in LAYERS[position + 1 :])
+        later = tuple(f"ds_collage.{name}." for name in LAYERS[position + 1 :])
         for module in source.modules_in(layer):
-            assert not [name for name in _references(module) if name.startswith(later)], module
+            assert not [name for name in _references(module) if f"{name}.".startswith(later)], module
 
 
 def test_the_optimizers_and_the_config_rules_import_no_deepspeed():
@@ -49,7 +49,7 @@ def test_the_optimizers_and_the_config_rules_import_no_deepspeed():
 
 
 def test_only_the_optimizers_use_their_private_members():
-    members = r"\._(algorithm|algorithm_of|in_engine|meter|records|overlaps|entries)\b"
+    members = r"\._(algorithm|algorithm_of|in_engine|meter|records|entries)\b"
     for module in source.modules_in("zero", "compat", "checkpoint", "entry"):
         assert not re.search(members, ast.unparse(source.TREES[module])), module
 

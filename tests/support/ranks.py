@@ -26,6 +26,18 @@ GRACE = 5
 _SLOW_IMPORTS = ["ds_collage.training.loop", "deepspeed.runtime.zero.muon.original_muon", "pytest"]
 
 
+def _share_process_groups():
+    """Engines get the same group for the same ranks. DeepSpeed never frees one, and its threads slow later cases."""
+    create, made = torch.distributed.new_group, {}
+
+    def new_group(ranks=None, **options):
+        if (key := repr((ranks and list(ranks), options))) not in made:
+            made[key] = create(ranks, **options)
+        return made[key]
+
+    torch.distributed.new_group = new_group
+
+
 def _serve(connection, rank, size, port, second_device):
     os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE=str(size), LOCAL_SIZE=str(size))
     os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port), CROSS_RANK="0", CROSS_SIZE="1")
@@ -35,6 +47,7 @@ def _serve(connection, rank, size, port, second_device):
     if second_device:
         installing.install()
     runtime.init_distributed()
+    _share_process_groups()
     if not torch.cuda.is_available():
         get_accelerator().is_fp16_supported = lambda: True  # torch computes in fp16 on any CPU, if slowly
     pristine = {name: copy.copy(value) for name, value in vars(groups).items() if name.isupper() or name == "mpu"}
@@ -51,6 +64,8 @@ def _serve(connection, rank, size, port, second_device):
         vars(groups).update({name: copy.copy(value) for name, value in pristine.items()})
         set_autotp_mode(training=False)
         torch.set_num_threads(1)  # Accelerate changes it
+        gc.collect()
+        gc.freeze()  # DeepSpeed's hooks keep engines alive, which every later collection would walk
     torch.distributed.destroy_process_group()
 
 

@@ -13,4 +13,4 @@ TREES = {
 
 
 def modules_in(*folders):
-    return [module for module in TREES if module.startswith(tuple(f"ds_collage.{folder}" for folder in folders))]
+    return [module for module in TREES if f"{module}.".split(".")[1] in folders]

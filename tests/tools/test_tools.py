@@ -13,7 +13,6 @@ from ds_collage.training.launching import free_port
 from support import host_memory, processes
 
 NOTICE = "ds-collage: CollageAdamW in mode"
-WITH_KEY = {**recipes.STOCK, "collage": {"mode": "exact"}}
 AUTO_PARAMS = dict.fromkeys(("lr", "betas", "eps", "weight_decay"), "auto")
 WITH_BLOCK = {**recipes.STOCK, "optimizer": {"type": "CollageAdamW", "params": AUTO_PARAMS}}
 
@@ -58,15 +57,17 @@ def _state_bytes(checkpoint):
 
 
 @pytest.mark.parametrize(
-    ("tool", "task"),
+    ("tool", "task", "mode"),
     [
-        *(("trl", task) for task in ("sft", "dpo")),
-        *(("llamafactory", task) for task in ("sft", "sft-lora+", "dpo")),
-        ("swift", "sft"),
+        ("trl", "sft", "compact8"),
+        ("trl", "dpo", "exact"),
+        *(("llamafactory", task, "exact") for task in ("sft", "sft-lora+", "dpo")),
+        ("swift", "sft", "exact"),
     ],
 )
-def test_the_key_keeps_the_tools_groups_and_loss_saves_less_and_resumes(inputs, tmp_path, tool, task):
-    ours, saved = _train(tool, task, inputs, tmp_path / "ours", WITH_KEY)
+def test_the_key_keeps_the_tools_groups_and_loss_saves_less_and_resumes(inputs, tmp_path, tool, task, mode):
+    with_key = recipes.STOCK | {"collage": {"mode": mode}}
+    ours, saved = _train(tool, task, inputs, tmp_path / "ours", with_key)
     stock, saved_by_stock = _train(tool, task, inputs, tmp_path / "stock", recipes.STOCK)
     print(f"last loss {ours[-1]} and {stock[-1]}, state {_state_bytes(saved)} and {_state_bytes(saved_by_stock)} bytes")
     assert ours[-1] == pytest.approx(stock[-1], rel=0.002) and ours[-1] < ours[0]
@@ -80,7 +81,7 @@ def test_the_key_keeps_the_tools_groups_and_loss_saves_less_and_resumes(inputs, 
     assert any(("lora_B" if "lora" in task else "norm") in name for name in groups)
 
     halfway = saved.with_name(f"checkpoint-{recipes.STEPS // 2}")
-    resumed, _ = _train(tool, task, inputs, tmp_path / "resumed", WITH_KEY, halfway)
+    resumed, _ = _train(tool, task, inputs, tmp_path / "resumed", with_key, halfway)
     assert resumed == ours
 
 
