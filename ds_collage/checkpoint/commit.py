@@ -57,7 +57,7 @@ def _is_abandoned(staging: Path) -> bool:
     if not (owners := list(staging.glob(".rank-*"))):
         return False
     for owner in owners:
-        with contextlib.suppress(ValueError, TypeError):  # not yet written
+        with contextlib.suppress(ValueError, TypeError):  # the file is still being written
             namespace, pid = json.loads(owner.read_bytes())
             if namespace == _process_namespace():
                 return not psutil.pid_exists(pid)

@@ -139,6 +139,5 @@ class SavedExperts:
                 path = names.expert_file(self._folder.path, 0, layer["moe_layer_id"], number)
                 for key, weight in self._folder.open(path).items():
                     name, size = key.removesuffix(f".{number}"), weight.numel()
-                    yield SavedPiece(
-                        SavedFragment(name, (total, *weight.shape), number * size, 0, size), {WEIGHT: weight}
-                    )
+                    fragment = SavedFragment(name, (total, *weight.shape), number * size, 0, size)
+                    yield SavedPiece(fragment, {WEIGHT: weight})

@@ -144,7 +144,7 @@ class SavedParameters:
         self.origin, self._folder = origin, folder
         self.version = 1
         self.loss_scale: dict[str, Any] | None = None
-        self._any: dict[str, SavedPiece] = {}  # which may be empty
+        self._any: dict[str, SavedPiece] = {}  # one piece of each parameter, even an empty one
         self._pieces: dict[str, dict[int, SavedPiece]] = {}  # by where in the parameter they start
 
     def add(self, piece: SavedPiece) -> None:
@@ -155,10 +155,9 @@ class SavedParameters:
 
     def add_whole(self, name: str, tensor: Tensor) -> None:
         if self._folder and not tensor.is_contiguous():
-            self._folder.check(tensor)  # its copy could not be
-        self.add(
-            SavedPiece(SavedFragment(name, tuple(tensor.shape), 0, 0, tensor.numel()), {WEIGHT: tensor.contiguous()})
-        )
+            self._folder.check(tensor)  # only the file's own memory has checksums, not the copy made below
+        fragment = SavedFragment(name, tuple(tensor.shape), 0, 0, tensor.numel())
+        self.add(SavedPiece(fragment, {WEIGHT: tensor.contiguous()}))
 
     def include(
         self, other: "SavedParameters", move: Callable[[SavedFragment], SavedFragment] = lambda place: place

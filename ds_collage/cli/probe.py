@@ -66,9 +66,8 @@ def _table_of_trials(results: dict[str, Any]) -> tuple[str, str]:
 
     rows: list[list[object]] = [["number", "outcome", "peak GiB"]]
     for trial in sorted(results["trials"], key=lambda trial: trial["value"]):
-        rows.append(
-            [trial["value"], trial["outcome"], _messages.gib(trial["peak_bytes"]) if trial["peak_bytes"] else ""]
-        )
+        peak = _messages.gib(trial["peak_bytes"]) if trial["peak_bytes"] else ""
+        rows.append([trial["value"], trial["outcome"], peak])
     (found,) = results["limits"].values()
     title = shlex.join(results["sweep"]["command"])
     return title, f"{_messages.table(rows)}\n\nLargest that fits: {sweeps.describe_limit(found)}"

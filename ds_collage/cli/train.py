@@ -41,9 +41,8 @@ def _print(report: Any) -> None:
     if used := report.bytes_per_parameter_per_rank:
         rows.append(("bytes per parameter", f"{used:.2f} on each rank, in live tensors after backward"))
     if last := next((record for record in reversed(report.history) if "edq" in record), None):
-        rows.append(
-            ("EDQ", f"{last['edq']:.4g} of an update norm of {last['update_norm']:.4g}, at step {last['step']}")
-        )
+        edq = f"{last['edq']:.4g} of an update norm of {last['update_norm']:.4g}, at step {last['step']}"
+        rows.append(("EDQ", edq))
         rows.append(("lost updates", f"{last['lost_updates']:.1%}; {last['lost_updates_visible']:.1%} without δ"))
     print("\n".join(f"{name:<23}{value}" for name, value in rows), flush=True)
 

@@ -84,7 +84,7 @@ class VersionedStage12(DeepSpeedZeroOptimizer):
         for name in _SET_BY_A_STEP:
             if isinstance(vars(self).get(name), set):
                 setattr(self, name, set())
-        if not _ZEROES_HOST_GRADIENTS:  # or a parameter without a gradient would get its last one again
+        if not _ZEROES_HOST_GRADIENTS:  # otherwise a parameter without a gradient would get its last one again
             for weight in self.single_partition_of_fp32_groups:
                 weight.grad.zero_()
 
@@ -98,16 +98,15 @@ class VersionedStage3(DeepSpeedZeroOptimizer_Stage3):
         return self._DeepSpeedZeroOptimizer_Stage3__param_id_to_grad_partition
 
     def ranks_of_sub_group(self, index: int) -> ProcessGroup:
-        return (
-            self.sub_group_process_groups[index] if hasattr(self, "sub_group_process_groups") else self.dp_process_group
-        )
+        groups = getattr(self, "sub_group_process_groups", None)
+        return self.dp_process_group if groups is None else groups[index]
 
     def disable_master_aliasing(self) -> None:
         """Keeps offload_states, from 0.20, from making one tensor of a sub-group and its master weights."""
         getattr(self, "aliased_fp32_sub_groups", set()).clear()
 
     def clear_accumulation(self) -> None:
-        if not _ZEROES_MISSING_GRADIENTS:  # or a parameter without a gradient would get its last one again
+        if not _ZEROES_MISSING_GRADIENTS:  # otherwise a parameter without a gradient would get its last one again
             for buffer in getattr(self, "grad_partitions_flat_buffers", {0: self.grad_partitions_flat_buffer}).values():
                 buffer.zero_()
 

@@ -28,6 +28,19 @@ PIPELINE_MARKS_ITS_BACKWARD = requirements.assigns(PipelineEngine, "_running_eng
 SPLITS_EMBEDDINGS = "vocab_parallel_embedding" in TPTrainingConfig.model_fields
 
 
+def config_of(engine: DeepSpeedEngine) -> dict[str, Any]:
+    """Returns the ds_config as it was written."""
+    return engine._config._param_dict
+
+
+def shape_of(param: Tensor) -> torch.Size:
+    return torch.Size(getattr(param, "ds_shape", param.shape))
+
+
+def is_trained(param: Tensor) -> bool:
+    return param.requires_grad and shape_of(param).numel() > 0
+
+
 def kept_in_fp32(engine: DeepSpeedEngine, pattern: Any = None, keeps_params: bool = False) -> set[Tensor]:
     """Returns the parameters that keep_in_fp32_modules spares, given the last arguments of DeepSpeed's cast."""
     if not pattern or not keeps_params:
@@ -92,9 +105,8 @@ def wait_for_every_gather(original: Original, *args: Any, **kwargs: Any) -> Any:
 
         return start
 
-    with replaced(
-        comm, all_gather_into_tensor=recording(comm.all_gather_into_tensor), all_gather=recording(comm.all_gather)
-    ):
+    into_tensor, into_list = recording(comm.all_gather_into_tensor), recording(comm.all_gather)
+    with replaced(comm, all_gather_into_tensor=into_tensor, all_gather=into_list):
         result = original(*args, **kwargs)
     for handle in filter(None, handles):
         handle.wait()
@@ -127,19 +139,6 @@ def skipping_placeholders() -> AbstractContextManager[object]:
         return original(tensor, *args, **kwargs) if tensor.is_contiguous() else None
 
     return replaced(comm, broadcast=broadcast)
-
-
-def config_of(engine: DeepSpeedEngine) -> dict[str, Any]:
-    """Returns the ds_config as it was written."""
-    return engine._config._param_dict
-
-
-def shape_of(param: Tensor) -> torch.Size:
-    return torch.Size(getattr(param, "ds_shape", param.shape))
-
-
-def is_trained(param: Tensor) -> bool:
-    return param.requires_grad and shape_of(param).numel() > 0
 
 
 def before_each_step(optimizer: Any, callback: Callable[[], None]) -> AbstractContextManager[None]:

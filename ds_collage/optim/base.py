@@ -40,7 +40,7 @@ class CollageOptimizer(torch.optim.Optimizer):
         self._meter = Meter(hyperparameters.checked_interval(self._algorithm, metrics_interval))
         self._records: dict[Tensor, Record] = {}
         self._overlaps, self._entries = dict[int, bool](), StateDictEntries()
-        given: Any = params if isinstance(params, Tensor) else list(params)  # torch refuses a tensor
+        given: Any = params if isinstance(params, Tensor) else list(params)  # a bare tensor is left for torch to refuse
         super().__init__(given, {**defaults, **hyperparameters.checked(self._algorithm, defaults)})
         if not isinstance(given[0], dict):  # the user's own dicts must remain the groups, as they do in torch
             self.param_groups = [hyperparameters.ParamGroup(self.param_groups[0], self.defaults)]
@@ -57,7 +57,7 @@ class CollageOptimizer(torch.optim.Optimizer):
         super().__setstate__(state)
         self.param_groups = [hyperparameters.ParamGroup(group, self.defaults) for group in self.param_groups]
         for name, make in {"_meter": Meter, "_records": dict, "_overlaps": dict, "_entries": StateDictEntries}.items():
-            vars(self).setdefault(name, make())  # a pickle need not have it
+            vars(self).setdefault(name, make())  # older pickles lack some of these
         for weight in state.get("_records", {}).keys() & self.state.keys():
             self.state[weight] = WeightState(self.state[weight], self._records[weight])
 
@@ -136,7 +136,7 @@ class CollageOptimizer(torch.optim.Optimizer):
         """Loads a `state_dict` of any mode, or of torch's optimizer, into this mode. On an error nothing changes."""
         self._entries.write_back()
         load = state_dicts.StateLoader()
-        # Inside the user's own hooks, which so see the state as it was saved, and as it ends up.
+        # Ours run between the user's hooks, so theirs see the state as it was saved and as it ends up.
         with (
             self.register_load_state_dict_pre_hook(load.convert),
             self.register_load_state_dict_post_hook(load.install, prepend=True),

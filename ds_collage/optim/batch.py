@@ -119,9 +119,8 @@ class Batch:
 
     def chunked(self) -> Iterator[Chunk]:
         grad_offsets = self.grad_offsets or itertools.repeat((0, True))
-        grads = (
-            (grad.view(-1), *origin) for grad, origin in zip(self.grads, grad_offsets, strict=False) if grad.numel()
-        )
+        with_offsets = zip(self.grads, grad_offsets, strict=False)
+        grads = ((grad.view(-1), *offsets) for grad, offsets in with_offsets if grad.numel())
         of_step = self.rng_offset
         for weight, state in zip(self.weights, self.states, strict=True):
             offset = 0

@@ -114,9 +114,8 @@ def _restore_codes(target: Mapping[str, Any], saved: Mapping[str, Any]) -> set[s
 def restore(target: Mapping[str, Any], saved: Mapping[str, Any]) -> set[str]:
     """Copies each value that both hold, bit for bit where the formats agree. Returns those that lost precision."""
     moments = codes.FIRST, codes.SECOND
-    coded = all(key in target for key in moments) and any(
-        is_code(side, key) for side in (target, saved) for key in moments
-    )
+    has_codes = any(is_code(side, key) for side in (target, saved) for key in moments)
+    coded = has_codes and all(key in target for key in moments)
     rounded = _restore_codes(target, saved) if coded else set()
     for key in VALUES:
         if key not in target or saved.get(key) is None or (coded and key in moments):
@@ -146,9 +145,8 @@ def restore_delta(weight: Tensor, target: Mapping[str, Any], saved: Mapping[str,
         return {WEIGHT_DELTA}
     delta = saved[WEIGHT_DELTA].to(weight.device).reshape(weight.shape)
     delta = delta if delta.is_floating_point() or delta.dtype == torch.int8 else delta.to(formats.REMAINDER)
-    if delta.dtype == target[WEIGHT_DELTA].dtype or (
-        delta.is_floating_point() and target[WEIGHT_DELTA].is_floating_point()
-    ):
+    both_floats = delta.is_floating_point() and target[WEIGHT_DELTA].is_floating_point()
+    if delta.dtype == target[WEIGHT_DELTA].dtype or both_floats:
         target[WEIGHT_DELTA].copy_(delta)
         return set()
     rounded, weight, delta = set(), weight.contiguous(), delta.contiguous()

@@ -88,7 +88,7 @@ class WeightState(dict[str, Any]):
 
 
 def count_steps(weights: Iterable[Tensor], states: Iterable[WeightState]) -> None:
-    read, write = dict.get, dict.__setitem__  # unnoticed, and quick for thousands of weights
+    read, write = dict.get, dict.__setitem__  # skips WeightState's checks, which are slow for thousands of weights
     for weight, state in zip(weights, states, strict=True):
         write(state, "step", read(state, "step", 0) + 1)
         state.record.weight_version = weight._version
@@ -121,7 +121,7 @@ def repair_state(state: WeightState, weight: Tensor, dtypes: Mapping[str, torch.
     invalid = {key for key, dtype in dtypes.items() if not _fits(state.get(key), weight, dtype)}
     invalid |= {DELTA_OF[key] for key in invalid if DELTA_OF.get(key) in dtypes}
     invalid |= {key for key in dtypes if DELTA_OF.get(key) in invalid}
-    if dtypes.get(codes.FIRST) == torch.uint8 and invalid & {codes.FIRST, codes.SECOND}:  # the two share their bits
+    if dtypes.get(codes.FIRST) == torch.uint8 and invalid & {codes.FIRST, codes.SECOND}:  # they are encoded together
         invalid |= {codes.FIRST, codes.SECOND}
     given = {key: dtensors.local_like(weight, state[key]) for key in invalid if state.get(key) is not None}
     own = dtensors.local(weight)

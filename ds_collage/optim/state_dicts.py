@@ -86,9 +86,8 @@ class StateLoader:
                     optimizer._records[param] = record
                 if param in self._ours:
                     optimizer._records[param] = record
-                    state = optimizer.state[param] = WeightState(
-                        {**self._ours[param], **optimizer.state[param]}, record
-                    )
+                    entries = {**self._ours[param], **optimizer.state[param]}
+                    state = optimizer.state[param] = WeightState(entries, record)
                     repair_state(state, param, Updater(optimizer).state_dtypes(param, group))
 
 

@@ -125,7 +125,7 @@ class Updater:
 
     def _group_tensors(self, group: Group, updates: Iterable[tuple[Any, ...]]) -> list[_TensorGroup]:
         by_kind: dict[tuple[Any, ...], _TensorGroup] = collections.defaultdict(_TensorGroup)
-        state_of, read, strided = self._optimizer.state.get, dict.get, torch.strided  # for thousands of weights
+        state_of, read, strided = self._optimizer.state.get, dict.get, torch.strided  # looked up once, for speed
         last_kind, tensors = None, _TensorGroup()
         for weight, grads, part in updates:
             grad, state = grads[0], state_of(weight)

@@ -69,7 +69,7 @@ def language_part(config: Any) -> Any:
     """Returns the language model's config. Unlike get_text_config, it never returns a copy."""
     try:
         inner = config.get_text_config()
-    except ValueError:  # it has two
+    except ValueError:  # an encoder and a decoder each have one
         inner = config.get_text_config(decoder=True)
     return config if type(inner) is type(config) else inner
 

@@ -41,9 +41,8 @@ def causal(tokens: Tensor) -> dict[str, Tensor]:
 class Corpus:
     def __init__(self, options: Options, model: models.Model) -> None:
         self._masked, self._seed = model.task == models.MASKED, options.seed
-        self.tokenizer = tokenizer = tokenizing.tokenizer(
-            options.tokenizer or model.pretrained, model.config.vocab_size
-        )
+        tokenizer_name = options.tokenizer or model.pretrained
+        self.tokenizer = tokenizer = tokenizing.tokenizer(tokenizer_name, model.config.vocab_size)
         if self._masked and None in (tokenizer.mask, tokenizer.first, tokenizer.last):
             raise ValueError("A masked language model needs a tokenizer with mask, cls and sep tokens, such as BERT's.")
         length = options.seq_len - 2 if self._masked else options.seq_len  # room for the cls and sep tokens

@@ -111,7 +111,7 @@ def train(options: Options) -> Report:
     checkpoint = resuming.checkpoint_to_resume(options)
     start = resuming.checkpoint_to_start_from(options) if not checkpoint else None
     if (source := checkpoint or start) and files.is_universal(source):
-        config["checkpoint"] = {**config.get("checkpoint", {}), "load_universal": True}  # stock engines need telling
+        config["checkpoint"] = {**config.get("checkpoint", {}), "load_universal": True}  # stock engines need this key
     corpus = Corpus(options, model)
     report = Report(
         model=options.model,

@@ -102,9 +102,8 @@ def run(parts: list[str], size: int, model: str, rank_counts: list[int], rounds:
     if "scaling" in parts:
         timings = kernel.ten_times_larger(max(1, size // 4), device, rounds)
         results.add(f"plus on {size // 4:,} parameters, and on ten times as many", timings)
-        results.ratios.append(
-            Ratio("time of ten times the parameters", ratio(timings["10×"], timings["1×"]), at_most=11)
-        )
+        growth = ratio(timings["10×"], timings["1×"])
+        results.ratios.append(Ratio("time of ten times the parameters", growth, at_most=11))
     get_accelerator().empty_cache()
     if not {"step", "training", "checkpoint"} & set(parts):
         return results

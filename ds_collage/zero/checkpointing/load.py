@@ -31,7 +31,7 @@ def load_checkpoint(original: Original, engine: DeepSpeedEngine, *args: Any, **k
     with raise_on_all_ranks():
         load = _checked(engine, folder, call) if folder else None
     if load is None:
-        return original(engine, **call)  # which says that there is nothing to load
+        return original(engine, **call)  # DeepSpeed reports that there is nothing to load
     path, client_state = _let_deepspeed_load(original, engine, load, call)
     load.restore_untrained()
     if load.source is None:
@@ -78,12 +78,11 @@ def _let_deepspeed_load(original: Original, engine: DeepSpeedEngine, load: LoadP
         ),
         versions.optimizer_state_in_model_file(engine),
         replaced(stage, load_state_dict=_nothing, refresh_fp32_params=_nothing),
-        replaced_if_present(stage, update_lp_params=_nothing, checkpoint_event_epilogue=_nothing),  # by stage
+        replaced_if_present(stage, update_lp_params=_nothing, checkpoint_event_epilogue=_nothing),  # each stage has one
         replaced(stage.weights, tracks_writes=False, skips_model_weights=load.skips_trained),
     ):
-        return original(
-            engine, **{**call, "load_dir": str(folder.parent), "tag": folder.name, "load_optimizer_states": True}
-        )
+        verified = {"load_dir": str(folder.parent), "tag": folder.name, "load_optimizer_states": True}
+        return original(engine, **call | verified)
 
 
 def _nothing(*_: Any, **__: Any) -> None:

@@ -165,9 +165,8 @@ class NativeLoadPlan(LoadPlan):
             saved.find_trained(wanted, self._rank_share)
         elif self._same_layout and saved.has_zero() == engine.zero_optimization():
             widest = max(engine.expert_parallel_group.values(), key=comm.get_world_size)
-            saved.add_trained(
-                self._rank if saved.has_zero() else comm.get_rank(widest), state_dict.ranks_in(engine.optimizer)
-            )
+            rank = self._rank if saved.has_zero() else comm.get_rank(widest)
+            saved.add_trained(rank, state_dict.ranks_in(engine.optimizer))
         else:
             raise CheckpointError(
                 f"{self.folder.path} has experts under tensor or pipeline parallelism, or both AutoEP's and "

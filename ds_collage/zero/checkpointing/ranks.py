@@ -76,7 +76,7 @@ def newest_common_save(directory: Path, tag: object = None, universal_first: boo
         return own[max(common, key=lambda save: (all(saves[save] for saves in saves_by_rank), save))]
     with raise_on_all_ranks():
         if not any(saves_by_rank):
-            _own_folder(directory, tag, universal_first)  # which says what is missing
+            _own_folder(directory, tag, universal_first)  # raises an error that names what is missing
     lacking = [rank for rank, saves in enumerate(saves_by_rank) if not saves]
     detail = f"rank {lacking[0]} has none of it" if lacking else "the ranks' disks hold different saves of it"
     first_directory = gather_from_ranks(directory)[0]  # so that the message is the same on all

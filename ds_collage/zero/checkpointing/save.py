@@ -40,7 +40,7 @@ def _layer_file_names(engine: DeepSpeedEngine) -> dict[str, str]:
 def save_checkpoint(original: Original, engine: DeepSpeedEngine, *args: Any, **kwargs: Any) -> Any:
     call = load.arguments(original, engine, *args, **kwargs)
     if not call["save_dir"]:
-        return original(engine, **call)  # which refuses
+        return original(engine, **call)  # DeepSpeed raises the error
     call["tag"] = f"global_step{engine.global_steps}" if call["tag"] is None else str(call["tag"])
     if names := engine.optimizer.weights.overwritten_names():
         warn(
@@ -190,7 +190,7 @@ class _Save:
             others = before.keys() - whole
             arrived = all(map(_is_in_parts, others))
         reports = gather_from_ranks(([path.name for path in whole], bool(others), arrived))
-        if any(has_others for _, has_others, _ in reports):  # then no load could check the checkpoint
+        if any(has_others for _, has_others, _ in reports):  # files of an asynchronous writer have no checksums
             if self._in_place:
                 self._forget_checksums()
             if arrived := all(arrived for *_, arrived in reports):

@@ -47,9 +47,8 @@ def load_checkpoint(original: Original, engine: DeepSpeedEngine, *args: Any, **k
 
 def save_checkpoint(original: Original, engine: DeepSpeedEngine, *args: Any, **kwargs: Any) -> Any:
     call = load.arguments(original, engine, *args, **kwargs)
-    checksums.remove(
-        Path(call["save_dir"], f"global_step{engine.global_steps}" if call["tag"] is None else str(call["tag"]))
-    )
+    tag = f"global_step{engine.global_steps}" if call["tag"] is None else str(call["tag"])
+    checksums.remove(Path(call["save_dir"], tag))
     return original(engine, **call)
 
 

@@ -69,9 +69,8 @@ class CollageZeroOptimizer(CollageMixin, VersionedStage12):
         for param in self.round_robin_bit16_groups[index]:
             offset = (param.data_ptr() - flat.data_ptr()) // flat.element_size()
             self._offsets[param] = offset, param.shape
-            fragments.append(
-                Fragment(param, *stage12_overlap(offset, param.numel(), comm.get_rank(ranks) * size, size))
-            )
+            overlap = stage12_overlap(offset, param.numel(), comm.get_rank(ranks) * size, size)
+            fragments.append(Fragment(param, *overlap))
         weight = self.single_partition_of_fp32_groups[index]
         return Shard(index, weight, size, flat.dtype, index, ranks, fragments, aliased=weight.device == flat.device)
 
@@ -208,9 +207,8 @@ class CollageZeroOptimizer(CollageMixin, VersionedStage12):
     # Weights
 
     def model_partition(self, shard: Shard) -> Tensor:
-        return self.bit16_groups_flat[shard.index].narrow(
-            0, comm.get_rank(shard.process_group) * shard.size, shard.size
-        )
+        start = comm.get_rank(shard.process_group) * shard.size
+        return self.bit16_groups_flat[shard.index].narrow(0, start, shard.size)
 
     def _in_flat(self, shard: Shard, param: Tensor) -> Tensor:
         offset, shape = self._offsets[param]

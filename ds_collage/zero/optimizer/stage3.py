@@ -71,7 +71,7 @@ class CollageZeroOptimizerStage3(Stage3Nvme):
 
     def attach_to_engine(self, engine: DeepSpeedEngine, group_guard: ParamGroupGuard) -> None:
         super().attach_to_engine(engine, group_guard)
-        # These two would have backward copy each gradient once more, and the accessors round it, for a master's sake.
+        # Otherwise backward copies each gradient to the master weights, and the accessors round it to their dtype.
         self.offload_optimizer, self.master_weights_and_grads_dtype = False, torch.float32
         if empty := [param for param in self.module.parameters() if param.ds_numel == 0]:
             coordinator = self.parameter_offload.get_param_coordinator()

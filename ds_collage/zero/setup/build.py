@@ -31,6 +31,8 @@ from ds_collage.zero.optimizer.stage12 import CollageZeroOptimizer
 from ds_collage.zero.setup import low_bits, startup_log
 from ds_collage.zero.weights import hooks
 
+_DEFAULT_TIMEOUTS = timedelta(minutes=10), timedelta(minutes=30)  # NCCL's and DeepSpeed's; gloo's and the Trainer's
+
 
 def checked_config(settings: dict[str, Any]) -> dict[str, Any]:
     """Checks the config, and returns it as DeepSpeed should get it."""
@@ -114,9 +116,6 @@ def _build_zero_optimizer(
     if wrapper.copied_shards():
         requirements.raise_unsupported("it made a copy of the weights")
     return wrapper
-
-
-_DEFAULT_TIMEOUTS = timedelta(minutes=10), timedelta(minutes=30)  # of NCCL and DeepSpeed; of gloo and the Trainer
 
 
 def _apply_timeout(engine: DeepSpeedEngine) -> None:

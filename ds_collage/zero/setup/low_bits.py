@@ -67,7 +67,7 @@ def move_into_deltas(engine: DeepSpeedEngine) -> None:
                         if low is None:
                             low = torch.empty(shape_of(fragment.param).numel(), dtype=_LOW_DTYPE[shard.dtype])
                         low = low.to(device)
-                        comm.broadcast(low.view(torch.bfloat16), first, group=group)  # no backend knows int16
+                        comm.broadcast(low.view(torch.bfloat16), first, group=group)  # NCCL and gloo lack int16
                         _add_low_bits(window(stage.stored(shard), fragment.in_shard), low[fragment.in_param])
                     if not shard.aliased:
                         stage.copy_to_model(shard)

@@ -39,7 +39,7 @@ class Write(NamedTuple):
     param: Tensor
     visible: Tensor
     fp32_value: Tensor | None = None  # what `visible` was rounded from
-    replaces_all: bool = False  # so an element that keeps its value does so by chance
+    replaces_all: bool = False  # a new tensor: even an element that happens to keep its value loses its δ
     is_fragment: bool = False
 
 
@@ -173,7 +173,7 @@ class WeightAccess:
         weight.copy_(new)
         if param in self.snapshots:
             self.snapshots[param].copy_(new)
-        if not trained and (delta is None or not delta.any()):  # no δ that undoing the write could save
+        if not trained and (delta is None or not delta.any()):  # undoing the write would have no δ to restore
             if delta is not None:
                 self.pending_writes.apply(param, weight, delta)
             self.pending_writes.pop(param, None)

@@ -34,9 +34,9 @@ def _digest(weight: Tensor) -> int:
 @dataclass
 class _PendingWrite:
     digest: int  # of the original elements, which the stored δ belongs to
-    moved: bool = False  # whether the elements differ from those now
-    changed: np.ndarray | None = None  # packed bits
-    delta: Tensor | None = None  # or else the new δ, of a value that came with its own low bits
+    moved: bool = False  # whether the current elements differ from the original ones
+    changed: np.ndarray | None = None  # one bit for each element whose δ must be zeroed
+    delta: Tensor | None = None  # in place of `changed`: the new δ, if the value came with its own low bits
 
 
 class PendingWrites(dict[Tensor, _PendingWrite]):
@@ -85,7 +85,7 @@ class RoundingCheck:
 
     def __init__(self, shards: list[Shard]) -> None:
         self._shards = [shard for shard in shards if shard.dtype.itemsize == 2]
-        self._stride = max(1, sum(shard.size for shard in self._shards) // _SAMPLE_SIZE) | 1  # odd, to vary the column
+        self._stride = sum(shard.size for shard in self._shards) // _SAMPLE_SIZE | 1  # odd, to sample every column
         self._steps_left, self._steps_with_rounding = _STEPS_WATCHED, torch.zeros((), dtype=torch.int64, device="cpu")
         self._after_step: Tensor | None = None
 

@@ -57,9 +57,8 @@ def _before_load_state_dict(
                 owner.apply_writes([write])
             else:
                 earlier = _GATHERED[param]  # a tied weight is loaded under each of its names
-                _GATHERED[param] = write._replace(
-                    visible=param.data, replaces_all=write.replaces_all or bool(earlier and earlier.replaces_all)
-                )
+                replaces_all = write.replaces_all or bool(earlier and earlier.replaces_all)
+                _GATHERED[param] = write._replace(visible=param.data, replaces_all=replaces_all)
 
 
 def watch_load_state_dict(model: torch.nn.Module) -> None:
@@ -86,10 +85,10 @@ def _broadcast_writes(params: list[Tensor], group: Any, modifier_rank: int) -> l
         fp32_value = None
         if kind == _REPLACED_IN_FP32:
             fp32_value = torch.empty(param.shape, dtype=torch.float32, device=device)
-            comm.broadcast(
-                fp32_value.copy_(load.fp32_value) if comm.get_rank() == source else fp32_value, source, group=group
-            )
-            fp32_value = fp32_value.to("cpu")  # or all of a model would wait on the device
+            if comm.get_rank() == source:
+                fp32_value.copy_(load.fp32_value)
+            comm.broadcast(fp32_value, source, group=group)
+            fp32_value = fp32_value.to("cpu")  # otherwise a whole model's values would pile up on the device
         writes.append(Write(param, param.data, fp32_value, kind != _EDITED))
     return writes
 

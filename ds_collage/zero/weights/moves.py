@@ -29,9 +29,8 @@ class MoveTracker:
             return None
         storages = [self._stage.storage_of(fragment.param) for fragment in shard.fragments]
         flat = own.data_ptr(), shard.weight.data_ptr() if shard.aliased else 0
-        return _Addresses(
-            flat, [storage.data_ptr() for storage in storages], [storage._version for storage in storages]
-        )
+        addresses = [storage.data_ptr() for storage in storages]
+        return _Addresses(flat, addresses, versions=[storage._version for storage in storages])
 
     def moved_params(self) -> Iterator[tuple[Shard, list[Tensor]]]:
         """Yields each shard whose memory has changed, with the parameters whose values it may lack. Then rebinds it."""
@@ -61,5 +60,5 @@ class MoveTracker:
     @torch.no_grad()
     def _rebind(self, shard: Shard) -> None:
         self._stage.share_memory(shard)
-        if marks := self._addresses_of(shard):
-            self._seen[shard] = marks
+        if addresses := self._addresses_of(shard):
+            self._seen[shard] = addresses
