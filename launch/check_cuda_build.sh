@@ -42,5 +42,6 @@ PYTHON
 if [[ $# -gt 0 ]]; then
     grep -E '^(accelerate|expecttest|hypothesis|pytest|safetensors|transformers)==' "$root/constraints.txt" | xargs pip install --quiet
     cd "$root"
-    PYTHONPATH=$work/site TORCH_EXTENSIONS_DIR=$work/cache pytest -q "$@"
+    # PYTHONSAFEPATH keeps the ranks from importing the checkout in place of the built package.
+    PYTHONSAFEPATH=1 PYTHONPATH=$work/site TORCH_EXTENSIONS_DIR=$work/cache pytest -q "$@"
 fi

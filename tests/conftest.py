@@ -1,3 +1,4 @@
+import gc
 import os
 from pydoc_data import topics
 
@@ -23,6 +24,10 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # idle OpenMP threads spin, and the oth
 
 DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
 pytest_plugins = ["support.selection"]
+
+
+def pytest_collection_finish():
+    gc.freeze()  # otherwise every garbage collection walks all of torch and transformers
 
 
 @pytest.fixture(params=DEVICES)
