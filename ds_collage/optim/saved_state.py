@@ -38,7 +38,7 @@ def check_algorithm(algorithm: Algorithm, saved_group: Mapping[str, Any], source
 
 def check_state(algorithm: Algorithm, saved: Mapping[str, Any], size: int, source: object) -> None:
     """Raises unless the saved state suits the algorithm and the size. A parameter without gradients has none."""
-    held = {key for key, value in saved.items() if isinstance(value, Tensor) and key != "step"}
+    held = {key for key, value in saved.items() if isinstance(value, Tensor | Mapping) and key != "step"}
     allowed = {WEIGHT_DELTA, *algorithm.moments, DELTA_OF[algorithm.moments[-1]]}
     is_complete = not held or algorithm.moments_need or held >= set(algorithm.moments)
     if not is_complete or held.intersection([*SLOTS, "max_exp_avg_sq"]) - allowed:

@@ -26,11 +26,11 @@ void require(bool condition, const char* what, const char* kernel) {
     std::exit(1);
 }
 
-// Among sprinkled values a CPU's tile is nearly always in doubt, and a GPU's window has one odd element or none. So
-// the careful form of the one checks the ordinary form of the other, and that no doubt is missed.
+// Among sprinkled values a CPU's tile nearly always takes the slow path, and a GPU's window has one odd element or
+// none. So the slow path of the one checks the fast path of the other, and that its range flag misses nothing.
 enum class Values { kTame, kSprinkled, kWild };
 
-// Any bits, a zero, or a size at which the ordinary forms, the floor or a format end.
+// Any bits, a zero, or a size at which the fast path, the floor or a format end.
 uint16_t odd_value(std::mt19937& random) {
     constexpr int exponents[] = {0,   1,   26,  27,  29,  30,  31,  32,  56,  57,  78, 79,
                                  141, 142, 143, 157, 158, 159, 160, 238, 239, 254, 255};

@@ -11,8 +11,8 @@
 
 // The device's instructions take a subnormal for zero, and give zero for one.
 inline float flushed(float x) { return std::fpclassify(x) == FP_SUBNORMAL ? std::copysign(0.f, x) : x; }
-inline float rough_reciprocal(float x) { return flushed(1 / flushed(x)); }
-inline float rough_reciprocal_root(float x) { return 1 / std::sqrt(double(flushed(x))); }
+inline float approx_reciprocal(float x) { return flushed(1 / flushed(x)); }
+inline float approx_rsqrt(float x) { return 1 / std::sqrt(double(flushed(x))); }
 
 // Each of the selector's four digits picks one of the eight bytes.
 inline uint32_t __byte_perm(uint32_t low, uint32_t high, uint32_t selector) {

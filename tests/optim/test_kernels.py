@@ -85,7 +85,7 @@ def test_all_kernels_agree_however_the_shard_is_cut_and_whether_or_not_they_meas
 
 @pytest.mark.parametrize(("mode", "dtype"), STORAGES, ids=str)
 def test_one_odd_element_among_ordinary_ones_gets_the_careful_path(device, mode, dtype):
-    """Each row is a tensor of its own, so no other row's doubt can cover for a missing one."""
+    """Each row is a tensor of its own, so no other row's range flag can cover for a missing one."""
     torch.manual_seed(0)
     rows, width = 600, 32
     weight = values(rows * width, dtype, False, "cpu")
