@@ -171,8 +171,8 @@ def _undo_autoep(tensors: dict[str, Any], checkpoint: Checkpoint, model: Any) ->
 
 def _beside_the_experts(layer: Any, own: dict[str, Any]) -> dict[str, Any]:
     """Returns a layer's router and shared experts under their original names."""
-    bias_owner = layer.router_name if layer.e_score_correction_bias_path is None else layer.e_score_correction_bias_path
-    modules = {"router.gate": layer.router_name, "router": bias_owner}
+    bias_owner = getattr(layer, "e_score_correction_bias_path", None)  # before 0.19.9 it is always the router
+    modules = {"router.gate": layer.router_name, "router": layer.router_name if bias_owner is None else bias_owner}
     modules |= {"shared_experts": layer.shared_experts_name, "shared_experts_gate": layer.shared_experts_gate_name}
     router_alias = layer.router_logits_capture_layer_name or layer.router_name
     original = {}
