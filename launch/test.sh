@@ -6,7 +6,7 @@ source "$(dirname "$0")/environment.sh"
 prepare_environment "[test]"
 
 cd "$root"
-python -m compileall -q ds_collage  # or, where Python may not cache it, every rank would
+python -m compileall -q ds_collage  # once here, or with PYTHONDONTWRITEBYTECODE every rank would compile it
 ruff check .
 ruff format --check .
 mypy

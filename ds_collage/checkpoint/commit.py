@@ -23,7 +23,7 @@ _ABANDONED_AFTER_SECONDS = 6 * 3600
 _PART_OF_A_CHECKPOINT = re.compile(
     rf".*_states\.pt(-[\d.]+)?|zero_to_\w+\.py|zero|offloaded_tensors|{re.escape(files.MANIFEST)}|{checksums.FOLDER}"
 )
-# Saved beside each checkpoint, as DeepSpeed saves its own. So what it calls must stay in every later release.
+# The zero_to_fp32.py that is saved with each checkpoint. Saved copies import ds_collage.zero_to_fp32, so it must stay.
 SCRIPT = '''#!/usr/bin/env python
 """Writes this ds-collage checkpoint's weights in fp32, δ included. Run: python zero_to_fp32.py . OUT"""
 try:

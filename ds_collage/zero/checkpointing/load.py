@@ -29,57 +29,57 @@ def load_checkpoint(original: Original, engine: DeepSpeedEngine, *args: Any, **k
     call = arguments(original, engine, *args, **kwargs)
     folder = newest_common_save(Path(call["load_dir"]), call["tag"], engine.load_universal_checkpoint())
     with raise_on_all_ranks():
-        load = _checked(engine, folder, call) if folder else None
-    if load is None:
+        plan = _checked_plan(engine, folder, call) if folder else None
+    if plan is None:
         return original(engine, **call)  # DeepSpeed reports that there is nothing to load
-    path, client_state = _let_deepspeed_load(original, engine, load, call)
-    load.restore_untrained()
-    if load.source is None:
+    path, client_state = _let_deepspeed_load(original, engine, plan, call)
+    plan.restore_untrained()
+    if plan.source is None:
         engine.optimizer.weights.reset_from_model()
     else:
-        engine.optimizer.restore(load.source, load.with_moments, not call["load_module_only"], load.locate)
+        engine.optimizer.restore(plan.source, plan.with_moments, not call["load_module_only"], plan.locate)
     client_state.pop(metadata.MODEL_KEY, None)
     if "frozen_param_fragments" in client_state:  # which would keep the file mapped
         client_state["frozen_param_fragments"] = None
     return path, client_state
 
 
-def _checked(engine: DeepSpeedEngine, folder: Path, call: dict[str, Any]) -> LoadPlan:
+def _checked_plan(engine: DeepSpeedEngine, folder: Path, call: dict[str, Any]) -> LoadPlan:
     universal = files.is_universal(folder)
     if engine.local_rank <= 0:
         verify.check_listing(folder, model_only=call["load_module_only"] and not universal)
-    load = (UniversalLoadPlan if universal else NativeLoadPlan)(engine, Folder(folder, trusted=True), call)
-    if load.source is not None:
-        engine.optimizer.check_source(load.source, load.with_moments, load.locate)
-        unchecked = load.source.version >= FIRST_WITH_CHECKSUMS and not (folder / checksums.FOLDER).is_dir()
+    plan = (UniversalLoadPlan if universal else NativeLoadPlan)(engine, Folder(folder, trusted=True), call)
+    if plan.source is not None:
+        engine.optimizer.check_source(plan.source, plan.with_moments, plan.locate)
+        unchecked = plan.source.version >= FIRST_WITH_CHECKSUMS and not (folder / checksums.FOLDER).is_dir()
         if unchecked and engine.global_rank == 0:
             warn(f"ds-collage: {folder} has no {checksums.FOLDER}, so it is loaded unchecked.")
-    return load
+    return plan
 
 
-def _let_deepspeed_load(original: Original, engine: DeepSpeedEngine, load: LoadPlan, call: dict[str, Any]) -> Any:
+def _let_deepspeed_load(original: Original, engine: DeepSpeedEngine, plan: LoadPlan, call: dict[str, Any]) -> Any:
     """Has DeepSpeed load the buffers, scheduler and counters, from a model file as this job would have saved it."""
 
     def read(path: str, map_location: Any = None) -> Any:
-        if Path(path) == load.path:
-            return dict(load.model)
-        return {"optimizer": None} if path.endswith("optim_states.pt") else copy.copy(load.folder.open(Path(path)))
+        if Path(path) == plan.path:
+            return dict(plan.model)
+        return {"optimizer": None} if path.endswith("optim_states.pt") else copy.copy(plan.folder.open(Path(path)))
 
-    stage, folder, universal = engine.optimizer, load.folder.path, isinstance(load, UniversalLoadPlan)
+    stage, folder, universal = engine.optimizer, plan.folder.path, isinstance(plan, UniversalLoadPlan)
     with (
         replaced(
             engine,
             checkpoint_engine=SimpleNamespace(load=read),
-            has_moe_layers=load.deepspeed_reads_experts,
+            has_moe_layers=plan.deepspeed_reads_experts,
             load_universal_checkpoint=lambda: universal,
             zero_nvme_offload_optimizer=lambda: False,
-            _get_all_ckpt_names=lambda *_: [str(load.path)] * engine.mp_world_size,
+            _get_all_ckpt_names=lambda *_: [str(plan.path)] * engine.mp_world_size,
             _load_zero_checkpoint=lambda *_, **__: True,
         ),
         versions.optimizer_state_in_model_file(engine),
         replaced(stage, load_state_dict=_nothing, refresh_fp32_params=_nothing),
-        replaced_if_present(stage, update_lp_params=_nothing, checkpoint_event_epilogue=_nothing),  # each stage has one
-        replaced(stage.weights, tracks_writes=False, skips_model_weights=load.skips_trained),
+        replaced_if_present(stage, update_lp_params=_nothing, checkpoint_event_epilogue=_nothing),  # only some stages
+        replaced(stage.weights, tracks_writes=False, skips_model_weights=plan.skips_trained),
     ):
         verified = {"load_dir": str(folder.parent), "tag": folder.name, "load_optimizer_states": True}
         return original(engine, **call | verified)

@@ -28,10 +28,10 @@ _BULK = ("module", "optimizer", "frozen_param_fragments")
 
 
 class LoadPlan:
-    path: Path  # of the model's file
-    model: dict[str, Any]  # what DeepSpeed is to find in it
-    source: state_dict.Source | None  # of the shards, unless the model's file is all that this load needs
-    deepspeed_reads_experts = False  # from their own files
+    path: Path  # the model_states.pt file to load
+    model: dict[str, Any]  # that file's content, as DeepSpeed will be given it
+    source: state_dict.Source | None  # fills the shards; None if this load needs only that file
+    deepspeed_reads_experts = False  # whether DeepSpeed itself loads the experts' files
 
     def __init__(self, engine: DeepSpeedEngine, folder: Folder, call: dict[str, Any]) -> None:
         self.engine, self.folder, self.call = engine, folder, call
@@ -105,7 +105,7 @@ class NativeLoadPlan(LoadPlan):
         self.deepspeed_reads_experts = engine.has_moe_layers and not self._saved.experts.stacked
         self._check_module()
         self.source = self._find_shards()
-        self._rest = self._find_untrained()
+        self._frozen = self._find_untrained()
         self.model = self._model_file_for_deepspeed(self._saved.model, self._module())
         if self._stage3 and self._same_layout:
             self.model["frozen_param_fragments"] = self._saved.model.get("frozen_param_fragments")
@@ -221,9 +221,9 @@ class NativeLoadPlan(LoadPlan):
 
     @torch.no_grad()
     def restore_untrained(self) -> None:
-        if self._rest:
+        if self._frozen:
             self.engine.optimizer.release_gathered()
-        for param, found in self._rest:
+        for param, found in self._frozen:
             target = self.engine.optimizer.storage_of(param).data
             flat = target.contiguous().view(-1)
             for elements, saved in found.parts([self._own_part(param)]):

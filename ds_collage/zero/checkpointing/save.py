@@ -22,7 +22,7 @@ from ds_collage.config import rules
 from ds_collage.zero.checkpointing import load
 from ds_collage.zero.checkpointing.ranks import gather_from_ranks, raise_on_all_ranks
 
-_WRITES_LATE = "_collage_writes_late"  # kept on a checkpoint engine whose files were not whole after its commit
+_IS_ASYNC = "_collage_is_async"  # kept on a checkpoint engine whose files were not whole after its commit
 _WARNED = "_collage_warned_of_saves"  # kept on the engine
 
 
@@ -37,11 +37,15 @@ def _layer_file_names(engine: DeepSpeedEngine) -> dict[str, str]:
     }
 
 
+def tag_or_default(engine: DeepSpeedEngine, tag: object) -> str:
+    return f"global_step{engine.global_steps}" if tag is None else str(tag)
+
+
 def save_checkpoint(original: Original, engine: DeepSpeedEngine, *args: Any, **kwargs: Any) -> Any:
     call = load.arguments(original, engine, *args, **kwargs)
     if not call["save_dir"]:
         return original(engine, **call)  # DeepSpeed raises the error
-    call["tag"] = f"global_step{engine.global_steps}" if call["tag"] is None else str(call["tag"])
+    call["tag"] = tag_or_default(engine, call["tag"])
     if names := engine.optimizer.weights.overwritten_names():
         warn(
             f"ds-collage: {names[0]} has been overwritten since the last step. There is no master copy, so this "
@@ -87,7 +91,7 @@ class _Save:
     """One save, on one rank."""
 
     def __init__(self, original: Original, engine: DeepSpeedEngine, call: dict[str, Any]) -> None:
-        self._stock, self._engine, self._call, self.writer = original, engine, call, engine.checkpoint_engine
+        self._original, self._engine, self._call, self.writer = original, engine, call, engine.checkpoint_engine
         directory, tag = Path(call["save_dir"]), call["tag"]
         ids, placements = zip(*gather_from_ranks((commit.new_save_id(), (str(directory), tag))), strict=True)
         self._staging, self._same_folder = commit.Staging(directory, tag, ids[0]), len(set(placements)) == 1
@@ -111,23 +115,23 @@ class _Save:
 
     def run(self) -> bool:
         """Saves. Returns False if that must be done again, because the files did not arrive in the staging folder."""
-        staging, is_late = self._staging, self.writer.is_decoupled() or vars(self.writer).get(_WRITES_LATE, False)
+        staging, is_async = self._staging, self.writer.is_decoupled() or vars(self.writer).get(_IS_ASYNC, False)
         try:
-            self._open(is_late)
-            if is_late:
-                self._write_for_later()
+            self._open(is_async)
+            if is_async:
+                self._write_asynchronously()
             elif not self._write_and_finish():
-                vars(self.writer)[_WRITES_LATE] = True
+                vars(self.writer)[_IS_ASYNC] = True
                 if not self._in_place:
                     return False  # the staging folder stays, since the writer may still be at work in it
         except BaseException:
             if self._is_leader:
                 staging.remove()
             raise
-        self._commit(moves_latest=self._call["save_latest"] and not is_late)
+        self._commit(moves_latest=self._call["save_latest"] and not is_async)
         return True
 
-    def _open(self, is_late: bool) -> None:
+    def _open(self, is_async: bool) -> None:
         staging, rank = self._staging, self._engine.global_rank
         opens = self._engine.local_rank <= 0 or not self._same_folder
         with self._step():
@@ -137,7 +141,7 @@ class _Save:
         with self._step():
             if self._is_leader:
                 staging.remove_abandoned()
-            if is_late:
+            if is_async:
                 reason = "the checkpoint engine is asynchronous (only DeepSpeed's decoupled one gets checksums)"
             elif not self._same_folder or Path(staging.tag).name != staging.tag or staging.tag in ("", ".."):
                 reason = "the tag is a path, or the ranks name different folders"
@@ -161,7 +165,7 @@ class _Save:
         writer = rules.block(rules.block(config_of(self._engine), "checkpoint"), "writer")
         return str(writer.get("type")).lower() == "python" and not self._staging.claim(Path(path).name)
 
-    def _forget_checksums(self) -> None:
+    def _remove_checksums(self) -> None:
         with self._step():
             if self._is_leader:
                 checksums.remove(self._staging.final)
@@ -182,7 +186,7 @@ class _Save:
                 failures.append(self._cannot_write(folder / Path(path).name, error))
 
         with replaced(self.writer, save=write), replaced_if_present(self.writer, zipfile_serialization=True):
-            self._stock(self._engine, **{**self._call, "save_dir": str(directory), "save_latest": False})
+            self._original(self._engine, **{**self._call, "save_dir": str(directory), "save_latest": False})
         with self._step():
             if failures:
                 raise failures[0]
@@ -192,7 +196,7 @@ class _Save:
         reports = gather_from_ranks(([path.name for path in whole], bool(others), arrived))
         if any(has_others for _, has_others, _ in reports):  # files of an asynchronous writer have no checksums
             if self._in_place:
-                self._forget_checksums()
+                self._remove_checksums()
             if arrived := all(arrived for *_, arrived in reports):
                 self._warn_once("ds-collage saves no checksums, because the checkpoint engine writes files in parts.")
             return arrived
@@ -205,7 +209,7 @@ class _Save:
         self._own_files = [path.name for path in whole]
         return True
 
-    def _write_for_later(self) -> None:
+    def _write_asynchronously(self) -> None:
         """Saves with an asynchronous writer. Only DeepSpeed's decoupled one says when its files are whole."""
         writer, folder, paths = self.writer, self._staging.final, []
         stock_write, save_id = writer.save, self._staging.save_id
@@ -222,9 +226,9 @@ class _Save:
                 checksums.seal(folder, path, save_id)
             return result
 
-        self._forget_checksums()
+        self._remove_checksums()
         with replaced(writer, save=write):
-            self._stock(self._engine, **self._call)
+            self._original(self._engine, **self._call)
         if writer.is_decoupled():
             writer.commit = seal_on_commit
 

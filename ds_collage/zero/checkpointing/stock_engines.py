@@ -15,7 +15,7 @@ from ds_collage.compat import versions
 from ds_collage.compat.versions import shape_of
 from ds_collage.optim import algorithms, saved_state
 from ds_collage.storage.modes import WEIGHT, value_of
-from ds_collage.zero.checkpointing import load, load_plan
+from ds_collage.zero.checkpointing import load, load_plan, save
 from ds_collage.zero.checkpointing.ranks import newest_common_save, raise_on_all_ranks
 
 
@@ -47,8 +47,7 @@ def load_checkpoint(original: Original, engine: DeepSpeedEngine, *args: Any, **k
 
 def save_checkpoint(original: Original, engine: DeepSpeedEngine, *args: Any, **kwargs: Any) -> Any:
     call = load.arguments(original, engine, *args, **kwargs)
-    tag = f"global_step{engine.global_steps}" if call["tag"] is None else str(call["tag"])
-    checksums.remove(Path(call["save_dir"], tag))
+    checksums.remove(Path(call["save_dir"], save.tag_or_default(engine, call["tag"])))
     return original(engine, **call)
 
 
