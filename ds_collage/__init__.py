@@ -23,7 +23,9 @@ def __getattr__(name: str) -> object:
     if name not in _MODULE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     _importlib.import_module("ds_collage.compat.logs").import_deepspeed()
-    return getattr(_importlib.import_module(_MODULE_OF[name]), name)
+    optimizer_class = getattr(_importlib.import_module(_MODULE_OF[name]), name)
+    _ds_collage_autoload.watch()  # a Trainer that is already imported now logs the metrics
+    return optimizer_class
 
 
 def __dir__() -> list[str]:

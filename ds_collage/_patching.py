@@ -8,7 +8,7 @@ from typing import Any
 Original = Callable[..., Any]  # the function that a patch wraps
 
 
-def _require(owner: Any, name: str) -> None:
+def require(owner: Any, name: str) -> None:
     if not hasattr(owner, name):
         raise RuntimeError(
             f"ds-collage cannot patch {getattr(owner, '__name__', type(owner).__name__)}.{name}, which the installed "
@@ -18,7 +18,7 @@ def _require(owner: Any, name: str) -> None:
 
 def wrap(owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
     """Makes `owner.name(...)` call `wrapper(original, ...)` from now on."""
-    _require(owner, name)
+    require(owner, name)
     original = getattr(owner, name)
 
     @functools.wraps(original)
@@ -32,7 +32,7 @@ def wrap(owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
 def replaced(owner: Any, **values: Any) -> Iterator[None]:
     """Replaces attributes of a module or an instance within the block."""
     for name in values:
-        _require(owner, name)
+        require(owner, name)
     previous = {name: vars(owner)[name] for name in values if name in vars(owner)}
     vars(owner).update(values)
     try:

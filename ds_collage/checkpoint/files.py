@@ -72,6 +72,13 @@ def load(path: Path, trusted: bool = False) -> tuple[Any, list[torch.UntypedStor
     return content, storages if is_zip else []
 
 
+def without_base_storage(value: Any) -> Any:
+    """Copies a view, since torch.save writes all the memory behind it, which for a shard is the whole model."""
+    if isinstance(value, torch.Tensor) and value.untyped_storage().nbytes() > value.nbytes:
+        return value.to("cpu", copy=True)
+    return value
+
+
 def out_of_memory(path: Path) -> CheckpointError:
     return CheckpointError(f"Out of memory while reading {path}, which is no sign of damage. Free some, and try again.")
 

@@ -24,7 +24,7 @@ def _of_transformers(module: Any) -> dict[str, Any]:
     base = module.get_base_model() if _is_instance(module, "peft.peft_model", "PeftModel") else module
     if not _is_instance(base, "transformers.modeling_utils", "PreTrainedModel"):
         return {}
-    found = {"source": str(base.config.name_or_path), "class": type(base).__name__}
+    found = {"source": str(base.config.name_or_path), "class": type(base).__name__.removeprefix("FSDP")}
     generation = getattr(base, "generation_config", None)
     for key, config in {"config": base.config, "generation_config": generation}.items():
         with contextlib.suppress(TypeError, ValueError):  # a config that is no JSON must not cost a checkpoint

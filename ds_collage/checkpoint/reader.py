@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ds_collage._errors import CheckpointError
-from ds_collage.checkpoint import checksums, experts, files, metadata, names, saved_ranks, verify
+from ds_collage.checkpoint import beside_stock, checksums, experts, files, metadata, names, saved_ranks, verify
 from ds_collage.checkpoint.folder import Folder
 from ds_collage.checkpoint.saved_shards import SavedParameters, Wanted
 from ds_collage.checkpoint.universal import merge_tensor_parallel
@@ -21,17 +21,22 @@ _LAYER_FILE = re.compile(r"layer_(\d+)(?:-model_(\d+))?-model_states\.pt")
 
 
 def locate(path: Path) -> Path:
-    """Returns the folder of one checkpoint, given that folder or the one with `latest` in it."""
+    """Returns the folder of one checkpoint, given that folder, the one with `latest` in it, or the Trainer's."""
     if not path.is_dir():
         raise CheckpointError(f"{path} is not a folder. Pass the one that save_checkpoint wrote to.")
     trainer_checkpoints = [entry for entry in path.glob("checkpoint-*") if entry.name.partition("-")[2].isdecimal()]
     if trainer_checkpoints and not files.latest_tag(path):
         last = max(trainer_checkpoints, key=lambda entry: int(entry.name.partition("-")[2]))
         raise CheckpointError(f"{path} is a Trainer's output_dir. Pass one checkpoint in it, such as {last}.")
+    if own := beside_stock.find(path):
+        return own
     folder = files.latest(path) or path
     ours = (folder / files.MANIFEST).exists()
     if not ours and not any(_MODEL_FILE.fullmatch(entry.name) for entry in folder.iterdir()):
-        raise CheckpointError(f"{folder} has no model_states.pt file and no `latest`. Pass a DeepSpeed checkpoint.")
+        raise CheckpointError(
+            f"{folder} has no model_states.pt file and no `latest`. Pass a checkpoint of DeepSpeed, or one that a "
+            "job with DS_COLLAGE saved with its optimizer."
+        )
     return folder
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ds_collage._errors import CheckpointError
-from ds_collage.checkpoint import checksums, files, saved_ranks
+from ds_collage.checkpoint import beside_stock, checksums, files, saved_ranks
 from ds_collage.checkpoint.folder import Folder
 
 
@@ -52,6 +52,7 @@ def faults(folder: Path) -> Iterator[CheckpointError]:
                 _check_archive(path)
         except CheckpointError as error:
             yield error
+    yield from beside_stock.faults(folder)
     if not files.listed(folder) and not files.is_universal(folder):
         _check_every_rank_saved(Folder(folder))
 

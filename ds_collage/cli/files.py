@@ -12,7 +12,7 @@ from ds_collage.storage.table import MODE_NAMES
 
 _DTYPES = {"float32": "float32", "fp32": "float32", "bfloat16": "bfloat16", "bf16": "bfloat16"}
 _DTYPES |= {"float16": "float16", "fp16": "float16"}
-_SOURCE_HELP = "the folder with `latest`, or one checkpoint in it"
+_SOURCE_HELP = "the folder with `latest`, one checkpoint in it, or a Trainer's checkpoint-N"
 
 
 def _add(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
@@ -65,7 +65,7 @@ def _reshard(args: argparse.Namespace) -> None:
 
 
 def _verify(args: argparse.Namespace) -> int:
-    from ds_collage.checkpoint import checksums, reader, verify
+    from ds_collage.checkpoint import beside_stock, checksums, reader, verify
 
     folder = reader.locate(args.source)
     if faults := list(verify.faults(folder)):
@@ -75,8 +75,12 @@ def _verify(args: argparse.Namespace) -> int:
     how = "their checksums" if (folder / checksums.FOLDER).is_dir() else "the CRC-32 that torch wrote, if any"
     size = sum(path.stat().st_size for path in paths)
     print(f"{folder} is whole: {len(paths)} files of {size / 1e6:,.1f} MB match {how}.")
-    if re.fullmatch(r"checkpoint-\d+", (around := folder.resolve().parent).name):
-        print(f"Only DeepSpeed's files were checked, and not the Trainer's own in {around}.")
+    around, beside = folder.resolve().parent, beside_stock.digests(folder)
+    if beside:
+        print(f"So are the {len(beside)} files of the model, the optimizer and the scheduler in {around}.")
+    if re.fullmatch(r"checkpoint-\d+", around.name):
+        if not beside:
+            print(f"Only DeepSpeed's files were checked, and not the Trainer's own in {around}.")
         if not (around / "trainer_state.json").exists():
             print("The Trainer did not finish this checkpoint: it has no trainer_state.json, which a resume needs.")
     return 0

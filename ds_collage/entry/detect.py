@@ -21,7 +21,7 @@ def resembles_collage(word: object) -> bool:
     return "collage" in word or closest not in ([], ["collate"])
 
 
-def _variable_is_set() -> bool:
+def variable_is_set() -> bool:
     return os.environ.get(VARIABLE, "").strip() not in ("", "0")
 
 
@@ -29,7 +29,7 @@ def config_mentions_collage(config: Mapping[str, Any]) -> bool:
     blocks = {key: value for key, value in config.items() if isinstance(value, Mapping)}
     keys = [key for key in config if key != "collage" or config[key] is not False]
     return (
-        (_variable_is_set() and config.get("collage") is not False)
+        (variable_is_set() and config.get("collage") is not False)
         or any(map(resembles_collage, [*keys, blocks.get("optimizer", {}).get("type")]))
         or any("collage" in block for block in blocks.values())
     )
@@ -38,7 +38,7 @@ def config_mentions_collage(config: Mapping[str, Any]) -> bool:
 def file_mentions_collage(path: Any) -> bool:
     with open(path, "rb") as file:
         text = file.read(1 << 20).replace(b"\0", b"").decode("ascii", "replace")  # whatever its encoding
-    return _variable_is_set() or any(map(resembles_collage, set(re.findall(r"\w+", text))))
+    return variable_is_set() or any(map(resembles_collage, set(re.findall(r"\w+", text))))
 
 
 def is_collage_optimizer(optimizer: Any) -> bool:
@@ -100,6 +100,22 @@ def initialize_mentions_collage(*args: Any, **kwargs: Any) -> bool:
     call, config = initialize_arguments(*args, **kwargs)
     mentions = file_mentions_collage if isinstance(config, str | os.PathLike) else config_mentions_collage
     return mentions(config) or is_collage_optimizer(call.get("optimizer"))
+
+
+def asks_without_engine(owner: Any, *_: Any, **__: Any) -> bool:
+    """Whether DS_COLLAGE applies to this Accelerator, or to this Trainer's."""
+    return variable_is_set() and getattr(owner, "accelerator", owner).distributed_type.value != "DEEPSPEED"
+
+
+def collage_optimizer_in(optimizer: Any) -> Any:
+    """Returns the CollageAdamW or CollageSGD inside Accelerate's and DeepSpeed's wrappers, or None."""
+    while hasattr(optimizer, "optimizer"):
+        optimizer = optimizer.optimizer
+    return optimizer if is_collage_optimizer(optimizer) else None
+
+
+def holds_collage_optimizer(trainer: Any, *_: Any, **__: Any) -> bool:
+    return collage_optimizer_in(trainer.optimizer) is not None
 
 
 def has_variables(*_: Any, **__: Any) -> bool:

@@ -1,4 +1,4 @@
-"""The table of everything that ds-collage patches in DeepSpeed, and the wrappers that every job passes through.
+"""The table of everything that ds-collage patches, and the wrappers that every DeepSpeed job passes through.
 
 Those wrappers call DeepSpeed unchanged until a job asks for ds-collage. Only then does `activate` import the rest.
 """
@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from ds_collage._errors import CheckpointError
 from ds_collage._patching import Original, wrap
-from ds_collage.entry import detect, rank_check
+from ds_collage.entry import detect, rank_check, trainer_log, unconverted
 
 
 class Patch(NamedTuple):
@@ -93,7 +93,7 @@ def _configure_distributed_model(original: Original, engine: Any, model: Any) ->
         before_model_setup(engine, model)
     original(engine, model)
     if store is not None:
-        rank_check.compare(store, engine, wait=request is not None)
+        rank_check.compare(store, None if request is None else rank_check.timeout_for(engine))
 
 
 def _configure_optimizer(original: Original, engine: Any, client_optimizer: Any, model_parameters: Any) -> None:
@@ -154,6 +154,13 @@ def _export_variables(original: Original, *args: Any, **kwargs: Any) -> Any:
     return original(*args, **kwargs)
 
 
+def _prepare(original: Original, accelerator: Any, *args: Any, **kwargs: Any) -> Any:
+    activate_without_engine()
+    from ds_collage.accelerate.prepare import prepare
+
+    return prepare(original, accelerator, rank_check.compare_without_engine, *args, **kwargs)
+
+
 # The table
 
 _ENGINE = "deepspeed.runtime.engine:DeepSpeedEngine"
@@ -161,6 +168,7 @@ _STAGE12 = "deepspeed.runtime.zero.stage_1_and_2:DeepSpeedZeroOptimizer"
 _STAGE3 = "deepspeed.runtime.zero.stage3:DeepSpeedZeroOptimizer_Stage3"
 _PARTITIONING = "deepspeed.runtime.zero.partition_parameters"
 _LAUNCHER = "deepspeed.launcher.runner"
+_ACCELERATOR, _TRAINER = "accelerate.accelerator:Accelerator", "transformers.trainer:Trainer"
 
 # fmt: off
 ON_IMPORT = [
@@ -187,10 +195,44 @@ ON_IMPORT = [
 # Optional: without it, Accelerate compiles DeepSpeedCPUAdam, which is then converted.
 IN_ACCELERATE = Patch("accelerate.accelerator", "map_pytorch_optim_to_deepspeed", lambda _, optimizer: optimizer,
                       "Keeps the optimizer under offload", _accelerate_trains_with_collage)
+# Installed on import too, but only in a job that sets DS_COLLAGE or has a Collage optimizer.
+IN_HUGGING_FACE = [
+    *(Patch(_ACCELERATOR, name, _prepare, "Converts the optimizer, and casts fp32 weights to bf16 + δ",
+            detect.asks_without_engine) for name in ("prepare", "prepare_optimizer")),
+    Patch("transformers.trainer_callback:CallbackHandler", "on_train_begin", trainer_log.on_train_begin,
+          "Has the steps that are logged measure the metrics", detect.holds_collage_optimizer),
+    Patch(_TRAINER, "log", trainer_log.log, "Adds the metrics to the log", detect.holds_collage_optimizer),
+]
+
+
+def patches_without_engine() -> list[Patch]:
+    """Returns the rows for a job that sets DS_COLLAGE and has no engine. They apply from its first prepare."""
+    from ds_collage.accelerate import checkpoints, prepare, stock_layout, trainer, weights
+
+    patch, scoped = functools.partial(Patch, when=detect.asks_without_engine), functools.partial(Patch, scoped=True)
+    return [
+        *IN_HUGGING_FACE,
+        patch(_ACCELERATOR, "clip_grad_norm_", prepare.clip_grad_norm_, "torch would round the norm to bf16"),
+        patch(_ACCELERATOR, "save_state", checkpoints.save_state, "Adds the exact state to the files of AdamW"),
+        patch(_ACCELERATOR, "load_state", checkpoints.load_state, "Restores the exact state, or converts AdamW's"),
+        patch(_TRAINER, "_save_optimizer_and_scheduler", trainer.save_optimizer, "As for `save_state`"),
+        patch(_TRAINER, "_load_optimizer_and_scheduler", trainer.load_optimizer, "As for `load_state`"),
+        patch(_TRAINER, "save_model", trainer.save_model, "Saves weight + δ where the job would have saved fp32"),
+        patch(_TRAINER, "_load_from_checkpoint _load_best_model", trainer.load_model, "Has FSDP2 read fp32 weights"),
+
+        scoped("accelerate.state:AcceleratorState", "_mixed_precision", weights.sharding_without_upcast,
+               "Keeps FSDP2 from casting to fp32"),
+        scoped("accelerate.utils.fsdp_utils", "fsdp2_prepare_auto_wrap_policy", weights.sharding_without_upcast,
+               "Has FSDP2 shard the modules that stay in fp32 by themselves"),
+        scoped("torch.optim:Optimizer", "state_dict", stock_layout.torch_state, "Gives the layout of torch's AdamW"),
+        scoped("torch", "load", checkpoints.loading, "Keeps the saved moments off the device"),
+        *(scoped(owner, "load_fsdp_optimizer", checkpoints.loading, "Skips the moments that the exact state replaces")
+          for owner in ("accelerate.accelerator", "transformers.trainer")),
+    ]
 
 
 def all_patches() -> list[Patch]:
-    """Returns the whole table. The rows after ON_IMPORT apply once a job has asked."""
+    """Returns the rows for a job with an engine. Those after ON_IMPORT apply once a job has asked."""
     from ds_collage.checkpoint import universal
     from ds_collage.compat import optimizers, versions
     from ds_collage.compat.requirements import is_before
@@ -287,13 +329,21 @@ def _install(patch: Patch, owner: Any, name: str) -> None:
         _installed.add((patch.owner, name, patch.function))
 
 
+def _imported_owner(patch: Patch) -> Any:
+    module, _, class_name = patch.owner.partition(":")
+    return getattr(sys.modules.get(module), class_name, None) if class_name else sys.modules.get(module)
+
+
 def install_on_import() -> None:
     """Patches the modules that are imported so far. A missing name is left for `activate` to report."""
-    for patch in [*ON_IMPORT, IN_ACCELERATE]:
-        module, _, class_name = patch.owner.partition(":")
-        owner = getattr(sys.modules.get(module), class_name, None) if class_name else sys.modules.get(module)
-        if hasattr(owner, patch.names):
+    patches = [*ON_IMPORT, IN_ACCELERATE] if hasattr(sys.modules.get("deepspeed"), "initialize") else []
+    if detect.variable_is_set() or "ds_collage.optim.base" in sys.modules:
+        patches += IN_HUGGING_FACE
+    for patch in patches:
+        if hasattr(owner := _imported_owner(patch), patch.names):
             _install(patch, owner, patch.names)
+    if detect.variable_is_set() and "accelerate.accelerator" in sys.modules:
+        unconverted.watch_steps()
     # Run as a script, ds_to_universal cannot be patched, so its command line is read when it imports DeepSpeed.
     program = sys.orig_argv[-len(sys.argv)] if len(sys.orig_argv) >= len(sys.argv) > 0 else ""
     if program.endswith(("ds_to_universal", "ds_to_universal.py")):
@@ -318,4 +368,16 @@ def activate() -> None:
     for patch, name in patches:
         if not patch.scoped:
             _install(patch, pkgutil.resolve_name(patch.owner), name)
+    install_on_import()  # the Trainer's log, now that the job has a Collage optimizer
     requirements.warn_if_untested()
+
+
+def activate_without_engine() -> None:
+    """Installs the patches for Accelerate, and for the Trainer if it is imported. A missing name is an error."""
+    from ds_collage.compat.logs import import_deepspeed
+
+    import_deepspeed()  # for its op builder
+    for patch in patches_without_engine():
+        if not patch.scoped and (owner := _imported_owner(patch)):
+            for name in patch.names.split():
+                _install(patch, owner, name)

@@ -10,7 +10,10 @@ from typing import Any
 
 import torch.distributed as dist
 
+from ds_collage._errors import warn
+
 _REMEDY = "Install ds-collage on every node, and give all the same config, DS_COLLAGE and DS_COLLAGE_AUTOLOAD."
+_WARN_AFTER, _GIVE_UP_AFTER = timedelta(seconds=30), timedelta(minutes=30)
 _engine_numbers = itertools.count()
 
 
@@ -34,7 +37,7 @@ def post(request: dict[str, Any] | None) -> Any:
     return store
 
 
-def _timeout(engine: Any) -> timedelta:
+def timeout_for(engine: Any) -> timedelta:
     """Returns how long to wait. After the model's broadcast all have posted or never will; else some may be loading."""
     from deepspeed.accelerator import get_accelerator
 
@@ -45,12 +48,23 @@ def _timeout(engine: Any) -> timedelta:
     return timedelta(seconds=30)
 
 
-def compare(store: Any, engine: Any, wait: bool) -> None:
+def compare(store: Any, timeout: timedelta | None) -> None:
     """Raises if the ranks' requests differ. A stock job does not wait, since its other ranks may lack ds-collage."""
     try:
-        if wait:
-            store.wait(["complete"], _timeout(engine))
+        if timeout:
+            store.wait(["complete"], timeout)
     except RuntimeError as error:
         raise RuntimeError(f"The ranks disagree: some have not loaded ds-collage. {_REMEDY}") from error
     if store.check(["dissent"]):
         raise RuntimeError(f"The ranks disagree: {store.get('dissent').decode()}. {_REMEDY}")
+
+
+def compare_without_engine(request: dict[str, Any] | None) -> None:
+    """Waits for all ranks before the model's broadcast, which would hang if only some had cast their weights."""
+    if (store := post(request)) is None:
+        return
+    try:
+        store.wait(["complete"], _WARN_AFTER)
+    except RuntimeError:
+        warn(f"ds-collage is waiting for the other ranks. If they are not merely slower, they lack it. {_REMEDY}")
+    compare(store, _GIVE_UP_AFTER)

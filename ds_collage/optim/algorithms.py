@@ -138,7 +138,16 @@ class Algorithm:
         return () if self.moments_need and not group[self.moments_need] else self.moments
 
 
-_DEEPSPEED_ADAMS = "deepspeed.ops.adam.FusedAdam", "deepspeed.ops.adam.DeepSpeedCPUAdam"
+_ADAMS = (
+    *("torch.optim.AdamW", "torch.optim.Adam", "apex.optimizers.FusedAdam"),
+    *("deepspeed.ops.adam.FusedAdam", "deepspeed.ops.adam.DeepSpeedCPUAdam"),
+    *(
+        f"bitsandbytes.optim.{name}{bits}"
+        for name in ("AdamW", "Adam", "PagedAdamW", "PagedAdam")
+        for bits in ("", "8bit", "32bit")
+    ),
+    *(f"torchao.optim.{name}{bits}" for name in ("AdamW", "Adam") for bits in ("8bit", "4bit", "Fp8")),
+)
 ADAMW = Algorithm(
     name="AdamW",
     hyperparameters=("lr", "betas", "eps", "weight_decay"),
@@ -147,7 +156,7 @@ ADAMW = Algorithm(
     scalars=_adamw_scalars,
     reference_step=_adamw_step,
     paper_step=_adamw_paper_step,
-    replaces=("torch.optim.AdamW", "torch.optim.Adam", *_DEEPSPEED_ADAMS, "apex.optimizers.FusedAdam"),
+    replaces=_ADAMS,
     decoupled_decay=True,
     has_compact_modes=True,
 )

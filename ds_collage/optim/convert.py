@@ -8,23 +8,37 @@ from typing import Any
 
 import torch
 
+from ds_collage._errors import warn
 from ds_collage._messages import TURN_IT_OFF
+from ds_collage.optim import quantized
 from ds_collage.optim.adamw import CollageAdamW
 from ds_collage.optim.algorithms import Algorithm
 from ds_collage.optim.base import CollageOptimizer
 from ds_collage.optim.sgd import CollageSGD
+from ds_collage.optim.updater import Updater
 
 CLASSES = {kind._algorithm: kind for kind in (CollageAdamW, CollageSGD)}
 
 
-def in_place(client: Any, algorithm: Algorithm, settings: dict[str, Any]) -> CollageOptimizer:
-    """Converts the optimizer itself and keeps its groups, so that references, schedulers and hooks stay valid."""
+def full_name(optimizer: Any) -> str:
+    """Returns a name such as "bitsandbytes' AdamW8bit"."""
+    library = type(optimizer).__module__.partition(".")[0]
+    return f"{library}'{'' if library.endswith('s') else 's'} {type(optimizer).__name__}"
+
+
+def check_convertible(client: Any, algorithm: Algorithm) -> None:
     if not any(_steps_as(client, class_name) for class_name in algorithm.replaces):
         raise ValueError(
             f"This job asks for ds-collage, which replaces {algorithm.name}, but its optimizer is "
             f"{type(client).__module__}.{type(client).__name__}. Choose {algorithm.name} (with the Hugging Face "
             f'Trainer, optim="adamw_torch"), or {TURN_IT_OFF}.'
         )
+    quantized.check_plain_adamw(client)
+
+
+def in_place(client: Any, algorithm: Algorithm, settings: dict[str, Any]) -> CollageOptimizer:
+    """Converts the optimizer itself and keeps its groups, so that references, schedulers and hooks stay valid."""
+    check_convertible(client, algorithm)
     check_no_state(client)
     groups = [_decoupled(client, group) if algorithm.decoupled_decay else dict(group) for group in client.param_groups]
     defaults = {key: client.defaults[key] for key in (*algorithm.hyperparameters, "maximize") if key in client.defaults}
@@ -40,6 +54,17 @@ def in_place(client: Any, algorithm: Algorithm, settings: dict[str, Any]) -> Col
     if hasattr(scheduled, "_wrapped_by_lr_sched"):
         _let_the_scheduler_see_steps(client)
     return client
+
+
+def warn_of_other_settings(optimizer: CollageOptimizer, asked_for: dict[str, Any] | None) -> None:
+    """Warns if the job asks for other settings than the script's own Collage optimizer has, since those win."""
+    for key, asked in (asked_for or {}).items():
+        own = {group[key] for group in optimizer.param_groups if key in group} or {Updater(optimizer).meter.interval}
+        if {str(value) for value in own} != {str(asked).strip().lower()}:
+            warn(
+                f"The config or DS_COLLAGE asks for {key} {asked!r}, but the script's own {type(optimizer).__name__} "
+                f"has {' and '.join(map(repr, sorted(own)))}, and that is what runs. Set {key} in the script."
+            )
 
 
 def check_no_state(optimizer: Any) -> None:
@@ -60,7 +85,9 @@ def _steps_as(optimizer: Any, class_name: str) -> bool:
 
 def _decoupled(adam: Any, group: dict[str, Any]) -> dict[str, Any]:
     """Returns a copy of the group, unless it uses L2 decay. Without decay, Adam and AdamW are the same."""
-    by_default = getattr(adam, "adam_w_mode", isinstance(adam, torch.optim.AdamW))
+    by_default = getattr(
+        adam, "adam_w_mode", isinstance(adam, torch.optim.AdamW) or quantized.has_decoupled_decay(adam)
+    )
     if group["weight_decay"] and not group.get("decoupled_weight_decay", by_default):
         raise ValueError(
             f"This job asks for ds-collage, but its {type(adam).__name__} adds weight decay to the gradient (L2), and "

@@ -31,7 +31,7 @@ def sharding_of(param: Tensor) -> Sharding | None:
 def flat_offset(param: Any) -> int:
     """Returns where the local part starts in the flattened parameter. Only sharding by rows, as in FSDP2, counts."""
     start, rows = 0, len(param) if param.dim() else 1
-    for dimension, placement in enumerate(param.placements):
+    for dimension, placement in enumerate(getattr(param, "placements", ())):
         if type(placement) is Shard and placement.dim == 0:
             part = math.ceil(rows / param.device_mesh.size(dimension))
             before = min(rows, part * param.device_mesh.get_local_rank(dimension))

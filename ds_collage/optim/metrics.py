@@ -59,6 +59,8 @@ Reduce = Callable[[Mapping[tuple[torch.device, Any], Tensor]], Tensor | None]
 class Meter:
     """Decides which steps are measured, and keeps the last result."""
 
+    follows_trainer = False  # whether a Trainer's logging_steps may set the interval, since the job has named none
+
     def __init__(self, interval: int = 0) -> None:
         self.interval = interval
         self.latest: dict[str, float] | None = None

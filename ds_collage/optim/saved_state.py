@@ -73,6 +73,12 @@ def saved_step(saved: Mapping[str, Any], saved_group: Mapping[str, Any]) -> int:
     return int(saved.get("step", saved_group.get("step", saved.get("momentum_buffer") is not None)))
 
 
+def named_group(algorithm: Algorithm, group: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns a group for a checkpoint that lists parameters by name: with its algorithm, and without "params"."""
+    saved = hyperparameters.without_unused_flags(group) | {algorithms.NAME_KEY: algorithm.name}
+    return {key: value for key, value in saved.items() if key != "params"}
+
+
 def saved_hyperparameters(saved_group: Mapping[str, Any]) -> dict[str, Any]:
     """Returns what a group takes from a checkpoint. The mode and arithmetic stay as the running job chose them."""
     # Adam without decay is AdamW without decay.

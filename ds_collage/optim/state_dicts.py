@@ -3,18 +3,31 @@
 import collections
 import functools
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ds_collage._errors import CheckpointError
-from ds_collage.optim import dtensors, hyperparameters, saved_state
+from ds_collage.optim import dtensors, hyperparameters, quantized, saved_state
 from ds_collage.optim.state import Record, WeightState, new_tensor, repair_state
 from ds_collage.optim.updater import Group, Updater
 from ds_collage.storage import codes
 from ds_collage.storage.modes import MODES, SLOTS, WEIGHT_DELTA, state_dtypes
+
+_CODE_NAME = "exp_avg_code"
+
+
+def rename_codes(_optimizer: Any, saved: dict[str, Any]) -> None:
+    """A state_dict hook that makes torch's AdamW fail on a compact mode's state, which it would take for moments."""
+    for entry in saved["state"].values():
+        if codes.is_coded(entry.get(codes.FIRST)):
+            entry[_CODE_NAME] = entry.pop(codes.FIRST)
+
+
+def with_plain_names(entry: Mapping[str, Any]) -> dict[str, Any]:
+    return {codes.FIRST if key == _CODE_NAME else key: value for key, value in entry.items()}
 
 
 def finish_saved(optimizer: Any, saved: dict[str, Any]) -> dict[str, Any]:
@@ -51,7 +64,7 @@ class StateLoader:
             saved_state.check_algorithm(optimizer._algorithm_of(group), saved_group, "The optimizer state")
             groups.append({**group, **saved_state.saved_hyperparameters(saved_group), "params": saved_group["params"]})
             for param, index in zip(group["params"], saved_group["params"], strict=True):
-                saved = others.pop(index, None) or {}
+                saved = quantized.dequantized(with_plain_names(others.pop(index, None) or {}))
                 ours = {key: value for key, value in saved.items() if key in (*SLOTS, "step") and value is not None}
                 source = f"The state of parameter {index}"
                 if ours:

@@ -2,7 +2,8 @@
 
 import collections
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -16,8 +17,8 @@ from ds_collage.optim.algorithms import Algorithm
 from ds_collage.optim.batch import Batch, Segment
 from ds_collage.optim.dither import rng_offset_for
 from ds_collage.optim.metrics import Meter
-from ds_collage.optim.state import Record, WeightState, count_steps, repair_state, steps_taken
-from ds_collage.storage.modes import WEIGHT_DELTA, state_dtypes, window
+from ds_collage.optim.state import Record, WeightState, count_steps, new_tensor, repair_state, steps_taken
+from ds_collage.storage.modes import WEIGHT, WEIGHT_DELTA, state_dtypes, window
 
 Group = dict[str, Any]
 _MAX_CACHED_OVERLAPS = 256
@@ -91,6 +92,27 @@ class Updater:
             state = self._optimizer.state[weight] = WeightState(state or (), record)
         repair_state(state, weight, self.state_dtypes(weight, group))
         return state
+
+    @contextmanager
+    def writing(self, weight: Tensor, group: Group) -> Iterator[dict[str, Tensor]]:
+        """Yields this rank's part of a weight and of its δ, contiguous, to be written in place.
+
+        This creates δ but no moments: torch and Accelerate take an optimizer with state for one that has stepped.
+        """
+        record = self._optimizer._records[weight] = self._checked_record(weight, group)
+        with torch.no_grad():
+            part = dtensors.local(weight).detach()
+            stored = {WEIGHT: part.contiguous()}
+            if dtype := self.state_dtypes(weight, group).get(WEIGHT_DELTA):
+                if record.delta is None:
+                    record.delta = new_tensor(weight, dtype)
+                elif dtensors.local(record.delta).device != part.device:
+                    self.ensure_state(weight, group)
+                stored[WEIGHT_DELTA] = dtensors.local(record.delta)
+            yield stored
+            if not part.is_contiguous():
+                part.copy_(stored[WEIGHT])
+        record.weight_version = weight._version
 
     def step_without_engine(self, grad_scale: Tensor | None) -> None:
         """Updates every parameter from its own `.grad`. Everything is checked before anything changes."""

@@ -7,7 +7,9 @@ import re
 
 from support import source
 
-LAYERS = "op_builder storage optim config compat checkpoint zero entry training memory experiments cli".split()  # noqa: SIM905
+LAYERS = (
+    "op_builder storage optim config compat checkpoint zero accelerate entry training memory experiments cli".split()
+)  # noqa: SIM905
 
 
 def _references(module):

@@ -22,7 +22,7 @@ def forget_earlier_cases():
         del os.environ[name]
 
 
-def _trainer(folder, stage, optimizer, lora=False, zero=None, batch_size=2):
+def _trainer(folder, stage, optimizer, lora=False, zero=None, batch_size=2, collage=None):
     forget_earlier_cases()
     config = {**AUTO, "gradient_clipping": "auto", "bf16": {"enabled": "auto"}}
     config["zero_optimization"] = {
@@ -34,7 +34,7 @@ def _trainer(folder, stage, optimizer, lora=False, zero=None, batch_size=2):
     if optimizer == "config":
         config["optimizer"] = {"type": "CollageAdamW", "params": dict(AUTO_PARAMS)}
     if optimizer == "key":
-        config["collage"] = {}
+        config["collage"] = collage or {}
     if optimizer == "stock config":
         config["optimizer"] = {"type": "AdamW", "params": {**AUTO_PARAMS, "torch_adam": True}}
     arguments = TrainingArguments(
@@ -74,6 +74,7 @@ def run_trainer(folder, *args, resume=None, **options):
     result = {
         "optimizer": type(engine.basic_optimizer).__name__,
         "copies": engine.optimizer.copied_shards() if isinstance(engine.basic_optimizer, CollageAdamW) else None,
+        "log": log,
         "losses": [entry["loss"] for entry in log],
         "rates": [entry["learning_rate"] for entry in log],
         "weights": toy.weights(engine),

@@ -14,6 +14,8 @@ from ds_collage.checkpoint import checksums, files
 
 
 def gather_from_ranks(value: Any) -> list[Any]:
+    if not torch.distributed.is_initialized():
+        return [value]
     values = [None] * torch.distributed.get_world_size()
     torch.distributed.all_gather_object(values, value)
     return values
@@ -27,8 +29,10 @@ def raise_on_all_ranks() -> Iterator[None]:
         yield
     except Exception as error:
         failure = error
-    failed = torch.tensor(int(failure is not None), device=get_accelerator().current_device_name())
-    torch.distributed.all_reduce(failed)  # far quicker than gathering objects
+    failed: Any = failure is not None
+    if torch.distributed.is_initialized():
+        failed = torch.tensor(int(failed), device=get_accelerator().current_device_name())
+        torch.distributed.all_reduce(failed)  # far quicker than gathering objects
     if not failed:
         return
     message = None

@@ -8,13 +8,12 @@ import torch
 from deepspeed import comm
 from torch import Tensor
 
-from ds_collage.checkpoint import metadata
+from ds_collage.checkpoint import files, metadata
 from ds_collage.checkpoint.experts import Location
 from ds_collage.checkpoint.saved_shards import SavedParameters, SavedShards, Wanted
 from ds_collage.checkpoint.universal import UniversalSource
 from ds_collage.compat.versions import shape_of
 from ds_collage.optim import hyperparameters, saved_state
-from ds_collage.optim.algorithms import NAME_KEY
 from ds_collage.optim.saved_state import FORMAT_KEY, FORMAT_VERSION
 from ds_collage.storage.modes import SLOTS, WEIGHT, WEIGHT_DELTA, window
 from ds_collage.zero.optimizer.param_groups import ParamGroupGuard
@@ -24,13 +23,6 @@ from ds_collage.zero.weights.access import WeightAccess
 _WEIGHT_KEYS = WEIGHT, WEIGHT_DELTA
 Source = SavedParameters | UniversalSource
 Locate = Callable[[Tensor], Location]  # finds a parameter in a source
-
-
-def _without_base_storage(value: Any) -> Any:
-    """Copies a view, since torch.save writes all the memory behind it, which for a shard is the whole model."""
-    if isinstance(value, Tensor) and value.untyped_storage().nbytes() > value.nbytes:
-        return value.to("cpu", copy=True)
-    return value
 
 
 def ranks_in(stage: ZeroStage) -> list[int]:
@@ -60,12 +52,9 @@ class StateDictMixin(ZeroStage):
             ]
             stored = self.weights.stored_for_saving(shard)
             if self.stage:  # at stage 0 the model's file holds the very same tensors
-                stored = {key: _without_base_storage(value) for key, value in stored.items()}
+                stored = {key: files.without_base_storage(value) for key, value in stored.items()}
             shards.append({**stored, "group": shard.group_index, "places": placements})
-        groups = []
-        for group in self.optimizer.param_groups:
-            groups.append(hyperparameters.without_unused_flags(group) | {NAME_KEY: self.updater.algorithm(group).name})
-            del groups[-1]["params"]
+        groups = [saved_state.named_group(self.updater.algorithm(each), each) for each in self.optimizer.param_groups]
         state = {FORMAT_KEY: FORMAT_VERSION, "stage": self.stage, "param_groups": groups, "shards": shards}
         state["zero_stage"] = self.stage  # DeepSpeed's key, by which Lightning's converter finds the model's file
         return {**state, metadata.LOSS_SCALE_KEY: metadata.loss_scale_state(self.loss_scaler)}

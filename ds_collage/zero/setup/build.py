@@ -12,13 +12,12 @@ from deepspeed.runtime import engine as engine_module
 from deepspeed.runtime.zero import stage3 as stage3_module
 from torch.distributed import ProcessGroup, distributed_c10d
 
-from ds_collage._errors import warn
 from ds_collage._patching import Original, replaced
 from ds_collage.compat import requirements, versions
 from ds_collage.compat.versions import config_of, is_trained
 from ds_collage.config import conversion, rules
 from ds_collage.config.request import Request, as_given
-from ds_collage.optim import convert, hyperparameters, kernels
+from ds_collage.optim import convert, hyperparameters, kernels, quantized
 from ds_collage.optim.algorithms import ADAMW
 from ds_collage.optim.base import CollageOptimizer
 from ds_collage.optim.updater import Updater
@@ -48,13 +47,17 @@ def configure_optimizer(
 ) -> None:
     """Gives the engine its optimizer, from the config or from the client's `optimizer` if there is one."""
     _check_config(engine)
+    stock_moment_bytes = quantized.moment_bytes(optimizer)
+    stock_name = convert.full_name(optimizer) if stock_moment_bytes else None
+    is_scripts_own = isinstance(optimizer, CollageOptimizer)
     if optimizer is None:
         optimizer = _from_config(engine, model_parameters, request)
-    elif not isinstance(optimizer, CollageOptimizer):
+    elif not is_scripts_own:
         optimizer = convert.in_place(optimizer, rules.algorithm_of(engine.optimizer_name()) or ADAMW, request)
     else:
-        _warn_of_other_settings(engine, optimizer)
+        convert.warn_of_other_settings(optimizer, as_given(config_of(engine)))
     updater = Updater(optimizer)
+    updater.meter.follows_trainer = not is_scripts_own and "metrics_interval" not in request
     if engine.fp16_enabled():
         for group in optimizer.param_groups:
             hyperparameters.check_fp16(updater.algorithm(group), group)
@@ -73,7 +76,7 @@ def configure_optimizer(
     _apply_timeout(engine)
     hooks.watch_load_state_dict(engine.module)
     low_bits.move_into_deltas(engine)
-    startup_log.show(engine)
+    startup_log.show(engine, stock_name, stock_moment_bytes)
 
 
 def _check_config(engine: DeepSpeedEngine) -> None:
@@ -83,17 +86,6 @@ def _check_config(engine: DeepSpeedEngine) -> None:
             'ds-collage trains 16-bit models, and this one would stay in fp32: add "bf16": {"enabled": true} to the '
             'config, or the same for "fp16" (with the Hugging Face Trainer, also pass bf16=True or fp16=True).'
         )
-
-
-def _warn_of_other_settings(engine: DeepSpeedEngine, optimizer: CollageOptimizer) -> None:
-    """Warns if the config asks for other settings than the script's own Collage optimizer has, since those win."""
-    for key, asked in (as_given(config_of(engine)) or {}).items():
-        own = {group[key] for group in optimizer.param_groups if key in group} or {Updater(optimizer).meter.interval}
-        if {str(value) for value in own} != {str(asked).strip().lower()}:
-            warn(
-                f"The config or DS_COLLAGE asks for {key} {asked!r}, but the script's own {type(optimizer).__name__} "
-                f"has {' and '.join(map(repr, sorted(own)))}, and that is what runs. Set {key} in the script."
-            )
 
 
 def _build_zero_optimizer(

@@ -10,24 +10,19 @@ from torch import Tensor
 from ds_collage._patching import Original
 from ds_collage.compat import versions
 from ds_collage.compat.versions import shape_of
-from ds_collage.storage import formats
-from ds_collage.storage.modes import WEIGHT, WEIGHT_DELTA, assign, chunks, value_of, window
+from ds_collage.optim.low_bits import LOW_DTYPE, add, split
+from ds_collage.storage.modes import window
 from ds_collage.zero.shards import Shard
-
-# The most that 16 bits can keep. The optimizer, and so the mode, may not exist yet.
-_LOW_DTYPE = {torch.bfloat16: formats.REMAINDER, torch.float16: torch.bfloat16}
 
 
 def _split_fp32_params(engine: DeepSpeedEngine, module: torch.nn.Module, kept: set[Tensor]) -> None:
     """Splits each fp32 parameter in host memory into two 16-bit halves, which together take no more room."""
     low_bits, dtype = vars(engine).setdefault("_collage_low_bits", {}), engine.get_data_types()[0]
-    if dtype not in _LOW_DTYPE or any(hasattr(param, "ds_id") for param in module.parameters()):
+    if dtype not in LOW_DTYPE or any(hasattr(param, "ds_id") for param in module.parameters()):
         return
     for param in module.parameters():
         if param.dtype == torch.float32 and param.is_cpu and param.requires_grad and param not in kept:
-            high, low = (torch.empty(param.numel(), dtype=half, device="cpu") for half in (dtype, _LOW_DTYPE[dtype]))
-            assign({WEIGHT: high, WEIGHT_DELTA: low}, WEIGHT, param.data.reshape(-1))
-            param.data, low_bits[param] = high.view(param.shape), low
+            low_bits[param] = split(param, dtype)
 
 
 def before_model_setup(engine: DeepSpeedEngine, module: torch.nn.Module) -> None:
@@ -65,22 +60,12 @@ def move_into_deltas(engine: DeepSpeedEngine) -> None:
                     for fragment in fragments:
                         low = low_bits.pop(fragment.param, None)
                         if low is None:
-                            low = torch.empty(shape_of(fragment.param).numel(), dtype=_LOW_DTYPE[shard.dtype])
+                            low = torch.empty(shape_of(fragment.param).numel(), dtype=LOW_DTYPE[shard.dtype])
                         low = low.to(device)
                         comm.broadcast(low.view(torch.bfloat16), first, group=group)  # NCCL and gloo lack int16
-                        _add_low_bits(window(stage.stored(shard), fragment.in_shard), low[fragment.in_param])
+                        add(window(stage.stored(shard), fragment.in_shard), low[fragment.in_param])
                     if not shard.aliased:
                         stage.copy_to_model(shard)
     if any_captured:  # the mode may round a tie the other way
         stage.release_gathered()
         stage.all_gather_params()
-
-
-def _add_low_bits(stored: dict[str, Tensor], low: Tensor) -> None:
-    for part in chunks(low.numel()):
-        piece = window(stored, part)
-        halves = {WEIGHT: piece[WEIGHT], WEIGHT_DELTA: low[part].to(piece[WEIGHT].device)}
-        if WEIGHT_DELTA in piece and piece[WEIGHT_DELTA].dtype == low.dtype:
-            piece[WEIGHT_DELTA].copy_(halves[WEIGHT_DELTA])
-        else:
-            assign(piece, WEIGHT, value_of(halves, WEIGHT))

@@ -1,0 +1,119 @@
+"""Short Trainer jobs without a DeepSpeed engine, on a rank: one device, DDP or FSDP2."""
+
+import contextlib
+import os
+import warnings
+
+import torch
+from torch.distributed.tensor import DTensor
+from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainingArguments
+
+import _ds_collage_autoload
+from support.second_device import as_gpu
+from support.trainer import forget_earlier_cases
+
+FSDP = {
+    "fsdp2": {"state_dict_type": "SHARDED_STATE_DICT"},
+    "fsdp2-full": {"state_dict_type": "FULL_STATE_DICT"},
+}
+RANKS = {"one": 1, "ddp": 2, "fsdp2": 2, "fsdp2-full": 2}
+
+
+TINY = {"hidden_size": 8, "intermediate_size": 5}
+
+
+def pool(ranks, layout):
+    return ranks(RANKS[layout], second_device=not torch.cuda.is_available())
+
+
+def is_simulated():
+    return hasattr(torch, "sim")
+
+
+def begin(mode):
+    """Starts afresh, as a new process with DS_COLLAGE=mode would."""
+    forget_earlier_cases()
+    for name in [name for name in os.environ if name.startswith("FSDP_")]:
+        del os.environ[name]
+    os.environ["DS_COLLAGE"] = mode or ""
+    if is_simulated():
+        as_gpu.install()
+    _ds_collage_autoload.watch()
+
+
+def llama(dtype=torch.float32, **changes):
+    torch.manual_seed(0)
+    sizes = {"hidden_size": 32, "intermediate_size": 64, "num_hidden_layers": 1, "num_attention_heads": 2}
+    return LlamaForCausalLM(LlamaConfig(**(sizes | {"vocab_size": 41} | changes))).to(dtype)
+
+
+def trainer(folder, layout, mode, model=None, made=None, fsdp=None, **changes):
+    begin(mode)
+    settings = {"bf16": True, "max_steps": 4, "save_steps": 2, "logging_steps": 1, "learning_rate": 1e-5}
+    settings |= {"per_device_train_batch_size": 2, "weight_decay": 0.1, "optim": "adamw_torch", "report_to": []}
+    settings |= {"use_cpu": not (is_simulated() or torch.cuda.is_available()), "dataloader_pin_memory": False}
+    settings["ddp_find_unused_parameters"] = False  # which needs pinned memory
+    if layout in FSDP:
+        settings |= {"fsdp": True, "fsdp_config": FSDP[layout] | (fsdp or {})}
+    arguments = TrainingArguments(str(folder), disable_tqdm=True, **(settings | changes))
+    rows = (torch.arange(64)[:, None] * 3 + torch.arange(12)) % 40
+    data = [{"input_ids": row, "labels": row} for row in rows]
+    return Trainer(model or llama(), arguments, train_dataset=data, eval_dataset=data[:4], **(made or {}))
+
+
+def whole(tensor):
+    if isinstance(tensor, DTensor):
+        tensor = tensor.to(tensor.device_mesh.device_type).full_tensor()
+    return tensor.detach().to("cpu", copy=True)
+
+
+def snapshot(model, optimizer):
+    """The weights with δ, and the optimizer's state as it is stored."""
+    optimizer = getattr(optimizer, "optimizer", optimizer)
+    model.state_dict()  # FSDP2 puts the sharded parameters back
+    trained = {param for group in optimizer.param_groups for param in group["params"]}
+    weights, state = {}, {}
+    for name, param in model.named_parameters():
+        has_delta = hasattr(optimizer, "full_precision") and param in trained
+        weights[name] = whole(optimizer.full_precision(param) if has_delta else param.float())
+        for key, value in optimizer.state.get(param, {}).items():
+            state[f"{name}/{key}"] = (
+                whole(value.float()) if isinstance(value, torch.Tensor) else torch.tensor(int(value))
+            )
+    return {"weights": weights, "state": state, "optimizer": type(optimizer).__name__}
+
+
+@contextlib.contextmanager
+def warnings_of_ours():
+    """Yields a list that holds their messages afterwards."""
+    messages = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield messages
+    messages += [str(each.message) for each in caught if each.category.__module__.startswith("ds_collage")]
+
+
+def run(folder, layout, mode, dtype=torch.float32, resume=None, config=None, **changes):
+    with warnings_of_ours() as warned:
+        job = trainer(folder, layout, mode, llama(dtype, **(config or {})), **changes)
+        job.train(resume_from_checkpoint=resume if resume in (None, True) else str(resume))
+    log = [entry for entry in job.state.log_history if "loss" in entry]
+    return snapshot(job.model, job.optimizer) | {"log": log, "warnings": warned}
+
+
+def start(**config):
+    return {name: param.detach() for name, param in llama(**config).named_parameters()}
+
+
+def assert_same(first, second):
+    for key in ("weights", "state"):
+        torch.testing.assert_close(first[key], second[key], rtol=0, atol=0)
+
+
+def flat(tensors):
+    return torch.cat([tensor.reshape(-1).float() for tensor in tensors.values()])
+
+
+def movement_error(ours, reference, start):
+    """How far the weights' movement is from the reference's, as a share of that."""
+    return ((flat(ours) - flat(reference)).norm() / (flat(reference) - flat(start)).norm()).item()
