@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from ds_collage.optim import dtensors
 from ds_collage.optim.updater import Group, Updater
@@ -25,10 +26,14 @@ def watch_load_state_dict(model: nn.Module, optimizer: Any) -> None:
             module.register_load_state_dict_post_hook(_after_load)
 
 
+def _has_delta(param: Tensor) -> bool:
+    return param.requires_grad and param.dtype.itemsize == 2
+
+
 def _trained(module: nn.Module) -> Iterator[tuple[str, Tensor, Updater, Group]]:
     for name, param in module.named_parameters(recurse=False):
         for optimizer, indices in _GROUP_INDICES.items():
-            if param in indices and param.requires_grad and param.dtype.itemsize == 2:
+            if param in indices and _has_delta(param):
                 yield name, param, Updater(optimizer), optimizer.param_groups[indices[param]]
 
 
@@ -51,6 +56,29 @@ def _write(stored: dict[str, Tensor], value: Tensor) -> None:
         if WEIGHT_DELTA in piece:  # a weight that comes back as it was keeps its δ
             piece[WEIGHT_DELTA].masked_fill_(new.view(torch.int16) != piece[WEIGHT].view(torch.int16), 0)
         piece[WEIGHT].copy_(new)
+
+
+class DirectCopies(TorchFunctionMode):
+    """Sets δ when a shard is overwritten by `copy_`, which is how FSDP2 loads a full state dict."""
+
+    def __init__(self, optimizers: list[Any]) -> None:
+        super().__init__()
+        self._by_address = {
+            dtensors.local(param).data_ptr(): (param, Updater(optimizer), group)
+            for optimizer in optimizers
+            for group in optimizer.param_groups
+            for param in group["params"]
+            if dtensors.sharding_of(param) and _has_delta(param) and dtensors.local(param).numel()
+        }
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func is Tensor.copy_ and type(args[0]) is Tensor and (found := self._by_address.get(args[0].data_ptr())):
+            (param, updater, group), (target, value) = found, args[:2]
+            if target.shape == value.shape == dtensors.local(param).shape:
+                with updater.writing(param, group) as stored:
+                    _write(stored, value.reshape(-1))
+                return target
+        return func(*args, **(kwargs or {}))
 
 
 def _after_load(module: nn.Module, _incompatible_keys: Any) -> None:

@@ -9,12 +9,12 @@ from torch import Tensor, nn
 from torch.distributed.tensor import Shard
 
 from ds_collage._patching import Original, require
-from ds_collage.accelerate import prepared, step, weights
+from ds_collage.accelerate import ddp, prepared, step, weights
 from ds_collage.config import request
 from ds_collage.optim import convert
 from ds_collage.optim.base import CollageOptimizer
 
-_IS_PREPARING = "_collage_is_preparing"  # on the Accelerator, whose prepare calls its prepare_optimizer
+_IS_PREPARING = "_collage_is_preparing"  # on the Accelerator, whose prepare calls prepare_model and prepare_optimizer
 _PRIVATE_NAMES = "_models", "_optimizers", "is_fsdp2"
 _USE_BF16 = "Pass --bf16 true to the Trainer, or --mixed_precision bf16 to accelerate launch"
 
@@ -51,7 +51,8 @@ def prepare(original: Original, accelerator: Any, compare_ranks: Callable[..., N
         require(accelerator, name)
     params = [param for each in optimizers for group in each.param_groups for param in group["params"]]
     # Without an optimizer a model may only be evaluated, but FSDP2 fixes its dtype when it shards it.
-    params += [param for model in models if accelerator.is_fsdp2 for param in model.parameters()]
+    by_fsdp2 = accelerator.is_fsdp2 and original.__name__ == "prepare"
+    params += [param for model in models if by_fsdp2 for param in model.parameters()]
     if (trainable := [param for param in params if param.requires_grad]) and (why := _refusal(accelerator, trainable)):
         raise ValueError(f"DS_COLLAGE is set, and ds-collage cannot train with {why}, or unset DS_COLLAGE.")
     settings = request.parse_request({}) or {}
@@ -64,14 +65,17 @@ def prepare(original: Original, accelerator: Any, compare_ranks: Callable[..., N
             prepared.PreparedOptimizer(optimizer, accelerator, settings)
     ours = prepared.among([*accelerator._optimizers, *optimizers])
     trained = {param for each in ours for _, param in each.params()}
-    casts = [weights.Cast(accelerator, model, trained) for model in dict.fromkeys([*accelerator._models, *models])]
+    ddp.remember(models)
+    every_model = dict.fromkeys([*accelerator._models, *models])
+    casts = [weights.Cast(accelerator, model, trained, by_fsdp2) for model in every_model]
     with contextlib.ExitStack() as stack:
         vars(accelerator)[_IS_PREPARING] = True
         stack.callback(vars(accelerator).pop, _IS_PREPARING)
-        if accelerator.is_fsdp2 and models:
+        if by_fsdp2 and models:
             units = [unit for cast in casts for unit in cast.fsdp_units]
             stack.enter_context(weights.sharding_without_upcast(accelerator, units))
         result = original(accelerator, *args, **kwargs)
+    ddp.remember(result if isinstance(result, tuple | list) else [result])
     for cast in casts:
         cast.finish()
     for each in ours:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ds_collage._errors import warn
 from ds_collage._patching import require
+from ds_collage.accelerate import ddp
 from ds_collage.optim import dtensors, kernels
 
 
@@ -86,9 +87,7 @@ class GradientCheck:
         squares = sum_of_squares(self.params())
         factor, _ = self._take_factor(squares)
         skip = not math.isfinite(squares)
-        # Under join_uneven_inputs some ranks take fewer steps, and would never answer.
-        uneven = any(getattr(getattr(model, "_join_config", None), "enable", False) for model in accelerator._models)
-        if accelerator.num_processes > 1 and not uneven:
+        if accelerator.num_processes > 1 and not ddp.allows_uneven_inputs():  # where some ranks would never answer
             skip = bool(accelerator.reduce(torch.tensor(int(skip), device=accelerator.device), "sum"))
         # The step reads these two as it does GradScaler's, and Accelerate holds the scheduler back by the third.
         optimizer.found_inf = skip

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from ds_collage._patching import replaced
-from ds_collage.accelerate import weights
+from ds_collage.accelerate import loading, weights
 from ds_collage.accelerate.prepared import PreparedOptimizer
 from ds_collage.optim import dtensors, hyperparameters
 from ds_collage.optim.updater import Updater
@@ -57,6 +57,8 @@ def fp32_weights(optimizers: list[PreparedOptimizer], saving: bool, writes: bool
     with contextlib.ExitStack() as hooks:
         for module in {module for each in optimizers for model in each.models for module in model.modules()}:
             hooks.enter_context(module.register_state_dict_post_hook(widen))
+        if not saving:
+            hooks.enter_context(loading.DirectCopies([each.optimizer for each in optimizers]))
         yield
 
 

@@ -9,10 +9,10 @@ import torch
 from accelerate.utils import fsdp_utils
 from torch import Tensor, nn
 from torch.distributed.tensor import DTensor
-from torch.nn.parallel import DistributedDataParallel
 
 from ds_collage._errors import warn
 from ds_collage._patching import replaced
+from ds_collage.accelerate import ddp
 from ds_collage.optim import dtensors, low_bits
 from ds_collage.optim.updater import Updater
 
@@ -63,27 +63,17 @@ def _own_fsdp_units(model: nn.Module, kept: set[Tensor]) -> list[nn.Module]:
     return units
 
 
-def _rebuild_reducers(wrapper: nn.Module) -> None:
-    """Has DDP make new buckets and hooks. After a cast the old ones would reduce nothing, without an error."""
-    for ddp in wrapper.modules():
-        if isinstance(ddp, DistributedDataParallel):
-            comm_hooks, ddp._comm_hooks = ddp._comm_hooks, []
-            ddp.__setstate__(ddp.__getstate__())
-            for hook, state in comm_hooks:
-                ddp.register_comm_hook(state, hook)
-
-
 class Cast:
     """The cast of one model, in two parts: before Accelerate prepares it, and after."""
 
-    def __init__(self, accelerator: Any, wrapper: nn.Module, trained: Container[Tensor]) -> None:
+    def __init__(self, accelerator: Any, wrapper: nn.Module, trained: Container[Tensor], by_fsdp2: bool) -> None:
         """Casts those of the model's parameters that are in `trained`, or all trainable ones before FSDP2 shards it."""
         self._accelerator, self._model = accelerator, accelerator.unwrap_model(wrapper, keep_torch_compile=False)
         self._low_bits: dict[str, Tensor | None] = {}
         self._dtypes: dict[str, torch.dtype] = {}
         self.fsdp_units: list[nn.Module] = []
         is_new = not any(wrapper is prepared for prepared in accelerator._models)
-        self._will_shard = accelerator.is_fsdp2 and is_new and not any(map(dtensors.sharding_of, wrapper.parameters()))
+        self._will_shard = by_fsdp2 and is_new and not any(map(dtensors.sharding_of, wrapper.parameters()))
         params = {p for p in wrapper.parameters() if p.requires_grad and (self._will_shard or p in trained)}
         if not params:
             return
@@ -101,8 +91,7 @@ class Cast:
                 self._low_bits[name] = self._cast(param, has_weights)
             if param in params:
                 self._dtypes[name] = param.dtype
-        if to_cast:
-            _rebuild_reducers(wrapper)
+        ddp.rebuild_reducers(to_cast)
 
     def _only_rank_0_loads(self) -> bool:
         return self._will_shard and self._accelerator.state.fsdp_plugin.cpu_ram_efficient_loading

@@ -63,6 +63,11 @@ def load(path: Path, trusted: bool = False) -> tuple[Any, list[torch.UntypedStor
     except Exception as error:
         if is_out_of_memory(error):
             raise out_of_memory(path) from error
+        if "Callable map_location" in str(error):  # torch cannot rebuild a tensor subclass with one
+            raise CheckpointError(
+                f"{path} holds quantized tensors, such as torchao's moments, which ds-collage cannot read from an "
+                "engine's checkpoint. Load its weights with load_module_only=True."
+            ) from error
         if is_zip and not trusted and isinstance(error, pickle.UnpicklingError):
             raise CheckpointError(
                 f"{path} holds objects that could run code when loaded{_unsafe_names(path)}, so ds-collage does not "

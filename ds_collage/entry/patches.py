@@ -198,7 +198,7 @@ IN_ACCELERATE = Patch("accelerate.accelerator", "map_pytorch_optim_to_deepspeed"
 # Installed on import too, but only in a job that sets DS_COLLAGE or has a Collage optimizer.
 IN_HUGGING_FACE = [
     *(Patch(_ACCELERATOR, name, _prepare, "Converts the optimizer, and casts fp32 weights to bf16 + δ",
-            detect.asks_without_engine) for name in ("prepare", "prepare_optimizer")),
+            detect.asks_without_engine) for name in ("prepare", "prepare_model", "prepare_optimizer")),
     Patch("transformers.trainer_callback:CallbackHandler", "on_train_begin", trainer_log.on_train_begin,
           "Has the steps that are logged measure the metrics", detect.holds_collage_optimizer),
     Patch(_TRAINER, "log", trainer_log.log, "Adds the metrics to the log", detect.holds_collage_optimizer),

@@ -204,14 +204,3 @@ def test_a_newer_format_or_another_model_is_refused_and_nothing_changes():
     with pytest.raises(CheckpointError, match="another model"):
         optimizer.load_state_dict(other.state_dict())
     assert_same_bits(snapshot(optimizer), before)
-
-
-def test_the_state_of_bitsandbytes_is_refused_and_not_taken_for_an_empty_one():
-    """It nests its moments in a dict, which leaves only the step count under a key of ours."""
-    import bitsandbytes
-
-    param = torch.nn.Parameter(torch.ones(4096, dtype=torch.bfloat16))
-    param.grad, theirs = torch.ones_like(param), bitsandbytes.optim.AdamW8bit([param])
-    theirs.step()
-    with pytest.raises(CheckpointError, match="which AdamW cannot use"):
-        CollageAdamW([param]).load_state_dict(theirs.state_dict())

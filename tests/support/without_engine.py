@@ -15,8 +15,9 @@ from support.trainer import forget_earlier_cases
 FSDP = {
     "fsdp2": {"state_dict_type": "SHARDED_STATE_DICT"},
     "fsdp2-full": {"state_dict_type": "FULL_STATE_DICT"},
+    "fsdp2-offload": {"state_dict_type": "SHARDED_STATE_DICT", "cpu_offload": True},
 }
-RANKS = {"one": 1, "ddp": 2, "fsdp2": 2, "fsdp2-full": 2}
+RANKS = {"one": 1, "ddp": 2, **dict.fromkeys(FSDP, 2)}
 
 
 TINY = {"hidden_size": 8, "intermediate_size": 5}
@@ -30,14 +31,18 @@ def is_simulated():
     return hasattr(torch, "sim")
 
 
-def begin(mode):
+def is_on_cpu():
+    return not (is_simulated() or torch.cuda.is_available())
+
+
+def begin(layout, mode):
     """Starts afresh, as a new process with DS_COLLAGE=mode would."""
     forget_earlier_cases()
     for name in [name for name in os.environ if name.startswith("FSDP_")]:
         del os.environ[name]
     os.environ["DS_COLLAGE"] = mode or ""
     if is_simulated():
-        as_gpu.install()
+        as_gpu.install(distributed=layout != "one")
     _ds_collage_autoload.watch()
 
 
@@ -48,10 +53,10 @@ def llama(dtype=torch.float32, **changes):
 
 
 def trainer(folder, layout, mode, model=None, made=None, fsdp=None, **changes):
-    begin(mode)
+    begin(layout, mode)
     settings = {"bf16": True, "max_steps": 4, "save_steps": 2, "logging_steps": 1, "learning_rate": 1e-5}
     settings |= {"per_device_train_batch_size": 2, "weight_decay": 0.1, "optim": "adamw_torch", "report_to": []}
-    settings |= {"use_cpu": not (is_simulated() or torch.cuda.is_available()), "dataloader_pin_memory": False}
+    settings |= {"use_cpu": is_on_cpu(), "dataloader_pin_memory": False}
     settings["ddp_find_unused_parameters"] = False  # which needs pinned memory
     if layout in FSDP:
         settings |= {"fsdp": True, "fsdp_config": FSDP[layout] | (fsdp or {})}
@@ -76,7 +81,8 @@ def snapshot(model, optimizer):
     for name, param in model.named_parameters():
         has_delta = hasattr(optimizer, "full_precision") and param in trained
         weights[name] = whole(optimizer.full_precision(param) if has_delta else param.float())
-        for key, value in optimizer.state.get(param, {}).items():
+        is_readable = has_delta or type(optimizer) is torch.optim.AdamW
+        for key, value in optimizer.state.get(param, {}).items() if is_readable else ():
             state[f"{name}/{key}"] = (
                 whole(value.float()) if isinstance(value, torch.Tensor) else torch.tensor(int(value))
             )

@@ -1,0 +1,272 @@
+"""DS_COLLAGE in plain Accelerate scripts."""
+
+import copy
+import math
+import pickle
+import sys
+
+import pytest
+import torch
+from accelerate import Accelerator, FullyShardedDataParallelPlugin
+from accelerate.utils import ProjectConfiguration
+
+from ds_collage import CollageAdamW
+from support import processes
+from support import without_engine as jobs
+
+
+def _accelerator(layout, mode="exact", mixed_precision="bf16", **options):
+    jobs.begin(layout, mode)
+    if layout in jobs.FSDP:
+        options["fsdp_plugin"] = FullyShardedDataParallelPlugin(fsdp_version=2, **jobs.FSDP[layout])
+    return Accelerator(mixed_precision=mixed_precision, cpu=jobs.is_on_cpu(), **options)
+
+
+def _model(dtype=torch.bfloat16):
+    torch.manual_seed(0)
+    return torch.nn.Sequential(torch.nn.Linear(16, 33), torch.nn.Tanh(), torch.nn.Linear(33, 16)).to(dtype)
+
+
+def _backward(accelerator, model, step, scale=1.0):
+    inputs = torch.randn(8, 16, generator=torch.Generator().manual_seed(2 * step + accelerator.process_index))
+    inputs = inputs.to(accelerator.device, torch.bfloat16)
+    accelerator.backward((model(inputs).float() - inputs).square().mean() * scale)
+
+
+def _train(accelerator, model, optimizer, steps):
+    for step in steps:
+        _backward(accelerator, model, step)
+        optimizer.step()
+        optimizer.zero_grad()
+    return jobs.snapshot(accelerator.unwrap_model(model), optimizer)
+
+
+def _in_each_order():
+    results = []
+    for order in ("together", "model first", "optimizer first"):
+        accelerator, model = _accelerator("ddp"), _model(torch.float32)
+        if torch.distributed.get_rank():  # DDP replaces these with rank 0's, so their low bits must go too
+            torch.nn.init.normal_(model[0].weight)
+        optimizer = torch.optim.AdamW(model.parameters(), lr=1e-5)
+        if order == "together":
+            model, optimizer = accelerator.prepare(model, optimizer)
+        elif order == "model first":
+            model, optimizer = accelerator.prepare_model(model), accelerator.prepare_optimizer(optimizer)
+        else:
+            optimizer, model = accelerator.prepare(optimizer), accelerator.prepare(model)
+        assert {param.dtype for param in model.parameters()} == {torch.bfloat16}
+        results.append(_train(accelerator, model, optimizer, range(3)))
+    return results
+
+
+def test_the_order_of_prepare_changes_no_bit_and_ddp_still_reduces(ranks):
+    first, second = jobs.pool(ranks, "ddp").run(_in_each_order)
+    for result in (*first, *second):
+        jobs.assert_same(result, first[0])
+
+
+def _with_uneven_inputs():
+    accelerator, model = _accelerator("ddp"), _model()
+    model, optimizer = accelerator.prepare(model, torch.optim.AdamW(model.parameters()))
+    with torch.distributed.algorithms.Join([model]):
+        return _train(accelerator, model, optimizer, range(1 + accelerator.process_index))["state"]["0.bias/step"]
+
+
+def test_ranks_may_take_different_numbers_of_steps_under_join(ranks):
+    assert ranks(2).run(_with_uneven_inputs) == [1, 2]
+
+
+def _with_groups_scheduler_and_hooks():
+    accelerator, model, calls = _accelerator("one", "compact8"), _model(), []
+    groups = [{"params": model[0].parameters(), "lr": 0.5, "label": "first"}, {"params": model[2].parameters()}]
+    own = torch.optim.AdamW(groups, lr=0.25, weight_decay=0.2, fused=True)
+    own.register_step_post_hook(lambda *_: calls.append(scheduler.get_last_lr()))
+    model, optimizer, scheduler = accelerator.prepare(model, own, torch.optim.lr_scheduler.StepLR(own, 1, 0.5))
+    for step in range(2):
+        _train(accelerator, model, optimizer, [step])
+        scheduler.step()
+    assert type(own) is CollageAdamW and optimizer.optimizer is own and calls == [[0.5, 0.25], [0.25, 0.125]]
+    assert own.param_groups[0]["label"] == "first" and own.param_groups[1]["weight_decay"] == 0.2
+    pickle.dumps(accelerator.unwrap_model(model, keep_fp32_wrapper=False))
+
+    # torch's AdamW would take the codes of a state dict that the script saves by hand for moments.
+    saved, before = copy.deepcopy(optimizer.state_dict()), jobs.snapshot(model, own)
+    stock = torch.optim.AdamW([{"params": group["params"]} for group in own.param_groups])
+    stock.load_state_dict(copy.deepcopy(saved))
+    _backward(accelerator, model, 0)
+    with pytest.raises(KeyError, match="exp_avg"):
+        stock.step()
+    own.state.clear()
+    optimizer.load_state_dict(saved)
+    jobs.assert_same(jobs.snapshot(model, own), before)
+
+
+def test_groups_scheduler_hooks_and_state_dicts_carry_over(ranks):
+    jobs.pool(ranks, "one").run(_with_groups_scheduler_and_hooks)
+
+
+def _clipped(layout):
+    """The norm, and the first moment over its value in fp64. After one step that is the clipped gradient."""
+    accelerator, model = _accelerator(layout, "fp32-moments"), _model()
+    model, optimizer = accelerator.prepare(model, torch.optim.AdamW(model.parameters(), betas=(0.0, 0.9)))
+    _backward(accelerator, model, 0, scale=100)
+    grads = torch.cat([jobs.whole(param.grad).double().flatten() for param in model.parameters()])
+    norm = accelerator.clip_grad_norm_(model.parameters(), 0.37)
+    optimizer.step()
+    moments = torch.cat([jobs.whole(optimizer.state[param]["exp_avg"]).flatten() for param in model.parameters()])
+    assert norm.item() == pytest.approx(grads.norm().item(), rel=1e-6) and norm > 1
+    torch.testing.assert_close(moments.double(), grads * 0.37 / grads.norm(), rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize("layout", ["one", "fsdp2"])
+def test_clipping_is_as_accurate_as_in_fp32(ranks, layout):
+    jobs.pool(ranks, layout).run(_clipped, layout)
+
+
+def _clipping_twice_and_discarding():
+    accelerator, model = _accelerator("one", "fp32-moments"), _model()
+    model, optimizer = accelerator.prepare(model, torch.optim.AdamW(model.parameters(), betas=(0.0, 0.9)))
+    norms = []
+    for limits in ([0.5, 0.25], [0.25, 0.5], ["discard"]):
+        _backward(accelerator, model, 0, scale=100)
+        for limit in limits:
+            accelerator.clip_grad_norm_(model.parameters(), 0.001 if limit == "discard" else limit)
+        if limits == ["discard"]:
+            optimizer.zero_grad()
+            _backward(accelerator, model, 0, scale=100)
+        optimizer.step()
+        norms.append(math.hypot(*(state["exp_avg"].norm().item() for state in optimizer.state.values())))
+        optimizer.zero_grad()
+    return norms
+
+
+def test_a_second_clip_adds_to_the_first_and_discarded_gradients_take_their_clip_along(ranks):
+    norms = jobs.pool(ranks, "one").run(_clipping_twice_and_discarding)[0]
+    assert norms[:2] == pytest.approx([0.25, 0.25], rel=0.01) and norms[2] > 1
+
+
+def _with_a_bad_step(layout, folder, value):
+    accelerator, model = _accelerator(layout), _model()
+    own = torch.optim.AdamW(model.parameters())
+    model, optimizer, scheduler = accelerator.prepare(model, own, torch.optim.lr_scheduler.StepLR(own, 1))
+    before = _train(accelerator, model, optimizer, [0])
+    _backward(accelerator, model, 1)
+    if accelerator.process_index == accelerator.num_processes - 1:
+        grad = next(model.parameters()).grad
+        getattr(grad, "_local_tensor", grad)[0, 0] = value
+    with jobs.warnings_of_ours() as warned:
+        accelerator.clip_grad_norm_(model.parameters(), 1.0)
+        optimizer.step(), scheduler.step(), optimizer.zero_grad()
+    jobs.assert_same(jobs.snapshot(accelerator.unwrap_model(model), optimizer), before)
+    assert accelerator.optimizer_step_was_skipped and scheduler.scheduler.last_epoch == 0
+    assert ("skipped a step" in "".join(warned)) == accelerator.is_main_process
+    accelerator.save_state(folder)
+    own.skipped_steps = 0
+    accelerator.load_state(folder, map_location="cpu")
+    after = _train(accelerator, model, optimizer, [2])
+    assert own.skipped_steps == 1 and not accelerator.optimizer_step_was_skipped
+    assert jobs.flat(after["weights"]).isfinite().all() and after["state"]["0.weight/step"] == 2
+
+
+@pytest.mark.parametrize(("layout", "value"), [("one", math.nan), ("ddp", math.inf), ("fsdp2", math.nan)])
+def test_a_step_that_is_not_finite_on_one_rank_is_skipped_on_all_and_counted(ranks, tmp_path, layout, value):
+    jobs.pool(ranks, layout).run(_with_a_bad_step, layout, tmp_path, value)
+
+
+def _saved_and_resumed(layout, folder, resume):
+    """With a frozen weight and, where Accelerate allows it, two optimizers."""
+    project = ProjectConfiguration(str(folder), automatic_checkpoint_naming=True, iteration=9)
+    accelerator, model = _accelerator(layout, "compact7", project_config=project), _model(torch.float32)
+    model[0].bias.requires_grad_(False)
+    groups = [model.parameters()] if layout in jobs.FSDP else [model[0].parameters(), model[2].parameters()]
+    optimizers = [torch.optim.AdamW(params, lr=1e-5) for params in groups]
+    model[0].bias.data = model[0].bias.data.bfloat16()  # the simulated device has no autocast
+    model, *optimizers = accelerator.prepare(model, *optimizers)
+    if resume:
+        accelerator.load_state(map_location="cpu")  # safetensors does not know the simulated device
+    for step in range(2 if resume else 0, 4):
+        _backward(accelerator, model, step)
+        for optimizer in optimizers:
+            optimizer.step(), optimizer.zero_grad()
+        if step < 2:
+            accelerator.save_state()
+    return [jobs.snapshot(accelerator.unwrap_model(model), optimizer) for optimizer in optimizers]
+
+
+@pytest.mark.parametrize("layout", ["ddp", "fsdp2"])
+def test_load_state_resumes_bit_for_bit_from_the_newest_save(ranks, command, tmp_path, layout):
+    unbroken, resumed = (jobs.pool(ranks, layout).run(_saved_and_resumed, layout, tmp_path, on) for on in (False, True))
+    for first, second in zip(unbroken[0], resumed[-1], strict=True):
+        jobs.assert_same(first, second)
+    assert command("verify", tmp_path / "checkpoints" / "checkpoint_10")[0] == 0
+
+
+def _resuming_before_prepare():
+    accelerator, model = _accelerator("one"), _model(torch.float32)
+    own = torch.optim.AdamW(model.parameters(), lr=1e-5)
+    model(torch.ones(16)).sum().backward()
+    jobs.begin("one", None), own.step(), own.zero_grad()
+    before, accelerator = jobs.snapshot(model, own), _accelerator("one")
+    after = jobs.snapshot(*accelerator.prepare(model, own))
+    torch.testing.assert_close(after["weights"], before["weights"], rtol=0, atol=0)
+    for key, value in before["state"].items():
+        torch.testing.assert_close(after["state"][key], value, rtol=2**-8, atol=0, check_dtype=False)
+
+
+def test_an_adamw_that_has_state_keeps_it(ranks):
+    jobs.pool(ranks, "one").run(_resuming_before_prepare)
+
+
+def _warnings_of_a_job_that_prepares_only_the_model():
+    accelerator, model = _accelerator("one"), _model()
+    with jobs.warnings_of_ours() as warned:
+        _train(accelerator, accelerator.prepare(model), torch.optim.AdamW(model.parameters()), range(2))
+    return warned
+
+
+def test_an_optimizer_that_is_never_prepared_gets_one_warning(ranks):
+    (message,) = jobs.pool(ranks, "one").run(_warnings_of_a_job_that_prepares_only_the_model)[0]
+    assert "DS_COLLAGE is set, but this AdamW trains without ds-collage" in message
+
+
+def _error_of_prepare(layout, modes):
+    accelerator, model = _accelerator(layout, modes[torch.distributed.get_rank()]), _model()
+    with pytest.raises((ValueError, RuntimeError)) as error:
+        accelerator.prepare(model, torch.optim.AdamW(model.parameters()))
+    return str(error.value)
+
+
+def test_a_misspelt_mode_and_ranks_that_disagree_are_errors(ranks):
+    assert "Did you mean 'compact8'" in jobs.pool(ranks, "one").run(_error_of_prepare, "one", ["compat8"])[0]
+    messages = jobs.pool(ranks, "ddp").run(_error_of_prepare, "ddp", ["exact", "compact8"])
+    assert all("The ranks disagree" in message for message in messages)
+
+
+SCRIPT = """
+import os, sys, torch
+from accelerate import Accelerator
+
+if late := os.environ.get("LATE"):
+    os.environ["DS_COLLAGE"] = late
+torch.manual_seed(0)
+accelerator, model = Accelerator(mixed_precision="bf16"), torch.nn.Linear(8, 8)
+model, optimizer = accelerator.prepare(model, torch.optim.AdamW(model.parameters()))
+accelerator.backward(model(torch.ones(8, device=accelerator.device)).sum())
+accelerator.clip_grad_norm_(model.parameters(), 0.1)
+optimizer.step()
+is_patched = hasattr(Accelerator.prepare, "__wrapped__")
+ours = [name for name in sys.modules if name.startswith("ds_collage")]
+print("result", type(optimizer.optimizer).__name__, is_patched, bool(ours), model.weight.tolist())
+"""
+
+
+@pytest.mark.slow
+def test_a_fresh_process_is_untouched_without_the_variable_and_never_ignores_it():
+    def run(**variables):
+        output = processes.run(sys.executable, "-c", SCRIPT, **variables)
+        return next(line for line in output.splitlines() if line.startswith("result")), output
+
+    without_package, output = run(DS_COLLAGE="exact", DS_COLLAGE_AUTOLOAD=0)
+    assert "DS_COLLAGE is set, but this job ran without ds-collage" in output
+    assert without_package.startswith("result AdamW False False") and run()[0] == without_package
+    assert run(LATE="compact8")[0].startswith("result CollageAdamW")
