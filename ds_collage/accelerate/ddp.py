@@ -4,7 +4,7 @@ import weakref
 from collections.abc import Iterable
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
 _WRAPPERS = weakref.WeakSet[DistributedDataParallel]()
@@ -15,7 +15,7 @@ def remember(prepared: Iterable[Any]) -> None:
     _WRAPPERS.update(module for module in modules if isinstance(module, DistributedDataParallel))
 
 
-def rebuild_reducers(cast: set[Tensor]) -> None:
+def rebuild_reducers(cast: set[Any]) -> None:
     """Has DDP make new buckets and hooks. After a cast the old ones would reduce nothing, without an error."""
     for ddp in _WRAPPERS:
         if not cast.isdisjoint(ddp.parameters()):

@@ -52,11 +52,24 @@ def _completed_batch(layout: dict[str, Any], flags: dict[str, Any], total: int |
 
 def configured(args: argparse.Namespace, model_config: Any) -> Any:
     """Returns what --config says, or without it the built-in loop's settings."""
+    from ds_collage.config.launch_files import WithoutEngine
     from ds_collage.memory import zero_settings
     from ds_collage.training import architectures
 
     path, hidden = getattr(args, "config", None), architectures.hidden_size(model_config)
-    return zero_settings.read(path, hidden) if path else zero_settings.of_the_built_in_loop(hidden)
+    found = zero_settings.read(path, hidden) if path else zero_settings.of_the_built_in_loop(hidden)
+    if (backend := getattr(args, "backend", None)) and path and (backend == "deepspeed") != (found.fsdp is None):
+        raise ValueError(
+            f"--backend {backend} does not go with {path}, which is {'not ' * bool(found.fsdp)}for DeepSpeed."
+        )
+    if backend in ("ddp", "fsdp2"):
+        found = found if path else zero_settings.without_engine(WithoutEngine(is_sharded=False), hidden)
+        found.layout |= {"zero": 3} if backend == "fsdp2" else {"zero": 0, "offload": False}
+    if found.fsdp and (of_deepspeed := given(args).keys() & {"zero", "tp", "pp", "group_size"}):
+        raise ValueError(f"--{min(of_deepspeed).replace('_', '-')} is for DeepSpeed. Without it, choose a --backend.")
+    if found.fsdp and args.offload and not found.layout["zero"]:
+        raise ValueError("Without DeepSpeed, --offload needs --backend fsdp2.")
+    return found
 
 
 def job(args: argparse.Namespace, training: Any, configured: Any, notes: list[str]) -> Any:
@@ -78,5 +91,7 @@ def job(args: argparse.Namespace, training: Any, configured: Any, notes: list[st
         raise ValueError(f"A {training.config.model_type} model has no activation checkpointing.")
     if workload.positions and layout.seq_len > workload.positions:
         notes.append(f"The model has only {workload.positions} positions. This plan is for one with enough.")
-    planned = plan.PlannedJob(workload, layout, settings, configured.mode or "plus")
+    if configured.fsdp and layout.gpus % configured.fsdp.replicas:
+        raise ValueError(f"--gpus must be a multiple of the config's dp_replicate_size of {configured.fsdp.replicas}.")
+    planned = plan.PlannedJob(workload, layout, settings, configured.mode or "plus", fsdp=configured.fsdp)
     return planned if configured.ds_config or "group_size" in flags else plan.with_stocks_best_groups(planned)

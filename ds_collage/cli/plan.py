@@ -20,6 +20,11 @@ def add_commands(commands: Any) -> None:
     layout_flags.add_flags(parser, needs_model=True)
     add = parser.add_argument
     add("--config", type=Path, metavar="FILE", help="your ds_config or Accelerate config; flags override it")
+    add(
+        "--backend",
+        choices=["deepspeed", "ddp", "fsdp2"],
+        help="ddp includes one GPU (default: the config's, or deepspeed)",
+    )
     memory = parser.add_mutually_exclusive_group().add_argument
     memory("--gpu", type=values.known_card, metavar="NAME", help=", ".join(CARDS))
     memory("--gpu-memory", type=values.memory_size, metavar="SIZE", help="what each offers; GB is GiB (default: 80GB)")
@@ -64,13 +69,14 @@ def _job(args: argparse.Namespace, notes: list[str]) -> tuple[Any, Any]:
         raise ValueError(f"--images needs a model with a vision tower, and {config.model_type} has none.")
     if hasattr(config, "vision_config") and not args.images:
         notes.append("This plan is for text alone. --images adds the vision tower's activations.")
+    configured = layout_flags.configured(args, config)
     recipe = Recipe(
         chunked_loss=args.loss == "chunked",
         triton=args.gpu is not None,
         reference_model=args.reference_model,
         before_ampere=args.gpu is not None and args.gpu.before_ampere,
+        autocast=configured.fsdp is not None,
     )
-    configured = layout_flags.configured(args, config)
     attention, fp16 = _attention(args, config), configured.settings.fp16
     training = Training(config, lora, attention, args.images, recipe, configured.fp32_modules, fp16)
     job = layout_flags.job(args, training, configured, notes)
@@ -83,7 +89,8 @@ def _modes_to_show(args: argparse.Namespace, job: Any, refusals: dict[str, str],
     for mode in args.mode or [job.mode]:
         if mode in refusals:
             raise ValueError(f"Training would refuse this job in mode {mode}. {refusals[mode]}")
-    usual = [job.mode, *(_BESIDE_FP16 if job.settings.fp16 else _BESIDE_A_CONFIG)] if args.config else _USUAL_MODES
+    usual = [job.mode, *(_BESIDE_FP16 if job.settings.fp16 else _BESIDE_A_CONFIG)]
+    usual = usual if args.config or job.fsdp else [*_USUAL_MODES]
     names = list(dict.fromkeys(args.mode or usual))
     if left_out := [mode for mode in names if mode in refusals]:
         notes.append(f"Training would refuse {', '.join(left_out)} with this config. {refusals[left_out[0]]}")
@@ -144,11 +151,14 @@ def _title(name: str, job: Any, capacity: int) -> str:
     layout, workload = job.layout, job.workload
     adapters = f", and {workload.trainable / 1e6:.1f}M in LoRA" if workload.training.lora else ""
     sequence = f" × sequence {layout.sp}" if layout.sp > 1 else ""
+    split = f"data {layout.data_parallel // layout.sp}{sequence} × tensor {layout.tp} × pipeline {layout.pp}, "
+    split += f"ZeRO {layout.zero}"
+    if job.fsdp:
+        split = f"{'FSDP2' if layout.zero else 'DDP' if layout.gpus > 1 else 'one device'} without DeepSpeed"
     return (
         f"{name} ({workload.parameters / 1e9:.2f}B parameters{adapters}) on {layout.gpus} × "
         f"{_messages.gib(capacity)} GiB\n"
-        f"data {layout.data_parallel // layout.sp}{sequence} × tensor {layout.tp} × pipeline {layout.pp}, "
-        f"ZeRO {layout.zero}, micro-batch {layout.micro_batch} × {layout.seq_len} tokens, "
+        f"{split}, micro-batch {layout.micro_batch} × {layout.seq_len} tokens, "
         f"accumulation {layout.accumulation}. Predicted, not measured."
     )
 
@@ -163,7 +173,10 @@ def _run(args: argparse.Namespace) -> None:
     layout, workload, capacity = job.layout, job.workload, args.gpu_memory or job.card.bytes
     refusals = configured.refusals(layout.zero)
     modes = _by_mode(job, _modes_to_show(args, job, refusals, notes), capacity)
-    caveats = [*(caveat for stage in workload.stages(layout) for caveat in stage.part.caveats), *configured.caveats]
+    stages = [stage for mode in modes for stage in job.changed(mode).stages]
+    caveats = [*(caveat for stage in stages for caveat in stage.part.caveats), *configured.caveats]
+    if job.fsdp and layout.zero and args.reference_model:
+        caveats.append("the plan leaves out the gathered weights of the reference model")
     caveats = [f"Rough: {caveat}." for caveat in dict.fromkeys(caveats)]
     notes += advice.on_the_job(job) + advice.on_the_peaks(job, list(modes), capacity)
     suggestion = None if modes[job.mode]["fits"] else _advice(job, capacity, refusals)
@@ -177,4 +190,5 @@ def _run(args: argparse.Namespace) -> None:
     report = {"mode": job.mode, **modes[job.mode], "model": args.model, "parameters": workload.parameters}
     report |= {"trainable_parameters": workload.trainable, "activation_bytes": plan.kept_for_backward(job)}
     report |= {"capacity_bytes": capacity, "rough": bool(caveats), "notes": notes + caveats, "advice": suggestion}
+    report["backend"] = "deepspeed" if not job.fsdp else "fsdp2" if layout.zero else "ddp"
     print(values.as_json(report | {"layout": dataclasses.asdict(layout), "modes": modes}))

@@ -1,4 +1,4 @@
-"""Reads the file that configures a DeepSpeed job: a ds_config, or Accelerate's config, which makes or names one."""
+"""Reads the file that configures a job: a ds_config, or Accelerate's config, which may make or name one."""
 
 import re
 import reprlib
@@ -28,22 +28,53 @@ _SETTINGS: dict[str, tuple[tuple[str, ...], Any]] = {
 _LAUNCHER_KEYS = re.compile(r"zero3_init_flag|deepspeed_(hostfile|multinode_launcher|\w+_filter|moe_layer_cls_names)")
 
 
+_FSDP_KEYS = re.compile(
+    r"fsdp_(version|offload_params|min_num_params|sharding_strategy|reshard_after_forward|auto_wrap_policy|"
+    r"transformer_layer_cls_to_wrap|backward_prefetch(_policy)?|state_dict_type|forward_prefetch|use_orig_params|"
+    r"cpu_ram_efficient_loading|sync_module_states|activation_checkpointing(_offload)?|ignored_modules)"
+)
+
+
+@dataclass(frozen=True)
+class Fsdp:
+    """How FSDP2 shards a job without an engine, if it does."""
+
+    reshards: bool = True  # reshard_after_forward
+    wraps_layers: bool = True
+    replicas: int = 1
+
+
+@dataclass
+class WithoutEngine:
+    """An Accelerate config for one device, DDP or FSDP2."""
+
+    is_sharded: bool
+    fsdp: Fsdp = Fsdp()
+    offload: bool = False
+    activation_checkpointing: bool = False
+    not_planned: list[str] = field(default_factory=list)  # keys that change the job's memory in other ways
+
+
 @dataclass
 class LaunchFile:
     ds_config: dict[str, Any]
     from_accelerate: bool = False
     processes: int | None = None
     notes: list[str] = field(default_factory=list)
+    without_engine: WithoutEngine | None = None
 
 
-def read(path: Path, known: rules.KnownKeys) -> LaunchFile:
+def read(path: Path, known: rules.KnownKeys, needs_engine: bool = True) -> LaunchFile:
     """Reads either kind of file. Raises ValueError for any other kind, all of whose keys DeepSpeed would ignore."""
     text = reading.read_text(path)
     settings = _parse_yaml(text, path) if _ACCELERATE_YAML.search(text) else reading.parse(text, path)
     if not settings.keys() & _ACCELERATE_KEYS:
         _check_is_ds_config(settings, path, known, has_braces="{" in text)
         return LaunchFile(settings)
+    kind = _distributed_type(settings)
     try:
+        if not needs_engine and (kind in ("NO", "FSDP") or kind.startswith("MULTI_")):
+            return _without_engine(settings, kind)
         return _from_accelerate(settings, path.parent, known)
     except ValueError as error:
         raise ValueError(f"In the Accelerate config {path}: {error}") from error
@@ -94,9 +125,49 @@ def _count(block: dict[str, Any], key: str) -> int | None:
     return int(float(value))
 
 
+def _distributed_type(settings: dict[str, Any]) -> str:
+    kind = settings.get("distributed_type", "DEEPSPEED" if settings.get("deepspeed_config") else "NO")
+    return (
+        "NO" if kind is False else kind.upper() if isinstance(kind, str) else reprlib.repr(kind)
+    )  # YAML's NO is false
+
+
+def _flag(block: dict[str, Any], key: str, default: bool) -> bool:
+    if (word := str(block.get(key, default)).lower()) not in ("true", "false", "1", "0"):
+        raise ValueError(f"{key} must be true or false, but is {reprlib.repr(block[key])}.")
+    return word in ("true", "1")
+
+
+def _without_engine(settings: dict[str, Any], kind: str) -> LaunchFile:
+    processes, precision, notes = _count(settings, "num_processes"), settings.get("mixed_precision"), []
+    parallelism, found = _block(settings, "parallelism_config"), WithoutEngine(kind == "FSDP")
+    replicas, tp, cp = (_count(parallelism, f"parallelism_config_{n}_size") or 1 for n in ("dp_replicate", "tp", "cp"))
+    if precision == "fp16" or tp > 1:
+        remedy = "mixed_precision: bf16" if tp == 1 else "parallelism_config_tp_size: 1"
+        raise ValueError(f"without DeepSpeed, ds-collage needs {remedy}.")
+    if precision != "bf16":
+        notes.append("The config's mixed_precision is not bf16. This plan is for bf16.")
+    if found.is_sharded:
+        block = _block(settings, "fsdp_config")
+        for key in [*filter(_FSDP_KEYS.fullmatch, map(str, settings)), *block]:
+            if key not in block or not _FSDP_KEYS.fullmatch(key):
+                raise ValueError(f"{key!r} is unknown or misplaced. FSDP's keys begin with fsdp_, under fsdp_config.")
+        if _count(block, "fsdp_version") != 2:
+            raise ValueError("it is for FSDP1, which keeps fp32 weights. Set fsdp_version: 2 in fsdp_config.")
+        policy = str(block.get("fsdp_auto_wrap_policy", "NO_WRAP")).upper()
+        found.fsdp = Fsdp(_flag(block, "fsdp_reshard_after_forward", True), policy != "NO_WRAP", replicas)
+        found.offload = _flag(block, "fsdp_offload_params", False)
+        found.activation_checkpointing = _flag(block, "fsdp_activation_checkpointing", False)
+        found.not_planned += [
+            key for key in ("fsdp_ignored_modules", "fsdp_activation_checkpointing_offload") if block.get(key)
+        ]
+        found.not_planned += [policy] * (policy not in ("NO_WRAP", "TRANSFORMER_BASED_WRAP"))
+    found.not_planned += ["parallelism_config_cp_size"] * (cp > 1)
+    return LaunchFile({}, True, 1 if kind == "NO" else processes, notes, found)
+
+
 def _check_keys(settings: dict[str, Any], block: dict[str, Any]) -> None:
-    kind = settings.get("distributed_type", "DEEPSPEED" if block else "NO")
-    if not isinstance(kind, str) or kind.upper() != "DEEPSPEED":
+    if (kind := _distributed_type(settings)) != "DEEPSPEED":
         raise ValueError(f"its distributed_type is {reprlib.repr(kind)}, and this command needs a DEEPSPEED job.")
     for key in settings.keys() & {*_SETTINGS, _FILE_KEY}:
         raise ValueError(f"{key} stands at the top level. Indent it under deepspeed_config.")

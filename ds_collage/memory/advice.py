@@ -16,6 +16,7 @@ _FOR_BF16, _FOR_FP16 = ("exact", "compact9", "compact8", "compact7"), ("plus",)
 _WORDS = {
     "mode": "mode {}",
     "zero": "ZeRO stage {}",
+    "backend": "FSDP2",
     "activation_checkpointing": "activation checkpointing",
     "offload": "optimizer offload",
     "gpus": "{} GPUs",
@@ -43,7 +44,7 @@ def _combinations(job: PlannedJob, refused: Container[str]) -> Iterator[dict[str
     can_turn_on_checkpointing = job.workload.can_checkpoint and not layout.activation_checkpointing
     choices: dict[str, Any] = {
         "mode": [mode for mode in offered if mode not in refused and job.changed(mode).state_bytes < job.state_bytes],
-        "zero": range(layout.zero + 1, 4 if layout.pp == 1 else 2),
+        "zero": [3] * (not layout.zero) if job.fsdp else range(layout.zero + 1, 4 if layout.pp == 1 else 2),
         "activation_checkpointing": [True] if can_turn_on_checkpointing else [],
         "offload": [] if layout.offload else [True],
     }
@@ -63,6 +64,8 @@ def least_change(job: PlannedJob, capacity: int, refused: Container[str]) -> Adv
         for changes in combinations:
             changes = changes | ({"gpus": gpus} if gpus > job.layout.gpus else {})
             if (peak := plan.peak(job.changed(**changes))).bytes <= capacity:
+                if job.fsdp and changes.pop("zero", None):
+                    changes["backend"] = "fsdp2"
                 return Advice(changes, peak)
         gpus *= 2
     return None
@@ -74,15 +77,24 @@ _MOST_PER_COMMUNICATOR = 1.6e9
 
 def on_the_job(job: PlannedJob) -> list[str]:
     """Returns notes on what the plan assumes about this job."""
-    training, settings, part = job.workload.training, job.settings, job.workload.stages(job.layout)[0].part
+    training, settings, part = job.workload.training, job.settings, job.stages[0].part
     remarks = []
     if job.card.before_ampere and not settings.fp16:
-        remarks.append("This GPU has no bf16. Enable fp16 in the config, which works with the modes plus and light.")
+        config = "a ds_config" if job.fsdp else "the config"
+        remarks.append(f"This GPU has no bf16. Enable fp16 in {config}, which works with the modes plus and light.")
     if settings.stock_master_bytes == 2 and job.layout.zero:
         moments = " and moments" if settings.stock_moment_bytes == 2 else ""
         remarks.append(
             f"{STOCK_MODE} stands for stock DeepSpeed with this config, which has 16-bit master weights{moments}. "
             "Small updates are lost that way, and ds-collage keeps them."
+        )
+    if job.fsdp and not training.lora:
+        stock = "Accelerate's FSDP2 makes of any model" if job.layout.zero else "TRL and LLaMA-Factory load by default"
+        remarks.append(f"{STOCK_MODE} stands for torch's AdamW on fp32 weights, which {stock}.")
+    if job.fsdp and job.layout.zero and job.layout.accumulation > 1:
+        remarks.append(
+            "While it accumulates, each rank holds the whole gradient. With "
+            '--accelerator_config \'{"gradient_accumulation_kwargs": {"sync_each_batch": true}}\' it holds its share.'
         )
     if training.recipe.reference_model:
         remarks.append("For DPO, --micro-batch counts the chosen and the rejected sequences: twice the pairs.")

@@ -1,5 +1,6 @@
 """Predicts the peak memory of the fullest device. docs/memory.md gives each term's source."""
 
+import collections
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
@@ -7,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ds_collage.memory import gathering, optimizer_state
+from ds_collage.config.launch_files import Fsdp
+from ds_collage.memory import gathering, optimizer_state, without_engine
 from ds_collage.memory.cards import Card
 from ds_collage.memory.layout import Layout
 from ds_collage.memory.reducing import Held, Reduction
@@ -36,6 +38,13 @@ class PlannedJob:
     mode: str
     runtime_bytes: int | None = None  # by default, what is assumed for the card and the layout
     card: Card = Card(80)
+    fsdp: Fsdp | None = None  # set for any job without an engine; stage 0 is then DDP, and 3 is FSDP2
+
+    @property
+    def stages(self) -> list[PipelineStage]:
+        # Without an engine or sharding, what stands for master weights is a model in fp32.
+        in_fp32 = bool(self.fsdp) and self.mode == STOCK_MODE and not self.layout.zero
+        return self.workload.stages(self.layout, in_fp32 and not self.workload.training.lora)
 
     @property
     def runtime(self) -> int:
@@ -133,14 +142,41 @@ def _candidates(job: PlannedJob, stage: PipelineStage, line: Timeline) -> Iterat
         yield Peak(moment, stage.index, parts, round(host))
 
 
+def _peak_without_engine(job: PlannedJob, stage: PipelineStage, line: Timeline) -> Iterator[Peak]:
+    assert job.fsdp
+    layout, training = job.layout, job.workload.training
+    share = layout.gpus // job.fsdp.replicas if layout.zero else 1
+    # Accelerate's FSDP2 casts a stock job's trained weights up, and peft makes adapters in fp32.
+    trained_bytes = 4 if job.mode == STOCK_MODE or training.lora else 2
+    lasting = collections.defaultdict[str, float](float)
+    for weight in stage.weights.values():
+        itemsize, count = trained_bytes if weight.trains and layout.zero else weight.itemsize, weight.size / share
+        lasting["weights"] += count * itemsize
+        if training.recipe.reference_model and not (training.lora and weight.trains):
+            lasting[REFERENCE_PART] += count * weight.itemsize
+        if weight.trains:
+            mode = "bf16" if job.mode == STOCK_MODE else job.mode  # torch's moments have their weight's dtype
+            for part, size in optimizer_state.per_parameter(mode, layout, job.settings, itemsize)._asdict().items():
+                lasting[part] += count * size
+    any_size = dataclasses.replace(layout, seq_len=0, micro_batch=0)
+    held = without_engine.held(stage, line.events, any_size, job.fsdp, trained_bytes)
+    moment, passing = _fullest_point(stage, line, held, job)
+    passing["buffers"] += stage.part.buffer_bytes
+    host = sum(lasting.values()) + job.workload.trainable / share * trained_bytes if layout.offload else 0
+    on_device = {"runtime": job.runtime, **passing, **({} if layout.offload else lasting)}
+    names = ["weights", *lasting.keys() & {REFERENCE_PART}, *PARTS]
+    yield Peak(moment, stage.index, {part: round(on_device.get(part, 0)) for part in names}, round(host))
+
+
 def _peak(job: PlannedJob, stages: list[PipelineStage], timeline: Callable[[PipelineStage], Timeline]) -> Peak:
-    candidates = (peak for stage in stages for peak in _candidates(job, stage, timeline(stage)))
+    peaks_of = _peak_without_engine if job.fsdp else _candidates
+    candidates = (peak for stage in stages for peak in peaks_of(job, stage, timeline(stage)))
     return max(candidates, key=lambda candidate: candidate.bytes)
 
 
 def peak(job: PlannedJob) -> Peak:
     size = job.layout.micro_batch, job.layout.seq_len
-    return _peak(job, job.workload.stages(job.layout), lambda stage: stage.part.growth.at(*size))
+    return _peak(job, job.stages, lambda stage: stage.part.growth.at(*size))
 
 
 def with_stocks_best_groups(job: PlannedJob) -> PlannedJob:
@@ -156,12 +192,12 @@ def with_stocks_best_groups(job: PlannedJob) -> PlannedJob:
 
 def kept_for_backward(job: PlannedJob) -> int:
     """Returns the bytes that one micro-batch keeps for backward on the last pipeline stage."""
-    growth = job.workload.stages(job.layout)[-1].part.growth
+    growth = job.stages[-1].part.growth
     return round(growth.at(job.layout.micro_batch, job.layout.seq_len).kept.sum())
 
 
 def _longest_sequence(job: PlannedJob, capacity: int) -> int:
-    samples, stages = job.layout.micro_batch, job.workload.stages(job.layout)
+    samples, stages = job.layout.micro_batch, job.stages
     most, chunk = min(job.workload.positions or MAX_TOKENS, MAX_TOKENS // samples), stages[0].part.growth.chunk
     found = -(-job.layout.seq_len // chunk) * chunk
 
@@ -190,7 +226,7 @@ def limit(job: PlannedJob, capacity: int, setting: str) -> int:
             return min(guess, MAX_LAYERS)
         found = search(lambda layers: bytes_with(layers) <= capacity, guess, layout.pp, MAX_LAYERS)
         return found if found >= layout.pp else 0
-    stages = job.workload.stages(layout)
+    stages = job.stages
 
     def fits(samples: int) -> bool:
         timeline = lambda stage: stage.part.growth.with_samples(samples, layout.seq_len)  # noqa: E731

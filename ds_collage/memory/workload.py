@@ -62,8 +62,10 @@ class _Shape(NamedTuple):
     # There adapters stay in fp32, and DeepSpeed's linear keeps its input even for a frozen weight.
     lora_at_stage3: bool = False
     positions: int = 0
-    keeps_fp32_modules: bool = False  # only stage 3 does
+    keeps_fp32_modules: bool = False  # stage 3 does, and a job without an engine or sharding
     sp: int = 1
+    in_fp32: bool = False  # a stock job without an engine, which computes under autocast
+    fp32_adapters: bool = False
 
 
 class Part:
@@ -74,13 +76,15 @@ class Part:
         self.caveats: list[str] = []
         self._untraceable = False
         config = architectures.resized(training.config, shape.layers, shape.positions)
-        model = self._model = meta_models.build(config, self._task, training.attention)
+        model = self.model = meta_models.build(config, self._task, training.attention)
         self.parameters = sum(param.numel() for param in model.parameters())
         self.positions = meta_models.position_limit(model)
         dtype = torch.float16 if training.fp16 else torch.bfloat16
         listed = versions.names_to_keep_in_fp32(model, training.fp32_modules, dtype)
         self.fp32_names = listed & dict(model.named_parameters()).keys()
         meta_models.cast(model, self.fp32_names if shape.keeps_fp32_modules else set())
+        if shape.in_fp32:
+            model.float()
         if training.recipe.chunked_loss and not isinstance(model.get_output_embeddings(), nn.Linear):
             raise ValueError(
                 f"--loss chunked needs a linear output layer, and this {config.model_type} model has none."
@@ -90,7 +94,7 @@ class Part:
             divisor = shape.tp
             self.caveats.append(f"{config.model_type} has no tensor-parallel plan, so its activations are left whole")
         if training.lora:
-            meta_models.add_adapters(model, training.lora, in_fp32=shape.lora_at_stage3)
+            meta_models.add_adapters(model, training.lora, in_fp32=shape.lora_at_stage3 or shape.fp32_adapters)
         if shape.checkpointing:
             architectures.checkpoint_activations(model, {"use_reentrant": False})
             if training.lora:
@@ -102,7 +106,7 @@ class Part:
         self.growth = Growth(self._trace, chunk * shape.sp, self.positions)
 
     def _list_weights(self, divisor: int) -> None:
-        model = self._model
+        model = self.model
         names = {param: name for name, param in model.named_parameters()}
         self.owned = {
             name: tuple(names[param] for param in module.parameters(recurse=False))
@@ -120,10 +124,10 @@ class Part:
         self.embedding, self.head = ({names[param] for param in end.parameters()} if end else set() for end in ends)
 
     def _has(self, pattern: str) -> bool:
-        return any(re.search(pattern, type(module).__name__) for module in self._model.modules())
+        return any(re.search(pattern, type(module).__name__) for module in self.model.modules())
 
     def _trace(self, samples: int, length: int, most_operations: float) -> Timeline:
-        model, recipe = self._model, self._training.recipe._replace(sequence_ranks=self._shape.sp)
+        model, recipe = self.model, self._training.recipe._replace(sequence_ranks=self._shape.sp)
         length, images = -(-length // self._shape.sp), self._training.images
         linear = {"linear": zero3_linear_wrap} if self._shape.lora_at_stage3 else {}
         if not self._untraceable:
@@ -168,15 +172,19 @@ class Workload:
     def with_layers(self, layers: int) -> "Workload":
         return Workload(dataclasses.replace(self.training, config=architectures.resized(self.training.config, layers)))
 
-    def stages(self, layout: Layout) -> list[PipelineStage]:
+    def stages(self, layout: Layout, in_fp32: bool = False) -> list[PipelineStage]:
         """Returns the first and the last pipeline stage. Those between hold less than the first."""
-        lora_at_stage3 = layout.zero == 3 and self.training.lora is not None
+        has_engine, has_lora = not self.training.recipe.autocast, self.training.lora is not None
+        lora_at_stage3, fp32_adapters = (
+            has_lora and layout.zero == 3 and has_engine,
+            has_lora and not (has_engine or layout.zero),
+        )
         positions = layout.seq_len if self.positions and layout.seq_len > self.positions else 0
         rest = layout.tp, layout.pp > 1, layout.activation_checkpointing, lora_at_stage3, positions
-        keeps_fp32_modules = layout.zero == 3 and self._has_fp32_modules
+        keeps_fp32_modules = layout.zero == (3 if has_engine else 0) and self._has_fp32_modules
         stages = []
         for index in sorted({0, layout.pp - 1}):
             layers = self.layers // layout.pp + (index < self.layers % layout.pp)
-            part = self._part(_Shape(layers, *rest, keeps_fp32_modules, layout.sp))
+            part = self._part(_Shape(layers, *rest, keeps_fp32_modules, layout.sp, in_fp32, fp32_adapters))
             stages.append(self._stage(part, index, index == layout.pp - 1))
         return stages

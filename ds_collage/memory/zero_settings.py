@@ -71,9 +71,12 @@ class Configured:
     notes: list[str] = field(default_factory=list)
     caveats: list[str] = field(default_factory=list)  # why the plan is rough
     ds_config: dict[str, Any] = field(default_factory=dict)
+    fsdp: launch_files.Fsdp | None = None  # set for any job without an engine; stage 0 is then DDP, and 3 is FSDP2
 
     def refusals(self, stage: int) -> dict[str, str]:
         """Returns the modes that training would refuse with this config at this ZeRO stage, each with the reason."""
+        if self.fsdp:
+            return {}
         config = self.ds_config | {"zero_optimization": _zero_block(self.ds_config) | {"stage": stage}}
         reasons = {}
         for mode in modes.MODES:
@@ -200,11 +203,20 @@ def _read(config: dict[str, Any], hidden: int) -> Configured:
     return Configured(settings, layout, batch_size, _mode(config, fp16), notes, _caveats(config), config)
 
 
+def without_engine(given: launch_files.WithoutEngine, hidden: int) -> Configured:
+    layout = {"zero": 3 if given.is_sharded else 0, "accumulation": 1}
+    layout |= {"offload": given.offload, "activation_checkpointing": given.activation_checkpointing}
+    caveats = [f"the plan leaves out what {name} changes" for name in given.not_planned]
+    settings = of_the_built_in_loop(hidden).settings
+    return Configured(settings, layout, mode=_mode({}, fp16=False), caveats=caveats, fsdp=given.fsdp)
+
+
 def read(path: Path, hidden: int) -> Configured:
     """Reads a ds_config or an Accelerate config, for a model of this hidden size."""
-    given = launch_files.read(path, versions.known_config_keys())
+    given = launch_files.read(path, versions.known_config_keys(), needs_engine=False)
     try:
-        configured = _read(given.ds_config, hidden)
+        found = given.without_engine
+        configured = without_engine(found, hidden) if found else _read(given.ds_config, hidden)
     except ValueError as error:
         raise ValueError(f"In the config {path}: {error}") from error
     configured.notes += given.notes

@@ -32,7 +32,7 @@ def _made(kind, dtype=torch.bfloat16, **options):
 
 
 def _converted(kind, with_engine):
-    jobs.begin("one", "compact8")
+    jobs.begin("ddp", "compact8")
     model, optimizer = _made(kind)
     with contextlib.redirect_stderr(io.StringIO()) as printed:
         if with_engine:
@@ -93,7 +93,7 @@ def test_a_trainer_resumes_its_checkpoint(ranks, tmp_path, optim):
 
 def _error_of_an_engines_load(kind, folder):
     def engine(mode):
-        jobs.begin("one", mode)
+        jobs.begin("ddp", mode)
         model, optimizer = _made(kind)
         config = CONFIG | {"collage": bool(mode), "zero_allow_untested_optimizer": True}
         return deepspeed.initialize(model=model, optimizer=optimizer, config=config)[0]

@@ -7,9 +7,8 @@ import re
 
 from support import source
 
-LAYERS = (
-    "op_builder storage optim config compat checkpoint zero accelerate entry training memory experiments cli".split()
-)  # noqa: SIM905
+LAYERS = ["op_builder", "storage", "optim", "config", "compat", "checkpoint", "zero", "accelerate", "entry"]
+LAYERS += ["training", "memory", "experiments", "cli"]
 
 
 def _references(module):

@@ -40,7 +40,7 @@ def begin(layout, mode):
     forget_earlier_cases()
     for name in [name for name in os.environ if name.startswith("FSDP_")]:
         del os.environ[name]
-    os.environ["DS_COLLAGE"] = mode or ""
+    os.environ.update(DS_COLLAGE=mode or "", LOCAL_RANK="-1" if layout == "one" else os.environ["RANK"])
     if is_simulated():
         as_gpu.install(distributed=layout != "one")
     _ds_collage_autoload.watch()

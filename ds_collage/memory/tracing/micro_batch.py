@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +29,7 @@ class Recipe(NamedTuple):
     reference_model: bool = False
     before_ampere: bool = False
     sequence_ranks: int = 1
+    autocast: bool = False  # Accelerate turns it on in a job without an engine
 
 
 def _first_tensor(output: Any) -> Any:
@@ -107,7 +108,8 @@ def trace(
     recorder, tables = Recorder(most_operations), (part for part in model.modules() if isinstance(part, nn.Embedding))
     vocabulary = architectures.size(model.config, "vocab_size")
     on_a_gpu = stand_ins.as_on_a_gpu(recipe.before_ampere, recipe.sequence_ranks)
-    with _quietly(), torch.enable_grad(), _marking(model, recorder), on_a_gpu, recorder:
+    autocast = stand_ins.autocast(model) if recipe.autocast else nullcontext()
+    with _quietly(), torch.enable_grad(), _marking(model, recorder), on_a_gpu, autocast, recorder:
         recorder.mark(Event(START))
         batch = architectures.synthetic_batch(model.config, task, samples, length, "meta")
         of_images = _image_loss(model, samples * images) if images else None

@@ -17,6 +17,7 @@ from ds_collage.memory.tracing.timeline import BACKWARD, GRADIENTS, LOGITS, Even
 
 # FlashAttention, under a name for which transformers neither loads a package nor makes a mask.
 MASKLESS = "ds_collage_maskless"
+_IN_BF16 = "linear", "scaled_dot_product_attention", "conv1d", "conv2d", "conv3d"
 
 
 class _Attention(torch.autograd.Function):
@@ -95,6 +96,30 @@ def as_on_a_gpu(before_ampere: bool, sequence_ranks: int) -> Iterator[None]:
         mock.patch.object(Tensor, "__format__", formatted),
         replaced(functional, scaled_dot_product_attention=attention, dropout=_dropout),
         replaced(torch, tensor=tensor),
+    ):
+        yield
+
+
+@contextmanager
+def autocast(model: nn.Module) -> Iterator[None]:
+    """Casts as CUDA's autocast does, which the meta device lacks. Like that, it casts each weight once in a forward."""
+    cache: dict[Tensor, Tensor] = {}
+
+    def cast(value: Any, dtype: torch.dtype) -> Any:
+        if not isinstance(value, Tensor) or not value.is_floating_point() or value.dtype == dtype:
+            return value
+        if dtype == torch.bfloat16 and value.is_leaf and value.requires_grad and torch._C._current_graph_task_id() < 0:
+            return cache[value] if value in cache else cache.setdefault(value, value.to(dtype))
+        return value.to(dtype)
+
+    def casting(function: Any, dtype: torch.dtype) -> Any:
+        return lambda *args, **kwargs: function(*(cast(each, dtype) for each in args), **kwargs)
+
+    in_bf16 = {name: casting(getattr(functional, name), torch.bfloat16) for name in _IN_BF16}
+    with (
+        replaced(functional, **in_bf16, layer_norm=casting(functional.layer_norm, torch.float32)),
+        replaced(torch, addmm=casting(torch.addmm, torch.bfloat16), matmul=casting(torch.matmul, torch.bfloat16)),
+        model.register_forward_hook(lambda *_: cache.clear(), always_call=True),
     ):
         yield
 
