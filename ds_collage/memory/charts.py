@@ -8,7 +8,7 @@ from ds_collage.memory.oom_detection import FITS
 from ds_collage.memory.plan import PARTS, REFERENCE_PART
 
 GIB = 2**30
-LABELS = {part: part for part in PARTS} | {"delta_or_master": "δ or master copy", "buffers": "DeepSpeed's buffers"}
+LABELS = {part: part for part in PARTS} | {"delta_or_master": "δ or master copy", "buffers": "buckets and buffers"}
 LABELS[REFERENCE_PART] = "reference model"
 
 

@@ -7,10 +7,11 @@ from pathlib import Path
 import pytest
 import recipes
 import torch
+from safetensors.torch import load_file
 
 from ds_collage.checkpoint.reader import Checkpoint
 from ds_collage.training.launching import free_port
-from support import host_memory, processes
+from support import host_memory, processes, without_engine
 
 NOTICE = "ds-collage: CollageAdamW in mode"
 AUTO_PARAMS = dict.fromkeys(("lr", "betas", "eps", "weight_decay"), "auto")
@@ -25,7 +26,7 @@ def inputs(tmp_path_factory):
     return folder
 
 
-def _run_in(tool, folder, *command, **variables):
+def _run_in(tool, folder, *command, one_device=False, **variables):
     if tool not in os.environ.get("DS_COLLAGE_TOOL_NAMES", "").split():
         pytest.skip(f"run: bash launch/test_tools.sh {tool}")
     home = Path(os.environ["DS_COLLAGE_TOOLS"], tool)
@@ -36,7 +37,7 @@ def _run_in(tool, folder, *command, **variables):
         store = torch.distributed.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
         only_rank |= {"MASTER_PORT": store.port, "TORCHELASTIC_USE_AGENT_STORE": True}
     offline = {"HF_HUB_OFFLINE": 1, "HF_HOME": folder / "cache", "MODELSCOPE_CACHE": folder / "cache", "USE_HF": 1}
-    quiet = {"HF_HUB_DISABLE_TELEMETRY": 1, "FORCE_TORCHRUN": 1}
+    quiet, only_rank = {"HF_HUB_DISABLE_TELEMETRY": 1}, {} if one_device else only_rank | {"FORCE_TORCHRUN": 1}
     return processes.run(*command, cwd=folder, **own, **only_rank, **offline, **quiet, **variables)
 
 
@@ -124,6 +125,49 @@ def test_the_planned_peak_is_within_ten_percent_of_trls(command, tmp_path, task,
     planned = plan["peak_bytes"] - plan["parts"]["runtime"]
     print(f"trl {task}, stage {stage}, {mode}: {measured / 2**20:.0f} MiB measured, {planned / 2**20:.0f} planned")
     assert planned == pytest.approx(measured, rel=0.1)
+
+
+# At start-up too. It leaves the bytes of all tensors: the most before the first forward, and just after the last update.
+WATCHER = """
+import ctypes, json, pathlib, torch
+from torch.optim.optimizer import register_optimizer_step_post_hook
+counter, seen = ctypes.CDLL({library!r}), {{}}
+counter.peak_bytes.restype = counter.live_bytes.restype = ctypes.c_int64
+
+def before_forward(*_):
+    seen.setdefault("start", counter.peak_bytes())
+
+def after_step(*_):
+    pathlib.Path({folder!r}, "bytes.json").write_text(json.dumps(seen | {{"held": counter.live_bytes()}}))
+
+torch.nn.modules.module.register_module_forward_pre_hook(before_forward)
+register_optimizer_step_post_hook(after_step)
+"""
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="it counts CPU tensors")
+@pytest.mark.parametrize(
+    ("tool", "task", "flags"),
+    [("trl", "sft", {}), ("trl", "dpo", {"dtype": "bfloat16"}), ("llamafactory", "sft", {})],
+    ids=["trl sft from fp32", "trl dpo from bf16", "llamafactory sft from fp32"],
+)
+def test_the_variable_alone_gives_8_bytes_and_the_fp32_jobs_movement(command, tmp_path, tool, task, flags):
+    """Without DeepSpeed. Both tools load a model in fp32 by default. `pytest -s` prints the figures."""
+    recipes.write_model(tmp_path / "model", hidden_size=128, intermediate_size=512)
+    recipes.write_data(tmp_path / "data")
+    (tmp_path / "sitecustomize.py").write_text(WATCHER.format(library=str(host_memory.library()), folder=str(tmp_path)))
+    run = {"learning_rate": 1e-5, "max_steps": 20, "save_steps": 20}
+    for name, own, mode in (("stock", {}, ""), ("ours", flags, "compact8")):
+        words = getattr(recipes, tool)(task, tmp_path, output_dir=tmp_path / name, **run, **own)
+        output = _run_in(tool, tmp_path, *words, one_device=True, DS_COLLAGE=mode, PYTHONPATH=tmp_path)
+        assert output.count(NOTICE) == bool(mode) and "CollageWarning" not in output, output
+    assert command("export", tmp_path / "ours" / "checkpoint-20", tmp_path / "exported")[0] == 0
+    start, stock, ours = (load_file(tmp_path / name / "model.safetensors") for name in ("model", "stock", "exported"))
+    error = without_engine.movement_error(*({name: each[name] for name in start} for each in (ours, stock, start)))
+    count = sum(weight.numel() for weight in start.values())
+    seen = {key: size / count for key, size in json.loads((tmp_path / "bytes.json").read_text()).items()}
+    print(f"{tool} {task}: movement off by {error:.3f}, bytes per parameter {seen}")
+    assert error < 0.05 and seen["start"] < seen["held"] == pytest.approx(8 + 2 * (task == "dpo"), rel=0.03)
 
 
 FABRIC = """
