@@ -137,8 +137,11 @@ counter.peak_bytes.restype = counter.live_bytes.restype = ctypes.c_int64
 def before_forward(*_):
     seen.setdefault("start", counter.peak_bytes())
 
-def after_step(*_):
-    pathlib.Path({folder!r}, "bytes.json").write_text(json.dumps(seen | {{"held": counter.live_bytes()}}))
+def after_step(optimizer, *_):
+    # Weights that keep their file's dtype stay mapped from it, past the allocator. So does DPO's reference model.
+    params = [param for group in optimizer.param_groups for param in group["params"]]
+    mapped = sum(param.nbytes for param in params if not param.untyped_storage().resizable())
+    pathlib.Path({folder!r}, "bytes.json").write_text(json.dumps(seen | {{"held": counter.live_bytes() + mapped}}))
 
 torch.nn.modules.module.register_module_forward_pre_hook(before_forward)
 register_optimizer_step_post_hook(after_step)
@@ -167,7 +170,7 @@ def test_the_variable_alone_gives_8_bytes_and_the_fp32_jobs_movement(command, tm
     count = sum(weight.numel() for weight in start.values())
     seen = {key: size / count for key, size in json.loads((tmp_path / "bytes.json").read_text()).items()}
     print(f"{tool} {task}: movement off by {error:.3f}, bytes per parameter {seen}")
-    assert error < 0.05 and seen["start"] < seen["held"] == pytest.approx(8 + 2 * (task == "dpo"), rel=0.03)
+    assert error < 0.05 and seen["start"] < seen["held"] == pytest.approx(8, rel=0.03)
 
 
 FABRIC = """
