@@ -40,7 +40,8 @@ for op in prebuilt, on_first_use:
 PYTHON
 
 if [[ $# -gt 0 ]]; then
-    grep -E '^(accelerate|bitsandbytes|expecttest|hypothesis|pytest|safetensors|transformers)==' "$root/constraints.txt" | xargs pip install --quiet
+    grep -E '^(accelerate|bitsandbytes|expecttest|hypothesis|pytest|safetensors|torchao|transformers)==' "$root/constraints.txt" |
+        xargs pip install --quiet
     cd "$root"
     # PYTHONSAFEPATH keeps the ranks from importing the checkout in place of the built package.
     PYTHONSAFEPATH=1 PYTHONPATH=$work/site TORCH_EXTENSIONS_DIR=$work/cache pytest -q "$@"

@@ -40,18 +40,14 @@ def _refusal(accelerator: Any, params: list[Any]) -> str | None:
     return None
 
 
-def prepare(original: Original, accelerator: Any, compare_ranks: Callable[..., None], *args: Any, **kwargs: Any) -> Any:
-    """Converts the optimizers among the arguments, and casts the weights that they train."""
-    given = [*args, *kwargs.values()]
-    models = [each for each in given if isinstance(each, nn.Module)]
-    optimizers = [prepared.unwrapped(each) for each in given if isinstance(each, torch.optim.Optimizer)]
-    if vars(accelerator).get(_IS_PREPARING) or not (models or optimizers):
-        return original(accelerator, *args, **kwargs)
+def _convert_and_cast(
+    accelerator: Any, models: list[nn.Module], optimizers: list[Any], by_fsdp2: bool, compare_ranks: Callable[..., None]
+) -> list[weights.Cast]:
+    """Does all that comes before Accelerate's own work. No parameter may stay referred to: FSDP2 must free them."""
     for name in _PRIVATE_NAMES:
         require(accelerator, name)
     params = [param for each in optimizers for group in each.param_groups for param in group["params"]]
     # Without an optimizer a model may only be evaluated, but FSDP2 fixes its dtype when it shards it.
-    by_fsdp2 = accelerator.is_fsdp2 and original.__name__ == "prepare"
     params += [param for model in models if by_fsdp2 for param in model.parameters()]
     if (trainable := [param for param in params if param.requires_grad]) and (why := _refusal(accelerator, trainable)):
         raise ValueError(f"DS_COLLAGE is set, and ds-collage cannot train with {why}, or unset DS_COLLAGE.")
@@ -63,11 +59,21 @@ def prepare(original: Original, accelerator: Any, compare_ranks: Callable[..., N
             if isinstance(optimizer, CollageOptimizer):
                 convert.warn_of_other_settings(optimizer, request.as_given({}))
             prepared.PreparedOptimizer(optimizer, accelerator, settings)
-    ours = prepared.among([*accelerator._optimizers, *optimizers])
-    trained = {param for each in ours for _, param in each.params()}
+    trained = {param for each in prepared.among([*accelerator._optimizers, *optimizers]) for _, param in each.params()}
     ddp.remember(models)
     every_model = dict.fromkeys([*accelerator._models, *models])
-    casts = [weights.Cast(accelerator, model, trained, by_fsdp2) for model in every_model]
+    return [weights.Cast(accelerator, model, trained, by_fsdp2) for model in every_model]
+
+
+def prepare(original: Original, accelerator: Any, compare_ranks: Callable[..., None], *args: Any, **kwargs: Any) -> Any:
+    """Converts the optimizers among the arguments, and casts the weights that they train."""
+    given = [*args, *kwargs.values()]
+    models = [each for each in given if isinstance(each, nn.Module)]
+    optimizers = [prepared.unwrapped(each) for each in given if isinstance(each, torch.optim.Optimizer)]
+    if vars(accelerator).get(_IS_PREPARING) or not (models or optimizers):
+        return original(accelerator, *args, **kwargs)
+    by_fsdp2 = original.__name__ == "prepare" and getattr(accelerator, "is_fsdp2", False)
+    casts = _convert_and_cast(accelerator, models, optimizers, by_fsdp2, compare_ranks)
     with contextlib.ExitStack() as stack:
         vars(accelerator)[_IS_PREPARING] = True
         stack.callback(vars(accelerator).pop, _IS_PREPARING)
@@ -78,7 +84,7 @@ def prepare(original: Original, accelerator: Any, compare_ranks: Callable[..., N
     ddp.remember(result if isinstance(result, tuple | list) else [result])
     for cast in casts:
         cast.finish()
-    for each in ours:
+    for each in prepared.among(accelerator._optimizers):
         each.finish(accelerator)
     return result
 

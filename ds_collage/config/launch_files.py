@@ -75,6 +75,9 @@ def read(path: Path, known: rules.KnownKeys, needs_engine: bool = True) -> Launc
     try:
         if not needs_engine and (kind in ("NO", "FSDP") or kind.startswith("MULTI_")):
             return _without_engine(settings, kind)
+        if kind != "DEEPSPEED":
+            wanted = "a DEEPSPEED job" if needs_engine else "DEEPSPEED, FSDP, MULTI_GPU or NO"
+            raise ValueError(f"its distributed_type is {reprlib.repr(kind)}, and this command needs {wanted}.")
         return _from_accelerate(settings, path.parent, known)
     except ValueError as error:
         raise ValueError(f"In the Accelerate config {path}: {error}") from error
@@ -145,6 +148,8 @@ def _without_engine(settings: dict[str, Any], kind: str) -> LaunchFile:
     if precision == "fp16" or tp > 1:
         remedy = "mixed_precision: bf16" if tp == 1 else "parallelism_config_tp_size: 1"
         raise ValueError(f"without DeepSpeed, ds-collage needs {remedy}.")
+    if not found.is_sharded and settings.get("fsdp_config"):
+        raise ValueError(f"it has an fsdp_config, but its distributed_type is {kind}. Set that to FSDP.")
     if precision != "bf16":
         notes.append("The config's mixed_precision is not bf16. This plan is for bf16.")
     if found.is_sharded:
@@ -167,8 +172,6 @@ def _without_engine(settings: dict[str, Any], kind: str) -> LaunchFile:
 
 
 def _check_keys(settings: dict[str, Any], block: dict[str, Any]) -> None:
-    if (kind := _distributed_type(settings)) != "DEEPSPEED":
-        raise ValueError(f"its distributed_type is {reprlib.repr(kind)}, and this command needs a DEEPSPEED job.")
     for key in settings.keys() & {*_SETTINGS, _FILE_KEY}:
         raise ValueError(f"{key} stands at the top level. Indent it under deepspeed_config.")
     for key in settings.keys() - {"deepspeed_config"}:

@@ -3,6 +3,7 @@
 import copy
 import math
 import pickle
+import pkgutil
 import sys
 
 import pytest
@@ -11,6 +12,7 @@ from accelerate import Accelerator, FullyShardedDataParallelPlugin
 from accelerate.utils import ProjectConfiguration
 
 from ds_collage import CollageAdamW
+from ds_collage.entry import patches
 from support import processes
 from support import without_engine as jobs
 
@@ -240,6 +242,25 @@ def test_a_misspelt_mode_and_ranks_that_disagree_are_errors(ranks):
     assert "Did you mean 'compact8'" in jobs.pool(ranks, "one").run(_error_of_prepare, "one", ["compat8"])[0]
     messages = jobs.pool(ranks, "ddp").run(_error_of_prepare, "ddp", ["exact", "compact8"])
     assert all("The ranks disagree" in message for message in messages)
+
+
+def _errors_without_each_patched_name():
+    accelerator, model = _accelerator("one"), _model()
+    names = [(patch.owner, name) for patch in patches.patches_without_engine() for name in patch.names.split()]
+    names = [(owner, name) for owner, name in names if owner.endswith(("Accelerator", "Trainer"))]
+    for owner, name in names:
+        with pytest.MonkeyPatch.context() as patch, pytest.raises(RuntimeError, match=f"cannot patch .*{name}"):
+            patch.setattr(
+                patches, "_installed", set(patches._installed) - {key for key in patches._installed if key[1] == name}
+            )
+            prepare = accelerator.prepare
+            patch.delattr(pkgutil.resolve_name(owner), name)
+            prepare(model)
+    return len(names)
+
+
+def test_a_name_that_accelerate_or_the_trainer_no_longer_has_is_an_error(ranks):
+    assert jobs.pool(ranks, "one").run(_errors_without_each_patched_name)[0] > 10
 
 
 SCRIPT = """

@@ -15,7 +15,7 @@ from support import trainer as with_engine
 from support import without_engine as jobs
 
 LAYOUTS = ["one", "ddp", "fsdp2"]
-WIDER = {"hidden_size": 128, "intermediate_size": 512, "num_hidden_layers": 2}
+WIDER = {"hidden_size": 128, "intermediate_size": 512, "num_hidden_layers": 8}
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -24,7 +24,9 @@ def test_weights_move_as_in_the_fp32_job_and_replicas_stay_equal(ranks, tmp_path
     stock = pool.run(jobs.run, tmp_path, layout, None, **run)[0]
     ours = pool.run(jobs.run, tmp_path, layout, "compact8", **run)
     assert (stock["optimizer"], ours[0]["optimizer"], ours[0]["warnings"]) == ("AdamW", "CollageAdamW", [])
-    assert jobs.movement_error(ours[0]["weights"], stock["weights"], jobs.start(hidden_size=128)) < 0.05
+    error = jobs.movement_error(ours[0]["weights"], stock["weights"], jobs.start(hidden_size=128))
+    print(f"{layout}: movement off by {error:.3f}")
+    assert error < 0.05
     jobs.assert_same(ours[0], ours[-1])
     for key, tolerance in {"learning_rate": 0, "grad_norm": 0.02}.items():
         assert [entry[key] for entry in ours[0]["log"]] == pytest.approx([e[key] for e in stock["log"]], rel=tolerance)
@@ -57,9 +59,10 @@ def _bytes_per_parameter(folder, layout, dtype):
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_a_rank_holds_8_bytes_or_its_share_and_says_so(ranks, tmp_path, layout, dtype):
     held, at_start, line = jobs.pool(ranks, layout).run(_bytes_per_parameter, tmp_path, layout, dtype)[0]
-    print(layout, dtype, held, at_start)
+    print(f"{layout} from {dtype}: {held:.2f} bytes per parameter, and at most {at_start:.2f} at the start")
     assert held == pytest.approx(4 if layout == "fsdp2" else 8, rel=0.03)
-    assert at_start < 8  # less than training takes, even though the Trainer has moved an fp32 model to the device
+    # Without FSDP2 the Trainer has moved the model to the device as it was loaded, and DDP adds its buckets.
+    assert at_start < {"one": dtype.itemsize + 0.6, "ddp": 8, "fsdp2": 2.2}[layout]
     in_fp32 = dtype == torch.float32 or layout == "fsdp2"
     assert line.count("ds-collage: ") == 1 and f"8 bytes per parameter instead of {16 if in_fp32 else 8}," in line
     assert f"torch's AdamW on {'fp32' if in_fp32 else 'bf16'} weights" in line

@@ -27,7 +27,8 @@ USED = [
 ]
 PATCHED = [(patch.owner, name) for patch in patches.all_patches() if patch.needed for name in patch.names.split()]
 LISTED = {name for by_owner in requirements.ATTRIBUTES.values() for name in " ".join(by_owner.values()).split()}
-IN_THE_TABLE = {name for patch in patches.all_patches() for name in patch.names.split()}
+TABLE = [*patches.all_patches(), patches.IN_ACCELERATE, *patches.patches_without_engine()]
+IN_THE_TABLE = {name for patch in TABLE for name in patch.names.split()}
 
 
 def _functions(method):
@@ -172,5 +173,5 @@ def test_the_table_has_every_scoped_patch_and_the_docs_have_the_table():
     }
     assert len(replaced) > 30 and replaced - IN_THE_TABLE == set()
     rows = (processes.ROOT / "docs" / "architecture.md").read_text().splitlines()
-    for patch in [*patches.all_patches(), patches.IN_ACCELERATE]:
+    for patch in TABLE:
         assert any(patch.reason in row and all(name in row for name in patch.names.split()) for row in rows), patch

@@ -135,6 +135,7 @@ def test_the_advice_for_ddp_names_flags_that_fit(planned):
         (FSDP + "fsdp_offload_params: true", [], "'fsdp_offload_params' is unknown or misplaced"),
         (FSDP + "  offload_params: true", [], "'offload_params' is unknown or misplaced"),
         (FSDP + "  fsdp_reshard_after_forward: FULL_SHARD", [], "must be true or false"),
+        (FSDP.replace("distributed_type: FSDP", "compute_environment: x"), [], "Set that to FSDP"),
         (FSDP, ["--zero", 2], "--zero is for DeepSpeed"),
         (FSDP, ["--backend", "deepspeed"], "which is not for DeepSpeed"),
         (FSDP, ["--backend", "ddp", "--offload"], "--offload needs --backend fsdp2"),

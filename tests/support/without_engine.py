@@ -9,7 +9,6 @@ from torch.distributed.tensor import DTensor
 from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainingArguments
 
 import _ds_collage_autoload
-from support.second_device import as_gpu
 from support.trainer import forget_earlier_cases
 
 FSDP = {
@@ -42,6 +41,8 @@ def begin(layout, mode):
         del os.environ[name]
     os.environ.update(DS_COLLAGE=mode or "", LOCAL_RANK="-1" if layout == "one" else os.environ["RANK"])
     if is_simulated():
+        from support.second_device import as_gpu  # which needs peft
+
         as_gpu.install(distributed=layout != "one")
     _ds_collage_autoload.watch()
 

@@ -127,7 +127,7 @@ def test_the_planned_peak_is_within_ten_percent_of_trls(command, tmp_path, task,
     assert planned == pytest.approx(measured, rel=0.1)
 
 
-# At start-up too. It leaves the bytes of all tensors: the most before the first forward, and just after the last update.
+# At start-up too. It leaves the bytes of all tensors: the most before the first forward, and those after an update.
 WATCHER = """
 import ctypes, json, pathlib, torch
 from torch.optim.optimizer import register_optimizer_step_post_hook
