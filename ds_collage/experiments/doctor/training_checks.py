@@ -134,7 +134,7 @@ def _check(stage: int, offload: bool, mode: str, folder: Path) -> Finding:
     text = (
         f"weights within {error:.1e} of stock AdamW's, norm within {norm_error:.1e}; {used:.2f} bytes per parameter "
         f"where {due:g} are due, on each of {torch.distributed.get_world_size()} ranks; "
-        f"{'resumes bit for bit' if resumed else 'a resumed run raise_unsupported'}"
+        f"{'resumes bit for bit' if resumed else 'a resumed run differs'}"
     )
     subject = f"ZeRO-{stage}, offload" if offload else f"ZeRO-{stage}"
     return verdict(subject if mode == "exact" else f"{subject}, {mode}", passed, text)
