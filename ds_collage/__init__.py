@@ -8,13 +8,14 @@ from ds_collage._errors import CheckpointError, CollageWarning
 
 if _TYPE_CHECKING:
     from ds_collage.optim.adamw import CollageAdamW
+    from ds_collage.optim.muon import CollageMuon
     from ds_collage.optim.sgd import CollageSGD
 
-__all__ = ["CheckpointError", "CollageAdamW", "CollageSGD", "CollageWarning"]
+__all__ = ["CheckpointError", "CollageAdamW", "CollageMuon", "CollageSGD", "CollageWarning"]
 __version__ = "0.1.0"
 
 # torch and DeepSpeed take seconds to import, so these wait for their first use.
-_MODULE_OF = {"CollageAdamW": "ds_collage.optim.adamw", "CollageSGD": "ds_collage.optim.sgd"}
+_MODULE_OF = {f"Collage{name}": f"ds_collage.optim.{name.lower()}" for name in ("AdamW", "Muon", "SGD")}
 
 
 def __getattr__(name: str) -> object:

@@ -1,4 +1,4 @@
-"""Run an unmodified script with CollageAdamW and CollageSGD registered.
+"""Run an unmodified script with the Collage optimizers registered.
 
 usage: deepspeed --module ds_collage.run SCRIPT [ARGS...]
        deepspeed --module ds_collage.run -m MODULE [ARGS...]

@@ -28,3 +28,9 @@ def rebuild_reducers(cast: set[Any]) -> None:
 def allows_uneven_inputs() -> bool:
     """Whether a model has been given to join_uneven_inputs, where ranks take different numbers of steps."""
     return any(ddp._join_config.enable for ddp in _WRAPPERS)
+
+
+def ranks_in_step(params: set[Any]) -> Any:
+    """Returns the ranks that have the same gradients for all these parameters at every step, or None."""
+    wrappers = (ddp for ddp in _WRAPPERS if params <= set(ddp.parameters()) and not ddp.parameters_to_ignore)
+    return None if allows_uneven_inputs() else next((ddp.process_group for ddp in wrappers), None)

@@ -8,10 +8,9 @@ from accelerate.optimizer import AcceleratedOptimizer
 from torch import Tensor
 
 from ds_collage._errors import warn
-from ds_collage.accelerate import loading, weights
+from ds_collage.accelerate import ddp, loading, weights
 from ds_collage.accelerate.step import GradientCheck
-from ds_collage.optim import convert, dtensors, hyperparameters, quantized, startup_line, state_dicts
-from ds_collage.optim.algorithms import ADAMW
+from ds_collage.optim import convert, dtensors, hyperparameters, muon, quantized, startup_line, state_dicts
 from ds_collage.optim.base import CollageOptimizer
 from ds_collage.optim.updater import Group, Updater
 
@@ -29,6 +28,7 @@ class PreparedOptimizer:
         self.stock_defaults = dict(optimizer.defaults)
         self._stock_name = convert.full_name(optimizer) if self.was_converted else "torch's optimizer"
         self._stock_moment_bytes = [quantized.moment_bytes(optimizer, param) for _, param in self.params()]
+        self.added_keys = set(hyperparameters.CHOICES)  # in the groups, which the job's own optimizer lacks
         self._announced = self._has_stepped = False
         self._earlier_state: dict[str, Any] | None = None
         if self.was_converted:
@@ -39,14 +39,16 @@ class PreparedOptimizer:
 
     def _convert(self, request: dict[str, Any]) -> None:
         optimizer = self.optimizer
-        convert.check_convertible(optimizer, ADAMW)
+        convert.check_convertible(optimizer, algorithm := convert.algorithm_for(optimizer))
         if any(optimizer.state.values()):  # the script has resumed before it calls prepare
             self._earlier_state = optimizer.state_dict()
             optimizer.state.clear()
             for group in optimizer.param_groups:
                 for key in hyperparameters.CHOICES:
                     group.pop(key, None)
-        convert.in_place(optimizer, ADAMW, request)
+        stock_keys = {key for group in optimizer.param_groups for key in group}
+        convert.in_place(optimizer, algorithm, request)
+        self.added_keys |= {key for group in optimizer.param_groups for key in group} - stock_keys
         optimizer.register_state_dict_post_hook(state_dicts.rename_codes)
         Updater(optimizer).meter.follows_trainer = True
 
@@ -71,6 +73,7 @@ class PreparedOptimizer:
         if model not in self.models and not {param for _, param in self.params()}.isdisjoint(model.parameters()):
             self.models.append(model)
             loading.watch_load_state_dict(model, self.optimizer)
+            muon.warn_of_embeddings(self.optimizer, model)
 
     def _before_step(self, *_: Any) -> None:
         """At the first step, says what could not be known earlier, since more might have been prepared."""
@@ -79,6 +82,8 @@ class PreparedOptimizer:
         self._has_stepped = True
         self._announce()
         accelerator = self.gradients.accelerator
+        if isinstance(self.optimizer, muon.CollageMuon) and self.optimizer.process_group is None:
+            self.optimizer.process_group = ddp.ranks_in_step({param for _, param in self.params()})
         trained = [model for each in among(accelerator._optimizers) for model in each.models]
         for model in accelerator._models:
             if weights.was_cast(model) and accelerator.unwrap_model(model, keep_torch_compile=False) not in trained:

@@ -16,6 +16,7 @@ from ds_collage._patching import replaced
 from ds_collage.accelerate import loading, weights
 from ds_collage.accelerate.prepared import PreparedOptimizer
 from ds_collage.optim import dtensors, hyperparameters
+from ds_collage.optim.algorithms import ADAMW
 from ds_collage.optim.updater import Updater
 from ds_collage.storage.modes import SLOTS, WEIGHT, WEIGHT_DELTA, chunks, value_of, window
 
@@ -67,7 +68,9 @@ def _stock_entry(updater: Updater, group: dict[str, Any], param: Tensor, state: 
     state = updater.ensure_state(param, group) if state and saving else {}
     stored = {key: dtensors.local(state[key]) for key in SLOTS if key in state}
     entry = {key: value for key, value in state.items() if key not in SLOTS}
-    entry["step"] = torch.tensor(float(state.get("step", 0)), dtype=torch.float32, device="cpu")
+    entry.pop("step", None)
+    if not updater.algorithm(group).orthogonalizes:  # torch's Muon counts no steps
+        entry["step"] = torch.tensor(float(state.get("step", 0)), dtype=torch.float32, device="cpu")
     for key in updater.algorithm(group).moments_for(group):
         is_fp32 = not saving or param.dtype != torch.bfloat16 or getattr(stored.get(key), "dtype", 0) == torch.float32
         entry[key] = _decoded(param, stored, key, torch.float32 if is_fp32 else torch.bfloat16, on_host=saving)
@@ -88,10 +91,10 @@ def torch_state(prepared: PreparedOptimizer, saving: bool, writes: bool = False)
                 # A sharded load fails on any key that is not saved, so unused parameters get their zeros too.
                 if (is_sharded and param.requires_grad) or (own and writes):
                     state[index] = _stock_entry(updater, group, param, own, saving)
-            defaults = getattr(torch.optim, updater.algorithm(group).name)([torch.zeros(0)]).defaults
+            defaults = torch.optim.AdamW([torch.zeros(0)]).defaults if updater.algorithm(group) is ADAMW else {}
             keys = hyperparameters.without_unused_flags(saved_group)
             keys = defaults | prepared.stock_defaults | keys if saving else keys
-            groups.append({key: value for key, value in keys.items() if key not in hyperparameters.CHOICES})
+            groups.append({key: value for key, value in keys.items() if key not in prepared.added_keys})
         return {"state": state, "param_groups": groups}
 
     def state_dict() -> dict[str, Any]:

@@ -85,6 +85,18 @@ def stage3_places(shapes: Mapping[str, Sequence[int]], rank: int, ranks: int) ->
     return [SavedFragment(name, tuple(shape), *part) for (name, shape), part in zip(shapes.items(), parts, strict=True)]
 
 
+def _cut_to_the_shard(momentum: Tensor, places: list[SavedFragment], size: int) -> Tensor:
+    """Without offload, stock Muon at stages 1 and 2 keeps the whole momentum of each matrix that touches its shard."""
+    own = [place for place in places if place.size]
+    sizes = [math.prod(place.shape) for place in own]
+    if momentum.numel() != sum(sizes):
+        return momentum
+    cut = momentum.new_zeros(size)
+    for place, whole in zip(own, momentum.split(sizes), strict=True):
+        cut[place.shard_start : place.shard_start + place.size] = whole[place.start : place.start + place.size]
+    return cut
+
+
 class StockState:
     """A view of the state_dict of one of DeepSpeed's own ZeRO optimizers."""
 
@@ -95,7 +107,7 @@ class StockState:
         readable = isinstance(state, Mapping) and self.weights_key in state and isinstance(state[self.base_key], dict)
         if not readable or not shapes or len(shapes) != len(state[self.weights_key]):
             raise CheckpointError(
-                f"{origin} holds neither ds-collage's state nor that of stock AdamW or SGD under ZeRO 1, 2 or 3 "
+                f"{origin} holds neither ds-collage's state nor that of stock AdamW, SGD or Muon under ZeRO 1, 2 or 3 "
                 "without elastic_checkpoint. Its weights can be loaded with load_module_only=True."
             )
         self.state, self.shapes, self.ranks, self._origin = state, shapes, ranks, origin
@@ -123,7 +135,13 @@ class StockState:
         moments = {key: value for key, value in moments.items() if value is not None}
         algorithm = algorithms.of_saved(group)
         if algorithm is None or (moments.keys() - {"step"} and algorithm.moments[-1] not in moments):
-            raise CheckpointError(f"{origin} is not AdamW's or SGD's. Load its weights with load_module_only=True.")
+            raise CheckpointError(
+                f"{origin} is not AdamW's, SGD's or Muon's. Load its weights with load_module_only=True."
+            )
+        if algorithm.orthogonalizes and not self.stage3 and "momentum_buffer" in moments:
+            moments["momentum_buffer"] = _cut_to_the_shard(
+                moments["momentum_buffer"], self.places(index), weight.numel()
+            )
         saved_state.check_state(algorithm, moments, moments.get(algorithm.moments[-1], weight).numel(), origin)
         zeros = dict.fromkeys(algorithm.moments_for(group), torch.zeros(1).expand(weight.numel()))
         return {**zeros, **moments, "step": saved_state.saved_step(moments, group)}

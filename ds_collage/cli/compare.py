@@ -65,6 +65,16 @@ def _table(title: str, rows: dict[str, dict[str, Any]]) -> str:
     return "\n\n".join([title, _messages.table([["", *(heading for heading, _ in columns.values())], *cells]), legend])
 
 
+def _usual_modes(options: Options) -> list[str]:
+    from ds_collage.config import rules
+    from ds_collage.training import settings
+
+    algorithm = rules.algorithm_of(settings.converted_config(options)["optimizer"]["type"])
+    assert algorithm
+    usual = _USUAL_MODES if options.dtype == "bf16" else ["light", "plus", "fp32-master"]
+    return [mode for mode in usual if mode in algorithm.modes or mode not in MODE_NAMES]
+
+
 def _run(args: argparse.Namespace) -> None:
     steps = getattr(args, "steps", Options.steps)
     every = {
@@ -73,11 +83,11 @@ def _run(args: argparse.Namespace) -> None:
         "metrics_every": min(steps, max(5, steps // 50)),
     }
     options = running.options(args, **every)
-    usual = _USUAL_MODES if options.dtype == "bf16" else ["light", "plus", "fp32-master"]
-    modes, seeds = list(dict.fromkeys(getattr(args, "modes", usual))), list(dict.fromkeys(args.seeds))
+    seeds = list(dict.fromkeys(args.seeds))
     with running.on_ranks(args, (options.tp or 1) * options.pp) as is_first_rank:
         from ds_collage.experiments.compare import plots, runs, summary
 
+        modes = list(dict.fromkeys(getattr(args, "modes", None) or _usual_modes(options)))
         finished = list(runs.run_all(options, modes, seeds))
         if not is_first_rank:
             return

@@ -87,7 +87,7 @@ def _verify(args: argparse.Namespace) -> int:
 
 
 def _add_convert_config(commands: Any) -> None:
-    summary = "print a ds_config rewritten for CollageAdamW or CollageSGD; say on stderr what changed"
+    summary = "print a ds_config rewritten for a Collage optimizer type; say on stderr what changed"
     parser = commands.add_parser("convert-config", help=summary, description=summary)
     parser.add_argument("config", type=Path, metavar="IN", help="a ds_config, or an Accelerate config for DeepSpeed")
     parser.add_argument("--mode", type=str.lower, choices=MODE_NAMES, help="default: the config's, or plus")

@@ -36,7 +36,7 @@ def add_bench(commands: Any) -> None:
     summary = "time the kernel and the whole step beside their peers, on the device that is here"
     parser = commands.add_parser("bench", help=summary, description=summary)
     add = parser.add_argument
-    add("--only", nargs="+", choices=PARTS, default=DEFAULT_PARTS, help="default: all but checkpoint, which is slow")
+    add("--only", nargs="+", choices=PARTS, default=DEFAULT_PARTS, help="default: all but the slow checkpoint and muon")
     add("--parameters", type=values.positive, default=64_000_000, metavar="N", help="for the kernel (default: 64M)")
     add("--model", default="gpt-46m", help="for the step and training (default: gpt-46m)")
     add("--ranks", type=values.positive, nargs="+", metavar="N", help="for all that needs an engine (default: 1 and 2)")

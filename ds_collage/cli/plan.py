@@ -175,6 +175,8 @@ def _run(args: argparse.Namespace) -> None:
     modes = _by_mode(job, _modes_to_show(args, job, refusals, notes), capacity)
     stages = [stage for mode in modes for stage in job.changed(mode).stages]
     caveats = [*(caveat for stage in stages for caveat in stage.part.caveats), *configured.caveats]
+    if job.settings.muon and STOCK_MODE in modes:
+        caveats.append(f"{STOCK_MODE} leaves out the copies that DeepSpeed's Muon makes, which only add to its peak")
     if job.fsdp and layout.zero and args.reference_model:
         caveats.append("the plan leaves out the gathered weights of the reference model")
     caveats = [f"Rough: {caveat}." for caveat in dict.fromkeys(caveats)]

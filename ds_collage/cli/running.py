@@ -14,7 +14,7 @@ from ds_collage.training.options import TRAINING_MODES, Options
 
 COUNT: dict[str, Any] = {"type": values.positive, "metavar": "N"}
 MODES_HELP = (
-    "fp32-master is stock AdamW, fp32 the same on an fp32 model, optimi that library's Kahan AdamW, and bnb-8bit "
+    "fp32-master is stock DeepSpeed, fp32 the same on an fp32 model, optimi that library's Kahan AdamW, and bnb-8bit "
     "bitsandbytes' 8-bit AdamW on fp32 masters"
 )
 

@@ -17,7 +17,12 @@ def add_commands(commands: Any) -> None:
     )
     parser.set_defaults(run=_run, report=None)
     to_optimizer, add = running.add_language_model_flags(parser)
-    to_optimizer("--mode", type=running.mode, choices=TRAINING_MODES, help=f"{running.MODES_HELP} (default: plus)")
+    to_optimizer(
+        "--mode",
+        type=running.mode,
+        choices=TRAINING_MODES,
+        help=f"{running.MODES_HELP} (default: plus, or for Muon exact)",
+    )
     to_optimizer("--seed", type=values.seed, help="default: 0")
     add("--out", type=Path, metavar="DIR", help="save a checkpoint here at the end")
     add("--save-every", **COUNT, help="and every N steps")

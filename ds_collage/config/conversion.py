@@ -5,12 +5,14 @@ import json
 from dataclasses import dataclass, field
 from typing import Any
 
+from ds_collage._errors import warn
 from ds_collage._messages import TURN_IT_OFF
 from ds_collage.config import request, rules
 from ds_collage.optim import hyperparameters
-from ds_collage.optim.algorithms import ADAMW, SGD
+from ds_collage.optim.algorithms import ADAMW, MUON, SGD, Algorithm
 
-_REPLACEMENTS = {"adam": ADAMW, "adamw": ADAMW, "sgd": SGD}
+_REPLACEMENTS = {"adam": ADAMW, "adamw": ADAMW, "sgd": SGD, "muon": MUON}
+IGNORED_BY_STOCK_MUON = ("ns_steps", "ns_coefficients", "nesterov", "adjust_lr_fn")
 _MASTER_FLAGS = ("bf16_master_weights_and_grads", "bf16_optimizer_states", "fp16_master_weights_and_grads")
 
 
@@ -51,7 +53,9 @@ def check_params(config: dict[str, Any]) -> None:
     assert algorithm
     given = {key: value for key, value in rules.optimizer_arguments(algorithm, params).items() if value != "auto"}
     hyperparameters.checked_interval(algorithm, given.get("metrics_interval"))
-    group = hyperparameters.checked(algorithm, {"mode": "plus", "arithmetic": "fused", **given})
+    group = hyperparameters.checked(algorithm, {"mode": algorithm.default_mode, "arithmetic": "fused", **given})
+    if algorithm is MUON:
+        rules.check_muon_supported(config)
     if rules.block(config, "fp16").get("enabled"):
         hyperparameters.check_fp16(algorithm, group)
 
@@ -78,25 +82,52 @@ def _replace_optimizer(result: Conversion) -> None:
         meant = rules.probably_meant(kind)
         hint = f"Did you mean {meant}?" if meant else "To change the algorithm, set AdamW and its lr first."
         raise ValueError(
-            f"The optimizer type {old_type} is another algorithm than AdamW and SGD, which ds-collage runs. {hint}"
+            f"The optimizer type {old_type} is another algorithm than AdamW, SGD and Muon, which ds-collage runs. "
+            f"{hint}"
         )
     block["type"] = _REPLACEMENTS[kind].optimizer_type
     result.changes.append(f"optimizer.type: {old_type} is now {block['type']}")
     if _REPLACEMENTS[kind] is ADAMW:
         _keep_adams_meaning(result, kind, params)
+    elif _REPLACEMENTS[kind] is MUON:
+        _keep_muons_meaning(result, params)
+        if rules.block(result.config, "zero_optimization").get("stage") and result.config.get("gradient_clipping", 1):
+            result.differences.append(
+                "With gradient_clipping, DeepSpeed's Muon shrank its finished update, often a hundredfold or more. "
+                "CollageMuon clips the gradient. Choose the learning rate anew."
+            )
     _drop_stock_params(result, params)
 
 
-def adamw_params(block: dict[str, Any]) -> dict[str, Any]:
-    """Returns CollageAdamW's arguments for a stock optimizer block, with the same meaning."""
-    kind, params = str(block["type"]).strip().lower(), dict(rules.block(block, "params"))
-    if _REPLACEMENTS.get(kind) is not ADAMW:
+def from_stock_block(block: dict[str, Any]) -> tuple[Algorithm, dict[str, Any]]:
+    """Returns the algorithm that replaces a stock optimizer block, and its arguments with the same meaning."""
+    kind, params, result = str(block["type"]).strip().lower(), dict(rules.block(block, "params")), Conversion({})
+    if _REPLACEMENTS.get(kind) is MUON:
+        _keep_muons_meaning(result, params)
+        for difference in result.differences:
+            warn(difference)
+    elif _REPLACEMENTS.get(kind) is ADAMW:
+        _keep_adams_meaning(result, kind, params)
+    else:
         raise ValueError(
-            f"This job asks for ds-collage, which replaces AdamW, but its optimizer is {block['type']}. "
-            f"Choose AdamW or CollageSGD, or {TURN_IT_OFF}."
+            f"This job asks for ds-collage, which replaces AdamW and Muon, but its optimizer is {block['type']}. "
+            f"Choose AdamW, Muon or CollageSGD, or {TURN_IT_OFF}."
         )
-    _keep_adams_meaning(Conversion({}), kind, params)
-    return {key: value for key, value in params.items() if key != "adam_w_mode"}
+    return _REPLACEMENTS[kind], {key: value for key, value in params.items() if key != "adam_w_mode"}
+
+
+def _keep_muons_meaning(result: Conversion, params: dict[str, Any]) -> None:
+    defaults = {"weight_decay": 0.0, "eps": 1e-10, "ns_method": "gram"}
+    defaults |= {} if "lr" in params else {"muon_lr": 0.02, "adam_lr": 3e-4}
+    for key in sorted(defaults.keys() - params.keys()):
+        params[key] = defaults[key]
+        result.changes.append(f"optimizer.params.{key} is {params[key]}, as DeepSpeed's Muon assumed")
+    _keep_adams_meaning(result, "adam", params)
+    if ignored := [key for key in IGNORED_BY_STOCK_MUON if key in params]:
+        result.differences.append(
+            f"DeepSpeed's Muon ignores {', '.join(ignored)}, and CollageMuon honours that, so its steps may differ. "
+            "Remove the key for the same steps as before."
+        )
 
 
 def _keep_adams_meaning(result: Conversion, kind: str, params: dict[str, Any]) -> None:

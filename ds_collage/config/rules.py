@@ -57,11 +57,15 @@ def has_collage_optimizer(config: Mapping[str, Any]) -> bool:
 
 
 def optimizer_arguments(algorithm: Algorithm, params: Mapping[str, Any]) -> dict[str, Any]:
-    name, keys = algorithm.optimizer_type, (*hyperparameters.group_keys(algorithm), "metrics_interval")
+    name = algorithm.optimizer_type
+    keys = (*hyperparameters.group_keys(algorithm), *algorithm.other_arguments, "metrics_interval")
     for key in params:
         if key == "max_grad_norm":
             raise ValueError(f'{name}: move optimizer.params.max_grad_norm to the top-level "gradient_clipping".')
-        if key not in (*keys, *hyperparameters.FIXED_FLAGS, *IGNORED_PARAMS):
+        if key == "per_head_muon":
+            if is_enabled(params[key]):
+                raise ValueError(f"{name} orthogonalizes whole matrices. Remove per_head_muon.")
+        elif key not in (*keys, *hyperparameters.FIXED_FLAGS, *IGNORED_PARAMS):
             raise ValueError(f"{name}: {unknown('key in optimizer.params', key, keys)}")
     hyperparameters.check_extra_keys(algorithm, params)
     return {key: value for key, value in params.items() if key in keys}
@@ -195,6 +199,26 @@ def _refusals(config: Mapping[str, Any]) -> Iterator[str]:
 def check_supported(config: Mapping[str, Any]) -> None:
     if reason := next(_refusals(config), None):
         raise ValueError(f"ds-collage cannot be used with {reason}.")
+
+
+def check_muon_supported(config: Mapping[str, Any], tensor_degree: int = 1) -> None:
+    offloads = [
+        block(config, "zero_optimization", name).get("device") for name in ("offload_optimizer", "offload_param")
+    ]
+    if "nvme" in offloads:
+        raise ValueError("CollageMuon cannot be used with NVMe offload. Offload to the CPU.")
+    if tensor_degree > 1 or _parsed(block(config, "tensor_parallel").get("autotp_size", 1)) not in (0, 1):
+        raise ValueError("CollageMuon needs whole matrices, which tensor parallelism splits. Use ZeRO stage 3 instead.")
+
+
+def check_stock_muon_clipping(stage: int, clipping: float) -> None:
+    if stage and clipping:
+        raise ValueError(
+            f"With gradient_clipping {clipping:g} (DeepSpeed's default is 1), DeepSpeed's Muon shrinks its finished "
+            "update, often a hundredfold or more. ds-collage clips the gradient, so a learning rate that was tuned "
+            'for this config would be far too large. Either set "gradient_clipping": 0, or write "type": "CollageMuon" '
+            "and choose the learning rate anew."
+        )
 
 
 def check_nvme_mode(mode: str) -> None:

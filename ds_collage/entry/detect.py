@@ -17,7 +17,8 @@ REQUEST = "_collage_request"  # the engine's attribute for the settings that its
 def resembles_collage(word: object) -> bool:
     """Whether a config key or an optimizer type may be one of ours, spelt right or wrong."""
     word = str(word).strip().lower()
-    closest = difflib.get_close_matches(word, ["collage", "collageadamw", "collagesgd", "collate"], n=1, cutoff=0.7)
+    known = ["collage", "collageadamw", "collagemuon", "collagesgd", "collate"]
+    closest = difflib.get_close_matches(word, known, n=1, cutoff=0.7)
     return "collage" in word or closest not in ([], ["collate"])
 
 
@@ -108,7 +109,7 @@ def asks_without_engine(owner: Any, *_: Any, **__: Any) -> bool:
 
 
 def collage_optimizer_in(optimizer: Any) -> Any:
-    """Returns the CollageAdamW or CollageSGD inside Accelerate's and DeepSpeed's wrappers, or None."""
+    """Returns the Collage optimizer inside Accelerate's and DeepSpeed's wrappers, or None."""
     while hasattr(optimizer, "optimizer"):
         optimizer = optimizer.optimizer
     return optimizer if is_collage_optimizer(optimizer) else None

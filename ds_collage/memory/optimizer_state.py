@@ -1,5 +1,6 @@
 """The bytes of optimizer state in each mode, and all that offload puts on the host."""
 
+from collections import Counter
 from typing import NamedTuple
 
 import torch
@@ -8,8 +9,7 @@ from ds_collage.config import rules
 from ds_collage.memory.layout import Layout
 from ds_collage.memory.reducing import Group, sub_groups
 from ds_collage.memory.zero_settings import ZeroSettings
-from ds_collage.optim.algorithms import ADAMW
-from ds_collage.storage import modes
+from ds_collage.optim.algorithms import ADAMW, MUON
 from ds_collage.training.options import STOCK_MODE
 
 
@@ -18,25 +18,30 @@ class StateBytes(NamedTuple):
     delta_or_master: float
 
 
-def per_parameter(mode: str, layout: Layout, settings: ZeroSettings, itemsize: int = 2) -> StateBytes:
+def per_parameter(
+    mode: str, layout: Layout, settings: ZeroSettings, itemsize: int = 2, by_muon: bool = False
+) -> StateBytes:
     """Returns the state's bytes for one parameter element of `itemsize` bytes."""
+    algorithm = MUON if by_muon else ADAMW
     if mode != STOCK_MODE:
         dtype = torch.float32 if itemsize == 4 else torch.bfloat16
-        sizes = {key: stored.itemsize for key, stored in modes.state_dtypes(mode, dtype, ADAMW.moments).items()}
-        moments = sum(sizes[key] for key in ADAMW.moments)
+        sizes = {key: stored.itemsize for key, stored in algorithm.state_dtypes(mode, dtype, algorithm.moments).items()}
+        moments = sum(sizes[key] for key in algorithm.moments)
         return StateBytes(moments, sum(sizes.values()) - moments)
     if not layout.zero:  # DeepSpeed's flags for 16-bit masters and moments need ZeRO
-        return StateBytes(8, 4)
+        return StateBytes(4 * len(algorithm.moments), 4)
     master = rules.stock_master_bytes(settings.stock_master_bytes, itemsize, layout.zero, layout.offload)
-    return StateBytes(2 * settings.stock_moment_bytes, master)
+    return StateBytes(len(algorithm.moments) * settings.stock_moment_bytes, master)
 
 
 def on_a_rank(mode: str, groups: list[Group], layout: Layout, settings: ZeroSettings) -> StateBytes:
     """Returns the bytes of one rank's whole state, on the device or the host."""
     share, moments, rest = layout.data_parallel if layout.zero else 1, 0.0, 0.0
-    for itemsize in (2, 4):
-        count = sum(weight.size for group in groups for weight in group if weight.itemsize == itemsize) / share
-        each = per_parameter(mode, layout, settings, itemsize)
+    counts = Counter[tuple[int, bool]]()
+    for weight in (weight for group in groups for weight in group):
+        counts[weight.itemsize, settings.muon and weight.muon_batch > 0] += weight.size
+    for kind, whole in counts.items():
+        count, each = whole / share, per_parameter(mode, layout, settings, *kind)
         moments, rest = moments + count * each.moments, rest + count * each.delta_or_master
     return StateBytes(moments, rest)
 

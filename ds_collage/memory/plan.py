@@ -26,6 +26,7 @@ PARTS = ("weights", "gradients", "moments", "delta_or_master", "activations", "l
 REFERENCE_PART = "reference_model"  # only in plans that have one
 
 RUNTIME_BYTES = 1 << 30  # assumed for the CUDA context and the workspaces of cuBLAS
+_MUON_BYTES = 16  # for each element of the largest matrix: what travels, and the iteration's copies
 _MOST_CORRECTIONS = 4
 _MOST_SEARCHED_LAYERS = 128  # tracing more takes long, and memory is close to linear in them
 
@@ -135,6 +136,10 @@ def _candidates(job: PlannedJob, stage: PipelineStage, line: Timeline) -> Iterat
     moments = [_fullest_point(stage, line, held, job)]
     if job.mode == STOCK_MODE and not layout.offload:
         copies = reduction.lasting_buffers + reduction.in_stock_step()
+        moments.append(("the step", {"gradients": reduction.partition, "buffers": copies}))
+    elif settings.muon:
+        largest = max(weight.muon_batch for group in reduction.groups for weight in group)
+        copies = reduction.lasting_buffers + _MUON_BYTES * largest
         moments.append(("the step", {"gradients": reduction.partition, "buffers": copies}))
     for moment, passing in moments:
         passing["buffers"] += stage.part.buffer_bytes

@@ -21,6 +21,8 @@ from ds_collage.memory.tracing.growth import Growth
 from ds_collage.memory.tracing.micro_batch import Recipe
 from ds_collage.memory.tracing.recorder import TooManyOperations
 from ds_collage.memory.tracing.timeline import Timeline
+from ds_collage.optim.muon import gets_muon
+from ds_collage.optim.muon_schedule import tasks_of
 from ds_collage.training import architectures
 
 _NO_DECAY = re.compile(r"bias|norm", re.IGNORECASE)  # as the Trainer has it
@@ -33,6 +35,7 @@ class Weight(NamedTuple):
     trains: bool
     decays: bool
     matrix: bool
+    muon_batch: int = 0  # if Muon would train it: the most elements that are orthogonalized at once
 
     @property
     def bytes(self) -> int:
@@ -118,7 +121,8 @@ class Part:
             in_norm = isinstance(model.get_submodule(name.rpartition(".")[0]), nn.LayerNorm)
             decays = not in_norm and not _NO_DECAY.search(name)
             size = param.numel() // divisor if matrix else param.numel()
-            self.weights[name] = Weight(size, param.itemsize, param.requires_grad, decays, matrix)
+            muon_batch = tasks_of(0, param.shape)[0].size if size and gets_muon(param, name) else 0
+            self.weights[name] = Weight(size, param.itemsize, param.requires_grad, decays, matrix, muon_batch)
         self.buffer_bytes = sum(buffer.nbytes for buffer in model.buffers())
         ends = (model.get_input_embeddings(), model.get_output_embeddings()) if self._shape.pipelined else (None, None)
         self.embedding, self.head = ({names[param] for param in end.parameters()} if end else set() for end in ends)

@@ -60,6 +60,7 @@ class ZeroSettings:
     reduces_in_fp32: bool = False
     stock_master_bytes: int = 4  # DeepSpeed has flags that make these 16-bit
     stock_moment_bytes: int = 4
+    muon: bool = False
 
 
 @dataclass
@@ -143,7 +144,8 @@ def _device(offload: Any) -> str | None:
 
 def _mode(config: dict[str, Any], fp16: bool) -> str:
     asked = request.parse_request(copy.deepcopy(config) | {"fp16": {"enabled": fp16}})
-    return STOCK_MODE if asked is None else hyperparameters.checked(ADAMW, {"mode": asked.get("mode", "plus")})["mode"]
+    default = (rules.algorithm_of(rules.block(config, "optimizer").get("type")) or ADAMW).default_mode
+    return STOCK_MODE if asked is None else hyperparameters.checked(ADAMW, {"mode": asked.get("mode", default)})["mode"]
 
 
 def _zero_block(config: dict[str, Any]) -> dict[str, Any]:
@@ -168,7 +170,8 @@ def _read(config: dict[str, Any], hidden: int) -> Configured:
     bf16_block = rules.bf16_block(config)
     if not bf16_block.get("enabled") and not rules.block(config, "fp16").get("enabled"):
         notes.append("The config enables neither bf16 nor fp16. This plan is for bf16.")
-    if str(optimizer.get("type", "adamw")).lower() not in ("adam", "adamw", "collageadamw"):
+    kind = str(optimizer.get("type", "adamw")).lower().removeprefix("collage")
+    if kind not in ("adam", "adamw", "muon"):
         notes.append(f"The config's optimizer is {optimizer['type']}. This plan is for AdamW.")
     params, sp = rules.block(optimizer, "params"), _count(config, "sequence_parallel_size")
     fp16 = rules.is_on(config, "fp16") and bf16_block.get("enabled") is not True
@@ -189,6 +192,7 @@ def _read(config: dict[str, Any], hidden: int) -> Configured:
         reduces_in_fp32=reduced_in in _FP32_NAMES,
         stock_master_bytes=master_bytes,
         stock_moment_bytes=moment_bytes,
+        muon=kind == "muon",
     )
     layout = {
         "zero": None if block.get("stage") == "auto" else int(zero.stage),

@@ -1,4 +1,4 @@
-"""The table of algorithms: for AdamW and SGD, their hyperparameters, state, kernel scalars and steps in PyTorch.
+"""The table of algorithms: for AdamW, SGD and Muon, their hyperparameters, state, kernel scalars and steps in PyTorch.
 
 A step function updates the moments in `stored`, which holds flat tensors, and returns the direction of the update.
 """
@@ -8,10 +8,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ds_collage import mcf
-from ds_collage.storage.modes import WEIGHT, assign, delta_of, value_of
+from ds_collage.storage.modes import WEIGHT, assign, delta_of, state_dtypes, value_of
+from ds_collage.storage.table import COMPACT_MODES, MODE_NAMES
 
 # Smaller moments become zero, so that rows without gradient never reach the slow subnormal range.
 MOMENT_FLOOR = 2.0**-100
@@ -40,6 +42,11 @@ class SgdScalars(NamedTuple):
     one_minus_dampening: float
     from_grad: float
     from_buffer: float
+
+
+class MuonScalars(NamedTuple):
+    step_size: float
+    decay: float
 
 
 def store(stored: dict[str, Tensor], key: str, value: Tensor) -> None:
@@ -116,6 +123,15 @@ def _sgd_paper_step(stored: dict[str, Tensor], grad: Tensor, group: Group, step:
     return s.from_grad * grad + s.from_buffer * buffer
 
 
+def _muon_scalars(group: Group, _step: int) -> MuonScalars:
+    return MuonScalars(float(group["lr"]), float(group["lr"]) * float(group["weight_decay"]))
+
+
+def _given_direction(_stored: dict[str, Tensor], direction: Tensor, *_: Any) -> Tensor:
+    """Muon's kernel only moves the weight. muon_step.py has advanced the momentum and computed the direction."""
+    return direction
+
+
 @dataclass(frozen=True)
 class Algorithm:
     name: str
@@ -128,7 +144,10 @@ class Algorithm:
     replaces: tuple[str, ...]  # the optimizer classes that can be converted to it
     moments_need: str | None = None  # while this hyperparameter is 0, a group keeps no moments
     decoupled_decay: bool = False
-    has_compact_modes: bool = False
+    modes: tuple[str, ...] = MODE_NAMES
+    default_mode: str = "plus"
+    other_arguments: tuple[str, ...] = ()  # of its optimizer, beside the hyperparameters
+    orthogonalizes: bool = False  # its step needs whole matrices, and keeps a plain bf16 momentum in every mode
 
     @property
     def optimizer_type(self) -> str:
@@ -136,6 +155,11 @@ class Algorithm:
 
     def moments_for(self, group: Group) -> tuple[str, ...]:
         return () if self.moments_need and not group[self.moments_need] else self.moments
+
+    def state_dtypes(self, mode: str, weight_dtype: torch.dtype, moments: tuple[str, ...]) -> dict[str, torch.dtype]:
+        if not self.orthogonalizes or weight_dtype == torch.float32:
+            return state_dtypes(mode, weight_dtype, moments)
+        return state_dtypes(mode, weight_dtype, ()) | dict.fromkeys(moments, torch.bfloat16)
 
 
 _ADAMS = (
@@ -158,7 +182,6 @@ ADAMW = Algorithm(
     paper_step=_adamw_paper_step,
     replaces=_ADAMS,
     decoupled_decay=True,
-    has_compact_modes=True,
 )
 SGD = Algorithm(
     name="SGD",
@@ -170,12 +193,36 @@ SGD = Algorithm(
     paper_step=_sgd_paper_step,
     replaces=("torch.optim.SGD",),
     moments_need="momentum",
+    modes=tuple(name for name in MODE_NAMES if name not in COMPACT_MODES),
 )
-ALGORITHMS = {algorithm.name: algorithm for algorithm in (ADAMW, SGD)}
+MUON = Algorithm(
+    name="Muon",
+    hyperparameters=(
+        *("lr", "weight_decay", "momentum", "nesterov", "eps"),
+        *("ns_coefficients", "ns_steps", "ns_method", "adjust_lr_fn"),
+    ),
+    telltale_key="ns_steps",
+    moments=("momentum_buffer",),
+    scalars=_muon_scalars,
+    reference_step=_given_direction,
+    paper_step=_given_direction,
+    replaces=(
+        "torch.optim.Muon",
+        "deepspeed.runtime.zero.muon.muon_optimizer.MuonWithAuxAdam",
+        "deepspeed.runtime.zero.muon.original_muon.MuonWithAuxAdam",
+    ),
+    modes=("exact", "compact9", "compact8", "compact7", "bf16"),
+    default_mode="exact",
+    other_arguments=("muon_lr", "adam_lr", "betas"),
+    orthogonalizes=True,
+)
+ALGORITHMS = {algorithm.name: algorithm for algorithm in (ADAMW, MUON, SGD)}  # Muon's groups have SGD's key too
 
 
 def of_saved(group: Group) -> Algorithm | None:
     """Returns the algorithm of a saved parameter group, or None if it is not in the table."""
     if NAME_KEY in group:
         return ALGORITHMS.get(group[NAME_KEY])
+    if "use_muon" in group:
+        return MUON if group["use_muon"] else ADAMW
     return next((algorithm for algorithm in ALGORITHMS.values() if algorithm.telltale_key in group), None)

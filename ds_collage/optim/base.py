@@ -1,4 +1,4 @@
-"""The base class of CollageAdamW and CollageSGD."""
+"""The base class of CollageAdamW, CollageSGD and CollageMuon."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -43,7 +43,7 @@ class CollageOptimizer(torch.optim.Optimizer):
         given: Any = params if isinstance(params, Tensor) else list(params)  # a bare tensor is left for torch to refuse
         super().__init__(given, {**defaults, **hyperparameters.checked(self._algorithm, defaults)})
         if not isinstance(given[0], dict):  # the user's own dicts must remain the groups, as they do in torch
-            self.param_groups = [hyperparameters.ParamGroup(self.param_groups[0], self.defaults)]
+            self.param_groups = [hyperparameters.ParamGroup(group, self.defaults) for group in self.param_groups]
         # Here, so that no rank compiles while the others wait for it in a step. Weights on the host may yet move.
         for device in {param.device for group in self.param_groups for param in group["params"]}:
             if device.type == ("cuda" if torch.cuda.is_available() else "cpu"):

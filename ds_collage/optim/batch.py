@@ -88,6 +88,8 @@ class Batch:
                 done += self.grads[-1].numel()
 
     def compact_scalars(self) -> CompactScalars:
+        if self.algorithm.orthogonalizes:  # only its weight is rounded
+            return CompactScalars(0, 0, *dither.phases(self.step))
         beta1, beta2 = map(float, self.group["betas"])
         correction1 = 1 - beta1**self.step
         limit = _MAX_FEEDBACK * correction1 / math.sqrt(1 - beta2**self.step)
@@ -100,14 +102,14 @@ class Batch:
 
     def kernel_arguments(self) -> SimpleNamespace:
         """Returns the fields that `checked_call` in tensors.h reads by name."""
-        *first, second = self.algorithm.moments
+        *first, second = ("",) if self.algorithm.orthogonalizes else self.algorithm.moments
         return SimpleNamespace(
             algorithm=self.algorithm.name,
             weights=self.weights,
             weight_deltas=self._state_tensors(WEIGHT_DELTA),
             first_moments=self._state_tensors(first[0] if first else None),
             second_moments=self._state_tensors(second),
-            second_moment_deltas=self._state_tensors(DELTA_OF[second]),
+            second_moment_deltas=self._state_tensors(DELTA_OF.get(second)),
             grads=self.grads,
             grad_offsets=self.grad_offsets,
             grad_scale=self.grad_scale,

@@ -1,4 +1,4 @@
-"""Converts the optimizer that a job would have used into a CollageAdamW or CollageSGD."""
+"""Converts the optimizer that a job would have used into a CollageAdamW, CollageSGD or CollageMuon."""
 
 import functools
 import inspect
@@ -12,18 +12,24 @@ from ds_collage._errors import warn
 from ds_collage._messages import TURN_IT_OFF
 from ds_collage.optim import quantized
 from ds_collage.optim.adamw import CollageAdamW
-from ds_collage.optim.algorithms import Algorithm
+from ds_collage.optim.algorithms import ADAMW, MUON, Algorithm
 from ds_collage.optim.base import CollageOptimizer
+from ds_collage.optim.muon import CollageMuon
 from ds_collage.optim.sgd import CollageSGD
 from ds_collage.optim.updater import Updater
 
-CLASSES = {kind._algorithm: kind for kind in (CollageAdamW, CollageSGD)}
+CLASSES = {kind._algorithm: kind for kind in (CollageAdamW, CollageSGD, CollageMuon)}
 
 
 def full_name(optimizer: Any) -> str:
     """Returns a name such as "bitsandbytes' AdamW8bit"."""
     library = type(optimizer).__module__.partition(".")[0]
     return f"{library}'{'' if library.endswith('s') else 's'} {type(optimizer).__name__}"
+
+
+def algorithm_for(client: Any) -> Algorithm:
+    """Returns what replaces a job's optimizer when the job names only a mode."""
+    return MUON if any(_steps_as(client, class_name) for class_name in MUON.replaces) else ADAMW
 
 
 def check_convertible(client: Any, algorithm: Algorithm) -> None:
@@ -40,7 +46,7 @@ def in_place(client: Any, algorithm: Algorithm, settings: dict[str, Any]) -> Col
     """Converts the optimizer itself and keeps its groups, so that references, schedulers and hooks stay valid."""
     check_convertible(client, algorithm)
     check_no_state(client)
-    groups = [_decoupled(client, group) if algorithm.decoupled_decay else dict(group) for group in client.param_groups]
+    groups = [_meaning_the_same(client, algorithm, group) for group in client.param_groups]
     defaults = {key: client.defaults[key] for key in (*algorithm.hyperparameters, "maximize") if key in client.defaults}
     converted = CLASSES[algorithm](groups, **defaults, **settings)  # this checks everything before the client changes
 
@@ -48,6 +54,7 @@ def in_place(client: Any, algorithm: Algorithm, settings: dict[str, Any]) -> Col
         group.pop("decoupled_weight_decay", None)
         group.update(checked)
     vars(client).pop("param_groups_master", None)  # apex's own fp32 copies, if it was asked to keep any
+    vars(client).pop("aux_optimizer", None)  # DeepSpeed's Muon has an Adam inside
     scheduled = vars(client).pop("step", None)
     vars(client).update(vars(converted) | vars(client), defaults=converted.defaults)
     client.__class__ = type(converted)
@@ -81,6 +88,16 @@ def _steps_as(optimizer: Any, class_name: str) -> bool:
     kind: Any = getattr(sys.modules.get(module), name, ())
     # torch wraps the step of each class that it instantiates.
     return isinstance(optimizer, kind) and inspect.unwrap(type(optimizer).step) is inspect.unwrap(kind.step)
+
+
+def _meaning_the_same(client: Any, algorithm: Algorithm, group: dict[str, Any]) -> dict[str, Any]:
+    if algorithm is not MUON:
+        return _decoupled(client, group) if algorithm.decoupled_decay else dict(group)
+    if "use_muon" not in group:  # torch's Muon
+        return {**group, "use_muon": True}
+    if group["use_muon"]:
+        return dict(group)
+    return _decoupled(client, {"decoupled_weight_decay": getattr(client, "adam_w_mode", True), **group})
 
 
 def _decoupled(adam: Any, group: dict[str, Any]) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from ds_collage.storage.modes import PAIR_MODES
 from ds_collage.storage.table import ARITHMETICS, COMPACT_MODES, MODE_NAMES
 
 CHOICES = {"mode": MODE_NAMES, "arithmetic": ARITHMETICS}
+_MUON_CHOICES = {"ns_method": ("standard", "gram"), "adjust_lr_fn": (None, "original", "match_rms_adamw")}
 
 # Other optimizers' switches that change the mathematics, each with the one setting that we implement.
 FIXED_FLAGS = {
@@ -65,6 +66,19 @@ def _value(key: str, value: Any) -> Any:
         if not (isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0) or len(value) != 2:
             raise ValueError(f"betas must be two numbers, but is {value!r}")
         return tuple(_number(f"betas[{index}]", beta, below=1) for index, beta in enumerate(value))
+    if key in _MUON_CHOICES:
+        if (choice := value if value is None else str(value).strip().lower()) not in _MUON_CHOICES[key]:
+            raise ValueError(unknown(key, value, filter(None, _MUON_CHOICES[key])))
+        return choice
+    if key == "ns_steps":
+        if (steps := float(_number(key, value, below=100))) % 1 or not steps:
+            raise ValueError(f"ns_steps must be a whole number of at least 1, but is {value!r}")
+        return int(steps)
+    if key == "ns_coefficients":
+        are_numbers = isinstance(value, list | tuple) and all(isinstance(each, int | float) for each in value)
+        if not are_numbers or len(value) != 3 or not all(map(math.isfinite, value)):
+            raise ValueError(f"ns_coefficients must be three numbers, but is {value!r}")
+        return tuple(value)
     if key in ("nesterov", "maximize"):
         if (word := str(value).strip().lower()) not in ("true", "false", "1", "0"):
             raise ValueError(f"{key} must be true or false, but is {value!r}")
@@ -74,7 +88,7 @@ def _value(key: str, value: Any) -> Any:
 
 def _check_compact(algorithm: Algorithm, values: Mapping[str, Any]) -> None:
     mode = values["mode"]
-    if not algorithm.has_compact_modes or values.get("arithmetic") == "paper":
+    if mode not in algorithm.modes or values.get("arithmetic") == "paper":
         raise ValueError(f"mode {mode!r} is for AdamW in the fused arithmetic. Choose exact, plus or light")
     beta1, beta2 = map(float, values.get("betas", (0, 0)))
     if beta1**2 > beta2:  # then m / √v, which these modes store, is unbounded
@@ -84,13 +98,24 @@ def _check_compact(algorithm: Algorithm, values: Mapping[str, Any]) -> None:
         )
 
 
+def _check_muon(algorithm: Algorithm, values: Mapping[str, Any]) -> None:
+    if (mode := values.get("mode", algorithm.default_mode)) not in algorithm.modes:
+        raise ValueError(f"mode {mode!r} is not offered for Muon. Choose exact, compact9, compact8 or compact7")
+    if values.get("arithmetic") == "paper":
+        raise ValueError("the paper has no arithmetic for Muon. Remove the key")
+    if float(values.get("momentum", 0)) >= 1:
+        raise ValueError(f"momentum must be below 1, but is {values['momentum']!r}")
+
+
 def checked(algorithm: Algorithm, group: Mapping[str, Any]) -> dict[str, Any]:
     """Returns the group's hyperparameters, checked, with text parsed and names in lower case."""
     try:
         values = {key: _value(key, group[key]) for key in group_keys(algorithm) if key in group}
-        if values.get("nesterov") and (not values.get("momentum") or values.get("dampening")):
+        if algorithm.orthogonalizes:
+            _check_muon(algorithm, values)
+        elif values.get("nesterov") and (not values.get("momentum") or values.get("dampening")):
             raise ValueError("nesterov needs a momentum above 0 and no dampening")
-        if values.get("mode") in COMPACT_MODES:
+        elif values.get("mode") in COMPACT_MODES:
             _check_compact(algorithm, values)
     except ValueError as error:
         raise ValueError(f"{algorithm.optimizer_type}: {error}") from None
@@ -166,6 +191,8 @@ def check_extra_keys(algorithm: Algorithm, group: Mapping[str, Any]) -> None:
 
 
 def check_fp16(algorithm: Algorithm, group: Mapping[str, Any]) -> None:
+    if algorithm.orthogonalizes:
+        raise ValueError(f"{algorithm.optimizer_type} is for bf16 weights, and these are torch.float16. Train in bf16.")
     for key, allowed in (("mode", PAIR_MODES), ("arithmetic", ("fused",))):
         if group[key] not in allowed:
             raise ValueError(

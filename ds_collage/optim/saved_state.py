@@ -14,7 +14,7 @@ from ds_collage.storage.modes import DELTA_OF, MODES, SLOTS, VALUES, WEIGHT, WEI
 
 FORMAT_KEY = "collage_format"
 # Each version has added to the one before, so none needs a migration.
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 FIRST_WITH_CHECKSUMS = 3
 
 

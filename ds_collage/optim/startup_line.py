@@ -1,14 +1,15 @@
 """The start-up line, which shows that ds-collage is active and what it saves."""
 
 import sys
+from collections import Counter
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
 
 from ds_collage.optim import kernels, paper
+from ds_collage.optim.algorithms import MUON, Algorithm
 from ds_collage.optim.updater import Group, Updater
-from ds_collage.storage.modes import state_dtypes
 
 
 class TrainedWeight(NamedTuple):
@@ -24,11 +25,13 @@ class TrainedWeight(NamedTuple):
 
 def show(updater: Updater, weights: Iterable[TrainedWeight], stock_name: str | None = None) -> None:
     """Prints the line. A logger's information would be hidden by the frameworks' default log levels."""
-    count, ours, stock = 0, 0, 0.0
+    count, ours, stock, shares = 0, 0, 0.0, Counter[Algorithm]()
     modes, names = dict[str, None](), dict[str, None]()
     for group, size, dtype, device, gradient_bytes, stock_bytes in weights:
         algorithm = updater.algorithm(group)
-        state = sum(held.itemsize for held in state_dtypes(group["mode"], dtype, algorithm.moments_for(group)).values())
+        held = algorithm.state_dtypes(group["mode"], dtype, algorithm.moments_for(group))
+        state = sum(each.itemsize for each in held.values())
+        shares[algorithm] += size
         count += size
         ours += size * (dtype.itemsize + gradient_bytes + state)
         stock += size * stock_bytes
@@ -37,10 +40,13 @@ def show(updater: Updater, weights: Iterable[TrainedWeight], stock_name: str | N
         return
     saved = round(stock - ours)
     effect = f"saves {_size(saved)}" if saved > 0 else f"takes {_size(-saved)} more" if saved else "saves no memory"
+    split = f". Muon trains {shares[MUON] / count:.1%} of the parameters, and AdamW the rest" if MUON in shares else ""
+    name = (MUON if split else algorithm).optimizer_type
     print(
-        f"ds-collage: {algorithm.optimizer_type} in mode {'+'.join(modes)} on the {'+'.join(names)} kernel: "
+        f"ds-collage: {name} in mode {'+'.join(modes)} on the {'+'.join(names)} kernel: "
         f"{ours / count:.3g} bytes per parameter instead of {stock / count:.3g}, which {effect} on this rank"
-        + (f", compared with {stock_name}" if stock_name else ""),
+        + (f", compared with {stock_name}" if stock_name else "")
+        + split,
         file=sys.stderr,
         flush=True,
     )

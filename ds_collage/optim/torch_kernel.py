@@ -40,7 +40,9 @@ def _update_compact(batch: Batch, s: AdamWScalars, scale: Any) -> None:
     for stored, grad, rng_offset, sums in batch.chunked():
         assert rng_offset is not None
         threshold, *of_moments = dither.thresholds(rng_offset, grad, batch.step)
-        old, (direction, intended) = value_of(stored, WEIGHT), _compact_adamw(stored, grad, scale, batch, *of_moments)
+        old, direction, intended = value_of(stored, WEIGHT), grad, grad
+        if not batch.algorithm.orthogonalizes:
+            direction, intended = _compact_adamw(stored, grad, scale, batch, *of_moments)
         new = old - (s.step_size * direction + s.decay * old)
         with metrics.measured(stored, -(s.step_size * intended + s.decay * old), sums):
             if (delta := stored.get(WEIGHT_DELTA)) is None:

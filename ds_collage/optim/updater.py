@@ -18,7 +18,7 @@ from ds_collage.optim.batch import Batch, Segment
 from ds_collage.optim.dither import rng_offset_for
 from ds_collage.optim.metrics import Meter
 from ds_collage.optim.state import Record, WeightState, count_steps, new_tensor, repair_state, steps_taken
-from ds_collage.storage.modes import WEIGHT, WEIGHT_DELTA, state_dtypes, window
+from ds_collage.storage.modes import WEIGHT, WEIGHT_DELTA, window
 
 Group = dict[str, Any]
 _MAX_CACHED_OVERLAPS = 256
@@ -76,7 +76,8 @@ class Updater:
         count_steps(weights, [self._optimizer.state[weight] for weight in weights])
 
     def state_dtypes(self, weight: Tensor, group: Group) -> dict[str, torch.dtype]:
-        return state_dtypes(group["mode"], weight.dtype, self.algorithm(group).moments_for(group))
+        algorithm = self.algorithm(group)
+        return algorithm.state_dtypes(group["mode"], weight.dtype, algorithm.moments_for(group))
 
     def delta(self, weight: Tensor) -> Tensor | None:
         """Returns the weight's δ, even if the user has cleared its entry in `optimizer.state`."""
@@ -131,14 +132,17 @@ class Updater:
             )
         step = 1 + max(steps_taken(optimizer.state.get(weight)) for weight in firsts)
         with self.meter.measuring(step, optimizer.param_groups, dtensors.total):
+            if of_matrices := [group for group in optimizer.param_groups if self.algorithm(group).orthogonalizes]:
+                optimizer._step_matrices(of_matrices, grad_scale)
             for group, tensors in work:
-                self._run_kernel(group, tensors, grad_scale, count_step=True)
+                if not self.algorithm(group).orthogonalizes:
+                    self._run_kernel(group, tensors, grad_scale, count_step=True)
 
     def _checked_record(self, weight: Tensor, group: Group) -> Record:
         record = self._optimizer._records.get(weight) or Record(group["mode"], weight.dtype)
         algorithm = self.algorithm(group)
-        wanted = state_dtypes(group["mode"], weight.dtype, algorithm.moments)
-        if state_dtypes(record.mode, record.dtype, algorithm.moments) != wanted:
+        wanted = algorithm.state_dtypes(group["mode"], weight.dtype, algorithm.moments)
+        if algorithm.state_dtypes(record.mode, record.dtype, algorithm.moments) != wanted:
             raise ValueError(
                 f"{algorithm.optimizer_type}: a parameter's state does not fit mode {group['mode']!r} and dtype "
                 f"{weight.dtype}. To change either, load the state_dict into a new optimizer."
@@ -198,7 +202,8 @@ class Updater:
             return
         states, device = self._valid_states(tensors, group), local[0].device
         contiguous = local if all(map(Tensor.is_contiguous, local)) else [weight.contiguous() for weight in local]
-        batch = Batch(self.algorithm(group), group, steps_taken(states[0]) + 1, _signed(scale, group, device))
+        scale = None if self.algorithm(group).orthogonalizes else _signed(scale, group, device)
+        batch = Batch(self.algorithm(group), group, steps_taken(states[0]) + 1, scale)
         batch.weights, batch.states, batch.sums = contiguous, [*states], self.meter.sums_for(device, sharding)
         batch.grads = [grad for grads in tensors.grads for grad in grads]
         if sharding:

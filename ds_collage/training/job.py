@@ -15,6 +15,8 @@ from ds_collage._errors import warn
 from ds_collage.compat import logs, versions
 from ds_collage.compat.versions import shape_of
 from ds_collage.config import rules
+from ds_collage.optim import muon
+from ds_collage.optim.algorithms import MUON
 from ds_collage.training import architectures, models, pipeline, placeholder_model, settings, splits, stock_metrics
 from ds_collage.training.options import BNB_MODE, OPTIMI_MODE, Options
 from ds_collage.training.runtime import free_engine
@@ -102,6 +104,8 @@ class Job:
         elif options.activation_checkpointing:
             architectures.checkpoint_activations(module)
         groups, optimizer = _groups(module, group_size), _client_optimizer(config, options)
+        if names and rules.algorithm_of(config["optimizer"]["type"]) is MUON:  # a pipeline's own names are numbers
+            groups = [half for group in groups for half in muon.halves(group, names)]
         with logs.without_scheduler_warning(), skip_broadcasts():
             built = deepspeed.initialize(model=module, optimizer=optimizer, model_parameters=groups, config=config)
         self.engine = built[0]

@@ -10,9 +10,10 @@ from deepspeed.runtime import lr_schedules
 
 from ds_collage._messages import closest
 from ds_collage.compat import versions
+from ds_collage.compat.requirements import is_before
 from ds_collage.config import conversion, launch_files, request, rules
 from ds_collage.op_builder.cuda import toolkit_problem
-from ds_collage.optim.algorithms import ADAMW, SGD, Algorithm
+from ds_collage.optim.algorithms import ADAMW, MUON, SGD, Algorithm
 from ds_collage.storage.modes import MODES
 from ds_collage.training import architectures, splits
 from ds_collage.training.options import BNB_MODE, FP32_MODE, OPTIMI_MODE, PEER_MODES, Options
@@ -20,6 +21,7 @@ from ds_collage.training.options import BNB_MODE, FP32_MODE, OPTIMI_MODE, PEER_M
 _DEFAULTS: dict[Algorithm, dict[str, Any]] = {
     ADAMW: {"lr": 6e-4, "betas": [0.9, 0.95], "eps": 1e-8, "weight_decay": 0.1},
     SGD: {"lr": 1e-3, "weight_decay": 0.0},
+    MUON: {"lr": 6e-4, "betas": [0.9, 0.95], "eps": 1e-8, "weight_decay": 0.1, "ns_method": "standard"},
 }
 
 
@@ -34,16 +36,22 @@ def _set_optimizer(config: dict[str, Any], options: Options) -> None:
     assert algorithm
     if algorithm is SGD and (options.betas or options.mode in PEER_MODES):
         raise ValueError(f"--config asks for SGD, which takes neither --betas nor --mode {' or '.join(PEER_MODES)}.")
+    if algorithm is MUON and options.mode in PEER_MODES:
+        raise ValueError(f"--config asks for Muon, and --mode {options.mode} is an AdamW.")
     for key, default in _DEFAULTS[algorithm].items():
         _fill_in(params, key, getattr(options, key, None), default)
     if options.mode is None or options.mode in MODES:
-        _fill_in(params, "mode", options.mode, "plus")
+        _fill_in(params, "mode", options.mode, algorithm.default_mode)
         _fill_in(params, "arithmetic", options.arithmetic, "fused")
         _fill_in(params, "metrics_interval", options.metrics_every, 0)
         conversion.check_params(config)
         return
-    params = {key: params[key] for key in algorithm.hyperparameters if key in params}
+    if algorithm is MUON and (ignored := params.keys() & conversion.IGNORED_BY_STOCK_MUON):
+        raise ValueError(f"--mode {options.mode} is DeepSpeed's Muon, which would ignore {min(ignored)}. Remove it.")
+    params = {key: params[key] for key in (*algorithm.hyperparameters, *algorithm.other_arguments) if key in params}
     config["optimizer"] = {"type": algorithm.name, "params": params}
+    if algorithm is MUON:
+        config["zero_allow_untested_optimizer"] = True
     if algorithm is SGD or options.mode in PEER_MODES:
         config["zero_allow_untested_optimizer"] = True
     else:  # DeepSpeed's own FusedAdam is what users run, where it builds. On a CPU it takes minutes to compile.
@@ -132,8 +140,26 @@ def dtype_of(config: dict[str, Any]) -> torch.dtype:
     return torch.float16 if rules.block(config, "fp16").get("enabled") else torch.float32
 
 
+def _check_stock_muon(config: dict[str, Any]) -> None:
+    """Makes sure that the baseline is a correct Muon."""
+    zero = config["zero_optimization"]
+    if is_before("0.20.3") or (zero["stage"] and config["gradient_clipping"]):
+        raise ValueError(
+            'DeepSpeed\'s Muon is a valid baseline only from 0.20.3 on, and with "gradient_clipping": 0 in the config: '
+            "it would clip its finished update."
+        )
+    if zero["stage"] == 3:
+        zero["reduce_scatter"] = False  # which it refuses
+
+
 def converted_config(options: Options) -> dict[str, Any]:
     given = launch_files.read(options.config, versions.known_config_keys()).ds_config if options.config else {}
+    if str(rules.block(given, "optimizer").get("type")).lower() == "muon":
+        given = rules.with_numbers_parsed(given)
+        stage = rules.block(given, "zero_optimization").get("stage", 0)
+        rules.check_stock_muon_clipping(
+            stage, 1.0 if (limit := given.get("gradient_clipping", 1.0)) == "auto" else limit
+        )
     return conversion.convert(given, versions.known_config_keys(), dtype=options.dtype).config
 
 
@@ -147,6 +173,8 @@ def ds_config(options: Options, model_config: Any) -> dict[str, Any]:
     if options.mode == OPTIMI_MODE and (options.offload or not config["zero_optimization"]["stage"]):
         raise ValueError("--mode optimi needs --zero 1, 2 or 3 without --offload: else DeepSpeed keeps fp32 masters.")
     _fill_in(config, "gradient_clipping", None, 1.0)
+    if config["optimizer"]["type"] == MUON.name:
+        _check_stock_muon(config)
     _fill_in(config, "steps_per_print", None, 10**9)
     if options.tp:
         # A tied embedding is split together with the head, unasked.

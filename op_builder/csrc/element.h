@@ -1,4 +1,4 @@
-// The element math of every kernel: AdamW, SGD and the metrics, on fp32 registers.
+// The element math of every kernel: AdamW, SGD, Muon and the metrics, on fp32 registers.
 // Compile without contraction into FMA and without fast math. ds_collage/optim/torch_kernel.py mirrors it.
 #pragma once
 
@@ -179,9 +179,33 @@ struct Update : Descent<S, Measures> {
     }
 };
 
-// Calls visit with a null pointer to the Update that runs this step.
+// Muon's matrix products take far longer than this, so one general kernel serves all its formats.
+using AnyMuon =
+    Storage<OneOf<Bf16Remainder, Bf16Byte, Bf16, Fp32>, OneOf<Absent>, OneOf<Absent>, OneOf<Bf16, Fp16, Fp32>>;
+
+// Moves the weight along a direction that is given in the gradient's place.
+template <class Measures>
+struct GivenUpdate : Descent<AnyMuon, Measures> {
+    static constexpr int kPhases = 1;
+    uint32_t weight_phase;
+
+    struct Carried {};
+
+    COLLAGE_INLINE explicit GivenUpdate(const Step& step)
+        : Descent<AnyMuon, Measures>(step), weight_phase(step.compact.weight_phase) {}
+
+    template <bool kFast>
+    COLLAGE_INLINE RangeFlags run(Phase<0>, Addresses at, const Carried&, uint32_t rng_offset) {
+        const Block direction = this->storage.grad.load({at[kGrad]});
+        return this->template move_weight<kFast>(at, direction, direction, rng_offset * kElementStride + weight_phase);
+    }
+};
+
+// Calls visit with a null pointer to the operation that runs this step, unless its moments are codes.
 template <class Visitor>
 auto with_plain_update(const Step& step, Visitor visit) {
+    if (step.algorithm == Algorithm::kMuon && step.sums) return visit(static_cast<GivenUpdate<Sums>*>(nullptr));
+    if (step.algorithm == Algorithm::kMuon) return visit(static_cast<GivenUpdate<NoSums>*>(nullptr));
     const bool sgd = step.algorithm == Algorithm::kSgd;
     if (sgd && step.sums) return visit(static_cast<Update<AnyStorage, Sgd, Sums>*>(nullptr));
     if (sgd)

@@ -5,7 +5,8 @@
 
 namespace collage {
 
-// AdamW has both moments. SGD keeps its momentum where AdamW has the second, which may have a δ.
+// AdamW has both moments. SGD keeps its momentum where AdamW has the second, which may have a δ. Muon's kernel has
+// no moment, and gets its direction in the gradient's place.
 enum Slot { kWeight, kWeightDelta, kFirst, kSecond, kSecondDelta, kGrad, kSlots };
 
 // formats.h or compact.h has a struct for each.
@@ -38,7 +39,7 @@ struct Span {
     bool in_metrics;      // false for padding and for a replica that another rank counts
 };
 
-enum class Algorithm : uint8_t { kAdamW, kSgd };
+enum class Algorithm : uint8_t { kAdamW, kSgd, kMuon };
 
 // Prepared in double on the host, with both bias corrections folded into step_size and eps.
 struct AdamWScalars {

@@ -61,11 +61,17 @@ inline Format stored_format(const Tensors& values, const Tensors& deltas = {}) {
 }
 
 inline Formats formats_of(const std::array<Tensors, kGrad>& stored, const at::Tensor& grad, bool stochastic,
-                          bool compact) {
+                          bool compact, Algorithm algorithm) {
     using F = Format;
     Formats f{stored_format(stored[kWeight], stored[kWeightDelta]), stored_format(stored[kFirst]),
               stored_format(stored[kSecond], stored[kSecondDelta]), grad_format(grad)};
     const auto among = [](Format format, auto... choices) { return ((format == choices) || ...); };
+    if (algorithm == Algorithm::kMuon) {
+        TORCH_CHECK(among(f.weight, F::kBf16, F::kFp32, F::kBf16Byte, F::kBf16Remainder) && f.first == F::kAbsent &&
+                        f.second == F::kAbsent,
+                    "collage: these are not the tensors of Muon");
+        return f;
+    }
     if (compact) {
         TORCH_CHECK(among(f.weight, F::kBf16, F::kBf16Byte, F::kBf16Remainder) && f.first == F::kCode8 &&
                         among(f.second, F::kCode8, F::kCode16),
@@ -141,6 +147,8 @@ inline void read_scalars(Step& step, const std::string& algorithm, pybind11::han
         step.algorithm = Algorithm::kAdamW;
         step.scalars.adamw = {field(s, "beta1"), field(s, "one_minus_beta1"), field(s, "beta2"),
                               field(s, "root_one_minus_beta2"), field(s, "eps")};
+    } else if (algorithm == "Muon") {
+        step.algorithm = Algorithm::kMuon;
     } else {
         TORCH_CHECK(algorithm == "SGD", "collage: unknown algorithm ", algorithm);
         step.algorithm = Algorithm::kSgd;
@@ -162,9 +170,9 @@ inline Call checked_call(pybind11::handle arguments, at::DeviceType device_type)
     std::vector<Span> spans = grad_spans(grads, device_type, field<std::vector<GradOffset>>(arguments, "grad_offsets"));
     const at::Device device = grads[0].device();
     Step step{};
-    step.formats = formats_of(stored, grads[0], rng_offset.has_value(), !compact.is_none());
     step.rng_offset = rng_offset.value_or(0);
     read_scalars(step, field<std::string>(arguments, "algorithm"), arguments.attr("scalars"));
+    step.formats = formats_of(stored, grads[0], rng_offset.has_value(), !compact.is_none(), step.algorithm);
     if (!compact.is_none())
         step.compact = {field(compact, "gain"), field(compact, "limit"), field<uint32_t>(compact, "weight_phase"),
                         field<uint32_t>(compact, "root_phase"), field<uint32_t>(compact, "ratio_phase")};

@@ -203,6 +203,36 @@ def test_load_state_resumes_bit_for_bit_from_the_newest_save(ranks, command, tmp
     assert command("verify", tmp_path / "checkpoints" / "checkpoint_10")[0] == 0
 
 
+def _with_torchs_muon(layout, mode, folder, resume=None):
+    accelerator, model = _accelerator(layout, mode), _model(torch.float32)
+    for layer in model[::2]:
+        layer.bias = None
+    own = torch.optim.Muon(model.parameters(), lr=1e-4)
+    model, optimizer = accelerator.prepare(model, own)
+    if resume:
+        accelerator.load_state(resume, map_location="cpu")
+    else:
+        _train(accelerator, model, optimizer, range(2))
+        accelerator.save_state(folder)
+    result = _train(accelerator, model, optimizer, range(2, 4))
+    assert not mode or layout != "ddp" or own.process_group is not None
+    return result
+
+
+@pytest.mark.parametrize("layout", ["ddp", "fsdp2"])
+def test_torchs_muon_is_converted_resumes_and_switches(ranks, tmp_path, layout):
+    pool = ranks(2) if layout == "ddp" else jobs.pool(ranks, layout)
+    stock, ours = (pool.run(_with_torchs_muon, layout, mode, tmp_path / str(mode))[0] for mode in (None, "exact"))
+    jobs.assert_same(pool.run(_with_torchs_muon, layout, "exact", None, tmp_path / "exact")[1], ours)
+    switched = [
+        pool.run(_with_torchs_muon, layout, a, None, tmp_path / str(b))[0]
+        for a, b in ((None, "exact"), ("exact", None))
+    ]
+    start = {name: param.detach() for name, param in _model(torch.float32).named_parameters() if "weight" in name}
+    errors = [jobs.movement_error(each["weights"], stock["weights"], start) for each in (ours, *switched)]
+    assert ours["optimizer"] == "CollageMuon" and max(errors) < 0.2, errors
+
+
 def _resuming_before_prepare():
     accelerator, model = _accelerator("one"), _model(torch.float32)
     own = torch.optim.AdamW(model.parameters(), lr=1e-5)

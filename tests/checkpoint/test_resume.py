@@ -156,7 +156,10 @@ def test_checkpoint_bytes_per_parameter(ranks, tmp_path, stage, mode, size):
 
 
 def _kind_of(name):
-    return toy.KINDS.get(name.partition("-")[0], {})
+    kind = name.partition("-")[0]
+    if kind.startswith("muon"):
+        return {"optimizer": toy.MUON | {"params": {"mode": kind.removeprefix("muon_")}}}
+    return toy.KINDS.get(kind, {})
 
 
 def _save_kind(folder, kind, stage):

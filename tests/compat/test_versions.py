@@ -16,7 +16,7 @@ from transformers import AutoModelForCausalLM
 from ds_collage.compat import requirements, versions
 from ds_collage.optim import kernels
 from ds_collage.training.memory_use import live_tensor_bytes
-from support import experts, processes, toy
+from support import experts, muon, processes, toy
 from support.oracle import assert_same_bits
 from support.pipelines import pipeline, train_pipeline
 from support.runs import train
@@ -67,6 +67,16 @@ def _resumed(folder, layout, mode):
 def test_the_compact_modes_follow_it_too_and_resume(ranks, tmp_path, layout, mode, most):
     assert max(ranks(2).run(_error, layout, mode)) < most
     ranks(2).run(_resumed, tmp_path, layout, mode)
+
+
+def _muon_in_each_layout():
+    expected = muon.without_engine("exact", ns_method="gram", eps=1e-10)
+    for stage, settings in {0: {}, 2: {"zero": toy.CPU_OFFLOAD}, 3: {"partitioned": True}}.items():
+        assert_same_bits(muon.trained(stage, "exact", stock_block=True, **settings), expected, stage)
+
+
+def test_a_muon_block_gives_the_bits_of_one_process(ranks):
+    ranks(2).run(_muon_in_each_layout)
 
 
 def test_the_planner_knows_which_parameters_stay_in_fp32():

@@ -29,6 +29,8 @@ def test_it_passes_and_its_json_is_all_that_it_prints(tmp_path):
         "ZeRO-3",
         "ZeRO-3, offload",
         "ZeRO-2, compact8",
+        "ZeRO-0, Muon",
+        "ZeRO-3, Muon",
     ):
         assert found[subject].startswith("passed") and found[subject] in lines
     assert "a copy" in found["cpu speed"]

@@ -51,10 +51,10 @@ def _held(model_settings, config):
     return held
 
 
-def _check(ranks, planned, saved, name, stage, collage, bf16=None, **data_types):
+def _check(ranks, planned, saved, name, stage, collage, bf16=None, kind="AdamW", **data_types):
     config = {"train_batch_size": 1, "bf16": {"enabled": True, **(bf16 or {})}, "collage": collage}
     config |= {"zero_optimization": {"stage": stage, "reduce_bucket_size": 1e5}, "data_types": data_types}
-    config["optimizer"] = {"type": "AdamW", "params": {"torch_adam": True}}
+    config["optimizer"] = {"type": kind, "params": {"torch_adam": True}}
     mode = collage["mode"] if collage else "fp32-master"
     flags = "--seq-len", 8, "--mode", mode, "--gpu-memory", "1GB", "--runtime-memory", "1000MB"
     result = planned("--model", saved(MODELS[name]), "--config", saved(config), *flags)
@@ -84,6 +84,11 @@ def test_stock_with_its_bf16_flags_is_the_baseline_if_the_config_has_them(ranks,
     result = _check(ranks, planned, saved, "gpt2", stage, False, flags)
     assert result["parts"]["moments"] + result["parts"]["delta_or_master"] == state * result["parameters"]
     assert "16-bit master weights and moments" in " ".join(result["notes"])
+
+
+@pytest.mark.parametrize(("name", "stage", "mode"), [("gpt2", 2, "exact"), ("gpt_oss", 3, "compact7")])
+def test_muons_matrices_have_their_own_bytes(ranks, planned, saved, name, stage, mode):
+    _check(ranks, planned, saved, name, stage, {"mode": mode}, kind="CollageMuon")
 
 
 def test_layers_that_differ_can_be_split_and_repeated(command, saved):

@@ -198,6 +198,10 @@ int main() {
         for (Values values : {kTame, kSprinkled, kWild}) compare(step, values, false);
         compare(step, kTame, true);
     }
+    for (Format weight : {kBf16Remainder, kBf16Byte, kBf16, kFp32}) {
+        const Step step{Algorithm::kMuon, {weight, kAbsent, kAbsent, kBf16}, adamw, 0, nullptr, nullptr, dither};
+        for (Values values : {kTame, kSprinkled, kWild}) compare(step, values, values == kTame);
+    }
     // With these, tame values reach the top of r's range, and quotients that are subnormal but still move the weight.
     Scalars large_roots = adamw, large_eps = adamw;
     large_roots.adamw.root_one_minus_beta2 = 0x1p16f / scale;

@@ -9,6 +9,7 @@ from support.oracle import Fp64AdamW, Fp64SGD
 
 ADAMW = {"lr": 1e-3, "betas": [0.9, 0.999], "eps": 1e-8, "weight_decay": 0.1}
 SGD = {"lr": 1e-2, "momentum": 0.9, "nesterov": True, "weight_decay": 0.1}
+MUON = {"type": "CollageMuon", "params": {"lr": 1e-3, "mode": "compact8"}}
 VOCABULARY = 37
 CPU_OFFLOAD = {"offload_optimizer": {"device": "cpu"}}
 # Settings for each kind of state beyond that of plus and light.
@@ -146,13 +147,25 @@ def steps(engine):
     return {state["step"] for state in engine.basic_optimizer.state.values()}
 
 
+def _has(engine, param, key):
+    """Under Muon, its matrices and the other parameters have different state."""
+    if type(engine.basic_optimizer).__name__ != "CollageMuon":
+        return True
+    return key in engine.optimizer.stored(engine.optimizer.weights.placements[param].shard)
+
+
 def moments(engine, keys):
     params = trained(engine).items()
     if type(engine.optimizer).__name__ == "DeepSpeedZeroOptimizer":  # it links only the first group's state
         engine.optimizer._hp_optimizer_states_linked = False
         relink = getattr(engine.optimizer, "_relink_hp_params_optimizer_state", None)
         (relink or engine.optimizer._lazy_init_hp_params_optimizer_state)()
-    return {key: {name: safe_get_full_optimizer_state(param, key).cpu() for name, param in params} for key in keys}
+    return {
+        key: {
+            name: safe_get_full_optimizer_state(param, key).cpu() for name, param in params if _has(engine, param, key)
+        }
+        for key in keys
+    }
 
 
 def everything(engine, keys=None):

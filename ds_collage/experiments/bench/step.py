@@ -18,6 +18,7 @@ from ds_collage.training.memory_use import extra_peak_bytes
 from ds_collage.zero.optimizer.stage12 import stock_using_gather_partitions
 
 STOCK, FLAGS = "stock AdamW", "DeepSpeed's bf16 flags"
+STOCK_MUON = "stock Muon"
 TOKENS = 256  # on each rank, in an iteration of training
 
 
@@ -87,6 +88,39 @@ def _one_stage(parts: list[str], model_name: str, stage: int, rounds: int, peers
     return measured
 
 
+def _muon(model_name: str, stage: int, rounds: int, peers: bool) -> dict[str, Any]:
+    """Times backward plus the step, since stock Muon orthogonalizes in either, for each ns_method."""
+    from ds_collage.training import job, models
+    from ds_collage.training.options import Options
+
+    def config(name: str, method: str) -> dict[str, Any]:
+        params = {"lr": 1e-4, "weight_decay": 0.1, "ns_method": method}
+        kind, own = ("Muon", {}) if name == STOCK_MUON else ("CollageMuon", {"mode": name})
+        settings: dict[str, Any] = _config("exact", stage) | {"optimizer": {"type": kind, "params": params | own}}
+        settings["zero_optimization"]["reduce_scatter"] = stage < 3  # stock Muon refuses it at stage 3
+        return settings | {"gradient_clipping": 0, "zero_allow_untested_optimizer": True, "collage": False}
+
+    def forward(name: str) -> None:
+        tokens = torch.randint(model.config.vocab_size, (1, TOKENS), device=engines[name].device)
+        losses[name] = engines[name](input_ids=tokens, labels=tokens).loss
+        torch.distributed.barrier()
+
+    def backward_and_step(name: str) -> None:
+        engines[name].backward(losses.pop(name))
+        engines[name].step()
+
+    model, losses, timings = models.find(model_name), dict[str, torch.Tensor](), {}
+    for method in ("standard", "gram"):
+        names = ["exact", "compact7", *([STOCK_MUON] if peers else [])]
+        engines = {name: job.Job(model, config(name, method), Options(Path(), seq_len=TOKENS)).engine for name in names}
+        timings[method] = interleaved(
+            {name: functools.partial(backward_and_step, name) for name in names}, rounds, forward
+        )
+        for engine in engines.values():
+            runtime.free_engine(engine)
+    return timings
+
+
 def _main() -> None:
     parts, model, rounds, peers, result = json.loads(sys.argv[-1])
     runtime.join_ranks()
@@ -95,6 +129,9 @@ def _main() -> None:
         if "step" in parts or ("training" in parts and stage == 2):
             with cpu_products.widened(torch.bfloat16), stock_using_gather_partitions():  # like for like
                 measured |= _one_stage(parts, model, stage, rounds, peers)
+        if "muon" in parts:
+            with cpu_products.widened(torch.bfloat16), stock_using_gather_partitions():
+                measured["muon"] = _muon(model, stage, rounds, peers)
         if "checkpoint" in parts:
             configs = _config(checkpoints.OURS, stage), _config(STOCK, stage)
             measured["checkpoint"] = {

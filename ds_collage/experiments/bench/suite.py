@@ -105,7 +105,7 @@ def run(parts: list[str], size: int, model: str, rank_counts: list[int], rounds:
         growth = ratio(timings["10×"], timings["1×"])
         results.ratios.append(Ratio("time of ten times the parameters", growth, at_most=11))
     get_accelerator().empty_cache()
-    if not {"step", "training", "checkpoint"} & set(parts):
+    if not {"step", "training", "checkpoint", "muon"} & set(parts):
         return results
     for ranks in rank_counts:
         for stage, measured in step.measure(parts, model, ranks, rounds, peers).items():
@@ -118,6 +118,10 @@ def run(parts: list[str], size: int, model: str, rank_counts: list[int], rounds:
                     name: 1e3 * ranks * step.TOKENS / statistics.median(times)
                     for name, times in measured["training"].items()
                 }
+            for method, timings in measured.get("muon", {}).items():
+                results.add(subject := f"Backward and step of {model} with Muon, {method} iteration, {title}", timings)
+                for mode in ("exact", "compact7"):
+                    results.ratios += _speeds(timings, mode, {step.STOCK_MUON: 1}, f"{subject}: speed of {mode}")
             for count, actions in measured.get("checkpoint", {}).items():
                 for action, timings in actions.items():
                     results.add(subject := f"A {action} of {int(count):,} tensors, {title}", timings)

@@ -17,8 +17,7 @@ from ds_collage.optim import kernels, metrics
 from ds_collage.optim.adamw import CollageAdamW
 from ds_collage.optim.algorithms import ALGORITHMS, Algorithm
 from ds_collage.optim.batch import Batch, Segment
-from ds_collage.storage.modes import MODES, PAIR_MODES, WEIGHT, state_dtypes
-from ds_collage.storage.table import COMPACT_MODES
+from ds_collage.storage.modes import MODES, PAIR_MODES, WEIGHT
 
 STEPS = 20
 _GROUP = {"lr": 1e-3, "betas": (0.9, 0.999), "eps": 1e-8, "weight_decay": 0.1}
@@ -58,7 +57,7 @@ def _trajectory(
 ) -> Iterator[dict[str, Tensor]]:
     """Yields the bytes after each step. The tensors are unaligned views of `sizes`, whose neighbours must stay."""
     generator = torch.Generator().manual_seed(0)
-    dtypes = {WEIGHT: dtype, **state_dtypes(mode, dtype, algorithm.moments)}
+    dtypes = {WEIGHT: dtype, **algorithm.state_dtypes(mode, dtype, algorithm.moments)}
     arrays = {key: _values(dtypes[key], 0.02 if key == WEIGHT else 0, generator, 100).to(device) for key in dtypes}
     views = {key: array[1:].split(sizes) for key, array in arrays.items()}
     states = [dict(zip(views, tensors, strict=True)) for tensors in zip(*views.values(), strict=True)]
@@ -96,7 +95,7 @@ def against_the_reference(device: torch.device) -> Iterator[Finding]:
     if kernels.select(device) is kernels.REFERENCE:
         return
     cases = [(algorithm, *storage) for algorithm, storage in itertools.product(ALGORITHMS.values(), _STORAGES)]
-    cases = [case for case in cases if case[0].has_compact_modes or case[1] not in COMPACT_MODES]
+    cases = [case for case in cases if case[1] in case[0].modes]
     faults = [
         f"{algorithm.name} {mode} on {_name(dtype)}: {difference}"
         for algorithm, mode, dtype in cases

@@ -1,6 +1,7 @@
-"""Checks short runs under ZeRO against stock AdamW. They run as a job of their own, under the launcher."""
+"""Checks short runs under ZeRO against stock AdamW and fp64. They run as a job of their own, under the launcher."""
 
 import contextlib
+import functools
 import json
 import subprocess
 import sys
@@ -14,7 +15,7 @@ import psutil
 import torch
 from deepspeed import DeepSpeedEngine
 from deepspeed.accelerator import get_accelerator
-from deepspeed.utils import safe_get_full_fp32_param
+from deepspeed.utils import safe_get_full_fp32_param, safe_get_full_grad
 from torch import Tensor, nn
 
 from ds_collage.experiments.doctor import Finding, verdict
@@ -24,6 +25,7 @@ from ds_collage.training.memory_use import live_tensor_bytes
 STEPS, WIDTH, DEPTH, TIME_LIMIT = 8, 160, 24, 900
 _LAYOUTS = [(1, False, "exact"), (2, False, "exact"), (3, False, "exact"), (2, True, "exact"), (3, True, "exact")]
 _LAYOUTS += [(2, False, "compact8")]
+_MUON_STAGES = (0, 2, 3)
 _BYTES = {"exact": 12, "compact8": 8}
 _PARAMETERS = DEPTH * WIDTH * (WIDTH + 1)
 
@@ -42,7 +44,7 @@ def on_ranks() -> Iterator[Finding]:
         report = Path(folder, "findings")
         lines = report.read_text().splitlines() if report.exists() else []
         yield from (Finding(*json.loads(line)) for line in lines)
-        if len(lines) < len(_LAYOUTS):
+        if len(lines) < len(_LAYOUTS) + len(_MUON_STAGES):
             log.seek(0)
             yield verdict("training", False, f"the job on {ranks} ranks {ending}:\n{''.join(log.readlines()[-40:])}")
 
@@ -60,13 +62,13 @@ class _ResidualNet(nn.Module):
 
 
 @contextlib.contextmanager
-def _engine(stage: int, offload: bool, mode: str | None, seed: int = 0) -> Iterator[Any]:
+def _engine(stage: int, offload: bool, mode: str | None, seed: int = 0, kind: str = "CollageAdamW") -> Iterator[Any]:
     # torch's AdamW, since DeepSpeed's own take minutes to compile.
-    kind, choice = ("CollageAdamW", {"mode": mode}) if mode else ("AdamW", {"torch_adam": True})
+    kind, choice = (kind, {"mode": mode}) if mode else ("AdamW", {"torch_adam": True})
     offloading = {"offload_optimizer": {"device": "cpu", "pin_memory": True}} if offload else {}
     config = {
         "train_micro_batch_size_per_gpu": 4,
-        "gradient_clipping": 0.01,
+        "gradient_clipping": 0 if kind == "CollageMuon" else 0.01,
         "collage": False,  # whatever DS_COLLAGE says
         "bf16": {"enabled": True},
         "optimizer": {"type": kind, "params": {"lr": 1e-4, "weight_decay": 0.1, **choice}},
@@ -84,9 +86,9 @@ def _engine(stage: int, offload: bool, mode: str | None, seed: int = 0) -> Itera
     runtime.free_engine(engine)
 
 
-def _backward(engine: DeepSpeedEngine) -> None:
+def _backward(engine: DeepSpeedEngine, samples: int = 4) -> None:
     generator = torch.Generator().manual_seed(2 * engine.global_steps + engine.global_rank)
-    engine.backward(engine(torch.randn(4, WIDTH, generator=generator).to(engine.device, torch.bfloat16)))
+    engine.backward(engine(torch.randn(samples, WIDTH, generator=generator).to(engine.device, torch.bfloat16)))
 
 
 def _train(engine: DeepSpeedEngine, steps: int) -> list[float]:
@@ -140,11 +142,38 @@ def _check(stage: int, offload: bool, mode: str, folder: Path) -> Finding:
     return verdict(subject if mode == "exact" else f"{subject}, {mode}", passed, text)
 
 
+def _muon_in_fp64(momentum: Tensor, grad: Tensor) -> Tensor:
+    """Returns a square matrix's update, through its singular values."""
+    momentum.lerp_(grad, 0.05)
+    left, values, right = torch.linalg.svd(grad.lerp(momentum, 0.95))
+    values = values / values.norm()
+    for _ in range(5):
+        values = 3.4445 * values - 4.775 * values**3 + 2.0315 * values**5
+    return left * values @ right
+
+
+def _check_muon(stage: int) -> Finding:
+    """Compares the first matrices with fp64, on gradients of full rank, whose directions rounding does not decide."""
+    with _engine(stage, False, "exact", kind="CollageMuon") as engine:
+        params = [layer.weight for layer in engine.module.layers[:4]]
+        start = torch.stack([safe_get_full_fp32_param(param).cpu().double() for param in params])
+        expected, momenta = start.clone(), torch.zeros_like(start)
+        for _ in range(STEPS // 2):
+            _backward(engine, samples=4 * WIDTH)
+            for param, weight, momentum in zip(params, expected, momenta, strict=True):
+                weight.mul_(1 - 1e-5).sub_(1e-4 * _muon_in_fp64(momentum, safe_get_full_grad(param).cpu().double()))
+            engine.step()
+        ours = torch.stack([safe_get_full_fp32_param(param).cpu() for param in params])
+    error = float((ours - expected).norm() / (expected - start).norm())
+    return verdict(f"ZeRO-{stage}, Muon", error < 0.1, f"matrices within {error:.1e} of their movement in fp64")
+
+
 def _main(folder: Path) -> None:
     runtime.join_ranks()
-    for index, layout in enumerate(_LAYOUTS):
+    checks = [functools.partial(_check, *layout, folder / f"saved-{index}") for index, layout in enumerate(_LAYOUTS)]
+    for check in [*checks, *(functools.partial(_check_muon, stage) for stage in _MUON_STAGES)]:
         findings: list[Any] = [None] * torch.distributed.get_world_size()
-        torch.distributed.all_gather_object(findings, _check(*layout, folder / f"saved-{index}"))
+        torch.distributed.all_gather_object(findings, check())
         if torch.distributed.get_rank() == 0:
             with open(folder / "findings", "a") as report:
                 print(json.dumps(min(findings, key=lambda finding: finding.healthy)), file=report)

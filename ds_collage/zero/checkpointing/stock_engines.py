@@ -76,6 +76,11 @@ def _as_stock(optimizer: Any, source: SavedShards) -> dict[str, Any]:
     """Returns the optimizer's own state_dict, filled with the checkpoint's values."""
     live, algorithm = live_state(optimizer), algorithms.of_saved(source.groups[0])
     assert algorithm
+    if any(algorithms.of_saved(group) is algorithms.MUON for group in source.groups):
+        raise CheckpointError(
+            f"{source.origin} holds CollageMuon's state, which stock DeepSpeed cannot take over. Load it with "
+            "CollageMuon, or start from the weights of `ds-collage export`."
+        )
     if any(algorithms.of_saved(group) is not algorithm for group in live.groups):
         raise CheckpointError(
             f"{source.origin} holds {algorithm.name}'s state, which this engine's optimizer cannot use."

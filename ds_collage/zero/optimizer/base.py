@@ -17,6 +17,7 @@ from ds_collage.optim.batch import Segment
 from ds_collage.optim.dither import rng_offset_for
 from ds_collage.optim.updater import Range, Update
 from ds_collage.storage.table import COMPACT_MODES
+from ds_collage.zero.optimizer.matrices import EngineMatrices
 from ds_collage.zero.optimizer.param_groups import ParamGroupGuard
 from ds_collage.zero.optimizer.state_dict import StateDictMixin
 from ds_collage.zero.shards import Shard, counts_on_this_rank, tensor_parallel_rank_and_size
@@ -38,6 +39,7 @@ class CollageMixin(StateDictMixin):
         """Finishes the set-up, once DeepSpeed has built this optimizer."""
         self.group_guard, self.weights, self._engine = group_guard, WeightAccess(self), weakref.ref(engine)
         self._tensor_rank, _ = tensor_parallel_rank_and_size(engine)
+        self._matrices = EngineMatrices(self)
 
     def weight_dtype(self) -> torch.dtype:
         dtypes = {param.dtype for group in self.optimizer.param_groups for param in group["params"]}
@@ -134,7 +136,10 @@ class CollageMixin(StateDictMixin):
 
     def _update_shards(self, grad_scale: Tensor | None) -> None:
         updater = self.updater
+        self._matrices.update(self, grad_scale)
         for shards in self.update_batches():
+            if updater.algorithm(self.group_of(shards[0])).orthogonalizes:
+                continue
             with self.swapped_in(shards[0], write=True):
                 updates = [
                     Update(shard.weight, pieces, self.ranges[shard])

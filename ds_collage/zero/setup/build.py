@@ -1,4 +1,4 @@
-"""Builds the optimizer of an engine that asks for CollageAdamW or CollageSGD."""
+"""Builds the optimizer of an engine that asks for ds-collage."""
 
 import os
 from datetime import timedelta
@@ -18,8 +18,9 @@ from ds_collage.compat.versions import config_of, is_trained
 from ds_collage.config import conversion, rules
 from ds_collage.config.request import Request, as_given
 from ds_collage.optim import convert, hyperparameters, kernels, quantized
-from ds_collage.optim.algorithms import ADAMW
+from ds_collage.optim.algorithms import MUON
 from ds_collage.optim.base import CollageOptimizer
+from ds_collage.optim.muon import CollageMuon
 from ds_collage.optim.updater import Updater
 from ds_collage.zero.optimizer import param_groups
 from ds_collage.zero.optimizer.base import CollageMixin
@@ -27,7 +28,7 @@ from ds_collage.zero.optimizer.param_groups import ParamGroupGuard
 from ds_collage.zero.optimizer.stage0 import CollageReplicatedOptimizer
 from ds_collage.zero.optimizer.stage3 import CollageZeroOptimizerStage3
 from ds_collage.zero.optimizer.stage12 import CollageZeroOptimizer
-from ds_collage.zero.setup import low_bits, startup_log
+from ds_collage.zero.setup import low_bits, muon, startup_log
 from ds_collage.zero.weights import hooks
 
 _DEFAULT_TIMEOUTS = timedelta(minutes=10), timedelta(minutes=30)  # NCCL's and DeepSpeed's; gloo's and the Trainer's
@@ -53,7 +54,10 @@ def configure_optimizer(
     if optimizer is None:
         optimizer = _from_config(engine, model_parameters, request)
     elif not is_scripts_own:
-        optimizer = convert.in_place(optimizer, rules.algorithm_of(engine.optimizer_name()) or ADAMW, request)
+        named = rules.algorithm_of(engine.optimizer_name())
+        if not named and type(optimizer).__name__ == "MuonWithAuxAdam":
+            muon.check_step_length(engine)
+        optimizer = convert.in_place(optimizer, named or convert.algorithm_for(optimizer), request)
     else:
         convert.warn_of_other_settings(optimizer, as_given(config_of(engine)))
     updater = Updater(optimizer)
@@ -61,6 +65,10 @@ def configure_optimizer(
     if engine.fp16_enabled():
         for group in optimizer.param_groups:
             hyperparameters.check_fp16(updater.algorithm(group), group)
+    if isinstance(optimizer, CollageMuon):
+        muon.check_engine(engine)
+        muon.forget_flags(engine)
+        muon.warn_of_surprises(engine, optimizer)
     convert.check_no_state(optimizer)
     sums_before_reducing = engine.zero_optimization_stage() == 1 and engine.get_data_types()[1] == torch.float32
     if sums_before_reducing and config_of(engine).get("communication_data_type") is None:
@@ -135,6 +143,10 @@ def _from_config(engine: DeepSpeedEngine, model_parameters: Any, request: Reques
     block = rules.block(config_of(engine), "optimizer")
     algorithm, given = rules.algorithm_of(block["type"]), rules.block(block, "params")
     if algorithm is None:  # the "collage" key, beside a stock optimizer block
-        algorithm, given = ADAMW, conversion.adamw_params(block)
+        algorithm, given = conversion.from_stock_block(block)
+        if algorithm is MUON:
+            muon.check_step_length(engine)
+            muon.forget_flags(engine)  # DeepSpeed has set them, and some versions do so wrongly under zero.Init
     params = configure_moe_param_groups(model_parameters) if engine.has_moe_layers else model_parameters
+    params = muon.groups_by_name(engine, params) if algorithm is MUON else params
     return convert.CLASSES[algorithm](params, **rules.optimizer_arguments(algorithm, given | request))
