@@ -12,6 +12,8 @@ _RESTART_AFTER = 2  # iterations on the Gram matrix, whose rounding errors grow 
 
 def _times(first: Tensor, second: Tensor, plus: Tensor, by: float, product_by: float = 1) -> Tensor:
     """Returns by * plus + product_by * first @ second, rounded once."""
+    if not product_by:  # for which a CPU's bf16 baddbmm can return garbage
+        return by * plus
     return (torch.addmm if first.dim() == 2 else torch.baddbmm)(plus, first, second, beta=by, alpha=product_by)
 
 

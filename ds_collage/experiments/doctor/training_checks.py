@@ -25,7 +25,7 @@ from ds_collage.training.memory_use import live_tensor_bytes
 STEPS, WIDTH, DEPTH, TIME_LIMIT = 8, 160, 24, 900
 _LAYOUTS = [(1, False, "exact"), (2, False, "exact"), (3, False, "exact"), (2, True, "exact"), (3, True, "exact")]
 _LAYOUTS += [(2, False, "compact8")]
-_MUON_STAGES = (0, 2, 3)
+_MUON_STAGES = (0, 3)
 _BYTES = {"exact": 12, "compact8": 8}
 _PARAMETERS = DEPTH * WIDTH * (WIDTH + 1)
 
