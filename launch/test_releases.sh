@@ -9,7 +9,8 @@ cd "$root"
 
 DS_COLLAGE_EXCHANGE=$(mktemp -d)
 trap 'rm -rf "$DS_COLLAGE_EXCHANGE"' EXIT
-export DS_COLLAGE_EXCHANGE
+# Some releases compile their MoE layer's gate, which takes longer than all its tests.
+export DS_COLLAGE_EXCHANGE TORCH_COMPILE_DISABLE=1
 cache=${TORCH_EXTENSIONS_DIR:-${XDG_CACHE_HOME:-$HOME/.cache}/torch_extensions}
 tests=(tests/compat tests/zero/test_accumulation.py)
 pinned=$(sed -n 's/^deepspeed==//p' constraints.txt)
