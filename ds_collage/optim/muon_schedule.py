@@ -17,7 +17,7 @@ class Spread(NamedTuple):
     bounds: tuple[int, ...] | None = None
 
 
-class Task(NamedTuple):
+class MatrixTask(NamedTuple):
     """A matrix, or a batch from a stack, and the rank that orthogonalizes it."""
 
     index: int  # type: ignore[assignment]  # of its parameter
@@ -40,17 +40,19 @@ class Task(NamedTuple):
         return range(first, max(first, min(end, self.start + self.size)))
 
 
-def tasks_of(index: int, shape: tuple[int, ...]) -> list[Task]:
+def tasks_of(index: int, shape: tuple[int, ...]) -> list[MatrixTask]:
     """Three dimensions are a stack, as of experts. A convolution's four or more are one matrix, as in DeepSpeed."""
     if len(shape) != 3:
-        return [Task(index, 0, (shape[0], math.prod(shape[1:])))]
+        return [MatrixTask(index, 0, (shape[0], math.prod(shape[1:])))]
     count, each = shape[0], shape[1] * shape[2]
     at_once = max(1, BATCH_ELEMENTS // each)
-    return [Task(index, first * each, (min(at_once, count - first), *shape[1:])) for first in range(0, count, at_once)]
+    return [
+        MatrixTask(index, first * each, (min(at_once, count - first), *shape[1:])) for first in range(0, count, at_once)
+    ]
 
 
 @functools.lru_cache(16)
-def schedule(spreads: tuple[Spread, ...], ranks: int) -> tuple[list[Task], list[list[Task]]]:
+def schedule(spreads: tuple[Spread, ...], ranks: int) -> tuple[list[MatrixTask], list[list[MatrixTask]]]:
     """Returns the tasks that lie whole on their owner and nowhere else, and the others in rounds of one per rank."""
     local, shared, load = [], [], [0] * ranks
     for index, spread in enumerate(spreads):

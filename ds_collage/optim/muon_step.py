@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ds_collage.optim import dtensors, newton_schulz
 from ds_collage.optim.batch import Segment
-from ds_collage.optim.muon_schedule import Spread, Task, schedule
+from ds_collage.optim.muon_schedule import Spread, MatrixTask, schedule
 from ds_collage.optim.updater import Group, Range, Update, Updater
 from ds_collage.storage.modes import CHUNK
 
@@ -50,20 +50,20 @@ class MuonStep:
         for task in local:
             if task.owner == self._rank:
                 self._apply(task, self._direction(task, self._blended(task)))
-        exchange: Callable[[list[Task]], None] = self._split if self._parts[0].spread.bounds else self._replicated
+        exchange: Callable[[list[MatrixTask]], None] = self._split if self._parts[0].spread.bounds else self._replicated
         for tasks in rounds:
             exchange(tasks)
         self._updater.finish_step(list(weights))
 
-    def _held(self, task: Task, rank: int) -> range:
+    def _held(self, task: MatrixTask, rank: int) -> range:
         return task.part_of(rank, self._parts[task.index].spread)
 
-    def _in_own_part(self, task: Task) -> slice:
+    def _in_own_part(self, task: MatrixTask) -> slice:
         bounds, held = self._parts[task.index].spread.bounds, self._held(task, self._rank)
         first = held.start - (bounds[self._rank] if bounds else 0)
         return slice(first, first + len(held))
 
-    def _blended(self, task: Task) -> Tensor:
+    def _blended(self, task: MatrixTask) -> Tensor:
         """Advances this rank's part of the momentum, and returns its part of the iteration's input."""
         part, own = self._parts[task.index], self._in_own_part(task)
         grads, momenta = part.grad[own], self._momenta[part.weight][part.offset :][own]
@@ -79,10 +79,10 @@ class MuonStep:
             out.copy_(momentum.mul_(beta).add_(fresh) if part.group["nesterov"] else momentum)
         return result.to(self._device)
 
-    def _direction(self, task: Task, blended: Tensor) -> Tensor:
+    def _direction(self, task: MatrixTask, blended: Tensor) -> Tensor:
         return newton_schulz.direction(blended.view(task.shape), self._parts[task.index].group).view(-1)
 
-    def _apply(self, task: Task, direction: Tensor) -> None:
+    def _apply(self, task: MatrixTask, direction: Tensor) -> None:
         """Moves this rank's part of a task's weights, in the kernel."""
         part, own = self._parts[task.index], self._in_own_part(task)
         if len(direction):
@@ -93,7 +93,7 @@ class MuonStep:
     def _empty(self, size: int) -> Tensor:
         return torch.empty(size, dtype=torch.bfloat16, device=self._device)
 
-    def _split(self, tasks: list[Task]) -> None:
+    def _split(self, tasks: list[MatrixTask]) -> None:
         """A round of matrices that are split: one all-to-all to their owners, and one back."""
         own, out = next((task for task in tasks if task.owner == self._rank), None), [0] * self._size
         for task in tasks:
@@ -106,7 +106,7 @@ class MuonStep:
         for task, direction in zip(tasks, pieces.split([out[task.owner] for task in tasks]), strict=True):
             self._apply(task, direction)
 
-    def _replicated(self, tasks: list[Task]) -> None:
+    def _replicated(self, tasks: list[MatrixTask]) -> None:
         """A round of matrices that every rank holds, with the same gradient. Each owner broadcasts its result."""
         result = self._empty(0)
         for task in tasks:

@@ -57,6 +57,7 @@ def _killed(*arguments):
     jobs.run(*arguments, made={"callbacks": [Kill]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["one", "fsdp2", "fsdp2-full"])
 def test_a_run_switches_to_and_from_adamw(ranks, tmp_path, layout):
     """A step at learning rate 1e-5 is smaller than bf16's rounding, so a switch that lost δ would be far off."""
@@ -85,6 +86,7 @@ def _loaded(checkpoint, layout, mode, **changes):
     return jobs.snapshot(job.model, job.optimizer)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["one", "fsdp2", "fsdp2-full"])
 def test_a_checkpoint_of_the_scripts_own_optimizer_resumes_with_the_variable(ranks, tmp_path, layout):
     """It holds δ and codes where AdamW has moments. Without mixed precision FSDP2 has left the model in bf16."""

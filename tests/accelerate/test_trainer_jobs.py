@@ -18,6 +18,7 @@ LAYOUTS = ["one", "ddp", "fsdp2"]
 WIDER = {"hidden_size": 128, "intermediate_size": 512, "num_hidden_layers": 8}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_weights_move_as_in_the_fp32_job_and_replicas_stay_equal(ranks, tmp_path, layout):
     pool, run = jobs.pool(ranks, layout), {"max_steps": 20, "save_strategy": "no", "config": {"hidden_size": 128}}

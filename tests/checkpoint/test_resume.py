@@ -194,7 +194,10 @@ def test_every_kind_of_state_resumes_reshards_and_exports(ranks, new_processes, 
 def _open_fixture(folder, stage):
     engine = toy.engine(stage, seed=1, width=5, **_kind_of(folder.name))
     engine.load_checkpoint(folder)
-    return toy.everything(engine)
+    found = toy.everything(engine)
+    if folder.name.startswith("muon"):  # these were read through a sum over the ranks, which turns -0 into 0
+        found["exp_avg"] = {name: value + 0.0 for name, value in found["exp_avg"].items()}
+    return found
 
 
 @pytest.mark.parametrize(

@@ -227,6 +227,7 @@ def _with_experts(kind, stage, parallel_size):
     return torch.cat([torch.linalg.matrix_norm(move, 2).flatten() for move in moves])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "stage"), [("moe", 0), ("moe", 2), ("autoep", 1), ("autoep", 3), ("pipeline", 1)])
 def test_each_expert_and_each_pipeline_stage_gets_an_orthogonal_update(ranks, kind, stage):
     for norms in ranks(2).run(_with_experts, kind, stage, 2):
