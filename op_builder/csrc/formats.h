@@ -230,7 +230,8 @@ struct Bf16Byte {
     template <bool kFast>
     static COLLAGE_INLINE Block load(Place at) {
         const Block high = Bf16::load<kFast>(at);
-        const Bits low = read_bytes(at.delta) << 8;
+        // The metrics, which take the slow path, read back what was stored. A GPU's registers then hold more than bytes.
+        const Bits low = (kFast ? read_bytes(at.delta) : read_bytes(at.delta) & 0x00ff00ffu) << 8;
         return {Bf16Remainder::joined<kFast>(high.even, low << 16),
                 Bf16Remainder::joined<kFast>(high.odd, low)};
     }
