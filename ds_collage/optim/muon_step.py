@@ -8,7 +8,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ds_collage.optim import dtensors, newton_schulz
-from ds_collage.optim.batch import Segment
+from ds_collage.optim.batch import Segment, segment_table
 from ds_collage.optim.muon_schedule import Spread, MatrixTask, schedule
 from ds_collage.optim.updater import Group, Range, Update, Updater
 from ds_collage.storage.modes import CHUNK
@@ -87,7 +87,7 @@ class MuonStep:
         part, own = self._parts[task.index], self._in_own_part(task)
         if len(direction):
             segment = Segment(len(direction), self._held(task, self._rank).start, part.in_metrics)
-            elements = Range(slice(part.offset + own.start, part.offset + own.stop), [segment])
+            elements = Range(slice(part.offset + own.start, part.offset + own.stop), segment_table([segment]))
             self._updater.update(part.group, [Update(part.weight, [direction.to(part.grad.device)], elements)], None)
 
     def _empty(self, size: int) -> Tensor:

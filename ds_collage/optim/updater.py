@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import Parameter
@@ -14,7 +15,7 @@ from torch.nn import Parameter
 from ds_collage._errors import warn
 from ds_collage.optim import dtensors, hyperparameters, kernels, paper
 from ds_collage.optim.algorithms import Algorithm
-from ds_collage.optim.batch import Batch, Segment
+from ds_collage.optim.batch import Batch, Segment, segment_table
 from ds_collage.optim.dither import rng_offset_for
 from ds_collage.optim.metrics import Meter
 from ds_collage.optim.state import Record, WeightState, count_steps, new_tensor, repair_state, steps_taken
@@ -28,7 +29,7 @@ class Range(NamedTuple):
     """Consecutive elements of a flat weight, and the parameters of the model that they belong to."""
 
     elements: slice
-    segments: list[Segment]
+    segments: np.ndarray  # a segment_table
 
 
 class Update(NamedTuple):
@@ -214,9 +215,10 @@ class Updater:
         if tensors.ranges[0]:
             _narrow(batch, [part for part in tensors.ranges if part])
         elif batch.is_compact and sharding:
-            batch.cut_into([Segment(dtensors.local(p).numel(), dtensors.flat_offset(p), True) for p in params])
+            segments = (Segment(dtensors.local(p).numel(), dtensors.flat_offset(p), True) for p in params)
+            batch.segments = segment_table(segments)
         elif batch.rng_offset is not None and not batch.is_compact:
-            batch.cut_into(self._segments(params, sharding))
+            batch.segments = segment_table(self._segments(params, sharding))
 
         by_paper, kernel = paper.applies(group, params[0].dtype), kernels.select(device)
         if batch.grads:
@@ -254,4 +256,4 @@ def _narrow(batch: Batch, ranges: list[Range]) -> None:
         if (weight := batch.weights[index]).numel() != elements.stop - elements.start:
             batch.weights[index], batch.states[index] = weight.view(-1)[elements], window(batch.states[index], elements)
     if batch.rng_offset is not None or batch.sums is not None:
-        batch.cut_into([segment for _, segments in ranges for segment in segments])
+        batch.segments = np.concatenate([segments for _, segments in ranges])

@@ -5,6 +5,7 @@
 zeroing a tensor zeroes its moment.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -13,7 +14,9 @@ from torch import Tensor
 
 FIRST, SECOND = "exp_avg", "exp_avg_sq"
 LEAST_ROOT, LEAST_NORMAL_RATIO = 2.0**-48, 2.0**-4
-_LEAST_ROOT_BITS, _LEAST_NORMAL_RATIO_BITS = (127 - 48) << 23, (127 - 4) << 23
+_LEAST_ROOT_BITS = (127 - 48) << 23
+TOP_RATIO_BINADE = 4
+RATIO_SCALE = 2.0**-10  # times this, u is an fp16 whose two leading bits of exponent are zero
 
 Threshold = Tensor | int  # of 32 bits: how far below the next number a value is still rounded up
 NEAREST = 1 << 31
@@ -53,19 +56,15 @@ def root_from(code: Tensor) -> Tensor:
     return (code + _LEAST_ROOT_BITS).view(torch.float32)
 
 
-def within_ratio_range(size: Tensor, width: Width) -> Tensor:
-    return size.nan_to_num(width.top_ratio).clamp(max=width.top_ratio)
+def within(value: Tensor, limit: Tensor | float) -> Tensor:
+    """Clamps to ±limit. NaN becomes the limit."""
+    return value.nan_to_num(math.inf, math.inf, -math.inf).clamp(-limit, limit)
 
 
-def round_ratio(size: Tensor, width: Width, threshold: Threshold) -> Tensor:
-    """Returns the code of an |u| in range. |u| + max(|u|, least normal) is an fp32 with this format's binades."""
-    lifted = size + size.clamp(min=LEAST_NORMAL_RATIO)
-    return _rounded(lifted.view(torch.int32) - _LEAST_NORMAL_RATIO_BITS, threshold, width.ratio_shift)
-
-
-def ratio_from(code: Tensor) -> Tensor:
-    lifted = (code + _LEAST_NORMAL_RATIO_BITS).view(torch.float32)
-    return torch.minimum(lifted - LEAST_NORMAL_RATIO, 0.5 * lifted)
+def round_ratio(scaled: Tensor, width: Width, threshold: Threshold) -> Tensor:
+    """Rounds u × RATIO_SCALE, which is in range, to an fp16 that the format can hold."""
+    shift = width.ratio_shift - 13  # an fp16 has that many fewer bits of significand
+    return _rounded(scaled.half().view(torch.int16).int(), threshold, shift).short().view(torch.float16)
 
 
 def read_root(tensors: Mapping[str, Any]) -> Tensor:
@@ -79,13 +78,14 @@ def read_root(tensors: Mapping[str, Any]) -> Tensor:
 
 def read_ratio(tensors: Mapping[str, Any]) -> Tensor:
     first = tensors[FIRST].int()
-    size = ratio_from((first & (0x7F if width_of(tensors) is WIDE else 0x78)) << 19)
-    return torch.where(first >= 0x80, -size, size)
+    bits = (first & 0x80) << 8 | (first & (0x7F if width_of(tensors) is WIDE else 0x78)) << 6
+    return bits.short().view(torch.float16).float() / RATIO_SCALE
 
 
-def write(tensors: Mapping[str, Any], root: Tensor, ratio: Tensor, negative: Tensor) -> None:
-    """Packs the rounded codes and u's sign into the two state tensors."""
-    first = negative.int() << 7 | ratio >> 19
+def write(tensors: Mapping[str, Any], root: Tensor, ratio: Tensor) -> None:
+    """Packs the results of round_root and round_ratio into the two state tensors."""
+    bits = ratio.view(torch.int16).int()
+    first = bits >> 8 & 0x80 | bits >> 6 & 0x7F
     if width_of(tensors) is WIDE:
         tensors[FIRST].copy_(first)
         tensors[SECOND].copy_(root >> WIDE.root_shift)
@@ -109,8 +109,8 @@ def set_moments(tensors: Mapping[str, Any], first: Tensor, second: Tensor) -> No
     """Stores the nearest codes. A first moment that is too large for the second is clamped."""
     width = width_of(tensors)
     root = round_root(second.double().sqrt().float(), width, NEAREST)
-    size = within_ratio_range(first.float().abs() / root_from(root), width)
-    write(tensors, root, round_ratio(size, width, NEAREST), first.signbit())
+    ratio = within(first.float() / root_from(root), width.top_ratio)
+    write(tensors, root, round_ratio(ratio * RATIO_SCALE, width, NEAREST))
 
 
 def set_moment(tensors: Mapping[str, Any], key: str, value: Tensor) -> None:

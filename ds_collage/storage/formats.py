@@ -36,13 +36,14 @@ def without_stale(high: Tensor, delta: Tensor, slack: int = 0) -> Tensor:
     """Zeroes a δ of over half an ulp times 2**slack, which is left from a value that has since been overwritten."""
     if delta.dtype != torch.bfloat16 or high.dtype == torch.float32:
         return delta
-    high_bits, low_bits = high.detach().view(torch.int16), delta.view_as(high).view(torch.int16)
-    size = (high_bits & 0x7FFF) + ((high_bits ^ low_bits) >> 15)  # below a power of two the steps are finer
-    if high.dtype == torch.bfloat16:
-        half_step = (size & ~0x7F) - (8 << 7)
-    else:
-        half_step = ((size.clamp(min=0x400) & 0x7C00) >> 3) + ((127 - 15 - 11) << 7)
-    return delta.view_as(high).masked_fill((low_bits & 0x7FFF) > half_step + (slack << 7), 0)
+    low, start = delta.view_as(high), high.detach().float()
+    # Counting fp32 steps is right at a power of two too, where the steps below are finer.
+    steps = start.add(low, alpha=2.0**-slack).view(torch.int32).sub_(start.view(torch.int32))
+    half_step = 1 << (15 if high.dtype == torch.bfloat16 else 12)
+    stale = (steps > half_step) | (steps < -half_step)
+    if high.dtype == torch.float16:  # its subnormals have equal steps
+        stale &= ~(low.abs() <= 2.0 ** (slack - 25))
+    return low.masked_fill(stale, 0)
 
 
 def split(value: Tensor, high_dtype: torch.dtype, delta_dtype: torch.dtype) -> tuple[Tensor, Tensor]:

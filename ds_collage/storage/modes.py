@@ -42,8 +42,8 @@ def state_dtypes(mode: str, weight_dtype: torch.dtype, moments: tuple[str, ...])
     return dtypes | {DELTA_OF[key]: torch.bfloat16 for key in moments if stored.moment_delta and key in DELTA_OF}
 
 
-def chunks(size: int) -> Iterator[slice]:
-    return (slice(start, min(size, start + CHUNK)) for start in range(0, size, CHUNK))
+def chunks(size: int, at_once: int = CHUNK) -> Iterator[slice]:
+    return (slice(start, min(size, start + at_once)) for start in range(0, size, at_once))
 
 
 def delta_of(tensors: Mapping[str, Any], key: str) -> Tensor | None:

@@ -3,153 +3,143 @@
 // The moments are stored as r = √v and u = m / r, each with unbiased stochastic rounding.
 #pragma once
 
-#include "division.h"
 #include "element.h"
 
 namespace collage {
 namespace {
 
-// r is a float with 6 bits of exponent, from kLeastRoot. u has a sign and 3, and even steps below kLeastNormalRatio.
-constexpr float kLeastRoot = 0x1p-48f, kRootLimit = 0x1p16f, kLeastNormalRatio = 0x1p-4f, kRatioLimit = 8;
+// r is a float with 6 bits of exponent, from kLeastRoot. u has a sign, 3 bits of exponent, and subnormals.
+constexpr float kLeastRoot = 0x1p-48f, kRootLimit = 0x1p16f, kRatioLimit = 8;
+// Times this, u is an fp16 whose two leading bits of exponent are zero, so the processor's conversions encode it.
+// The update works with u, m and the direction at that scale.
+constexpr float kRatioScale = 0x1p-10f;
+constexpr float kRootScale = 0x1p-15f;  // of a decoded r
 
 // Wide is 16 bits for r and 8 for u. Narrow is 11 and 5: there r's last three bits fill up u's byte.
 struct Width {
     bool wide;
 
-    COLLAGE_INLINE int root_shift() const { return wide ? 13 : 18; }
-    COLLAGE_INLINE int ratio_shift() const { return wide ? 19 : 22; }
+    COLLAGE_INLINE int root_shift() const { return wide ? 13 : 18; }  // the bits that r's code drops from an fp32
+    COLLAGE_INLINE int ratio_shift() const { return wide ? 6 : 9; }   // and u's from an fp16
     COLLAGE_INLINE float top_root() const { return kRootLimit * (wide ? 1 - 0x1p-11f : 1 - 0x1p-6f); }
-    COLLAGE_INLINE float top_ratio() const { return kRatioLimit * (wide ? 1 - 0x1p-5f : 1 - 0x1p-2f); }
+    COLLAGE_INLINE float top_ratio() const { return kRatioScale * kRatioLimit * (wide ? 1 - 0x1p-5f : 1 - 0x1p-2f); }
 };
 
-// A code is the leading bits of an fp32, minus the bits of the format's smallest number.
-COLLAGE_INLINE Float root_from(Bits offset) { return to_float(offset + to_bits(splat(kLeastRoot))); }
-COLLAGE_INLINE Bits offset_of(Float root) { return to_bits(root) - to_bits(splat(kLeastRoot)); }
-
-// a + max(a, least normal) is a normal number, whose binades are just the format's.
-COLLAGE_INLINE Float lifted(Float ratio) { return ratio + max(ratio, splat(kLeastNormalRatio)); }
-COLLAGE_INLINE Float lowered(Float lifted) { return min(lifted - kLeastNormalRatio, 0.5f * lifted); }
-
 // The upper half of x, in both halves of a lane.
-COLLAGE_INLINE Bits splat_bf16(float x) { return upper_halves({splat(x), splat(x)}); }
+COLLAGE_INLINE Bits splat_bf16(float x) { return (to_bits(splat(x)) >> 16) * 0x10001u; }
 
-// Rounds stochastically: adds a uniform threshold below bit `shift`, and clears those bits.
-COLLAGE_INLINE Float rounded_at_random(Float x, Bits threshold, int shift) {
-    return to_float((to_bits(x) + (threshold >> (32 - shift))) & (~0u << shift));
-}
+COLLAGE_INLINE Float clamp(Float x, Float limit) { return max(min(x, limit), -limit); }
 
 template <class S, class Measures>
-struct CompactUpdate : Descent<S, Measures> {
-    using Descent<S, Measures>::storage;
+struct CompactUpdate : Descent<S, Measures, true> {
+    using Descent<S, Measures, true>::storage;
     static constexpr int kPhases = 4;
     Width width;
     AdamWScalars s;
     CompactScalars c;
+    float least_addend;
 
     struct Element {
         Float m, v;
-        Float root, r, exact_ratio;  // √v, √v rounded, and |u| before it is rounded
-        Float corrected;             // m, plus the error feedback for rounding u
+        Float r, inverse;  // √v rounded, and 1 / (√v + ε)
+        Float kept, u;     // m as far as the format's range can hold it, and kept / r before it is rounded
+        Float direction;
     };
 
     struct Carried {
         Element even, odd;
+        Bits first, second;  // the new codes
     };
 
     COLLAGE_INLINE explicit CompactUpdate(const Step& step)
-        : Descent<S, Measures>(step), width{storage.second.value_bytes() == 2}, s(AdamW(step).s), c(step.compact) {}
+        : Descent<S, Measures, true>(step), width{storage.second.value_bytes() == 2}, s(AdamW(step).s), c(step.compact) {
+        least_addend = (1 - s.beta2) * (kLeastRoot * kLeastRoot);
+        s.beta1 *= 1 / kRootScale, s.beta2 *= 1 / (kRootScale * kRootScale);
+        s.one_minus_beta1 *= kRatioScale, this->step_size *= 1 / kRatioScale;
+    }
 
-    // All but a wide r fit a bf16, so two elements are decoded at once.
-    COLLAGE_INLINE Block signed_roots(Addresses at, Bits first) const {
-        const Bits signs = first << 8 & 0x80008000u;
-        if (!width.wide)
-            return from_bf16((read_bytes(at[kSecond]) << 5 | (first & 0x70007u) << 2 | signs) + splat_bf16(kLeastRoot));
+    // r's code is the leading bits of an fp32, minus those of the least root. Setting one bit of the exponent is cheaper
+    // than adding those, and gives r times kRootScale. A narrow r fits a bf16.
+    COLLAGE_INLINE Block scaled_roots(Addresses at, Bits first) const {
+        if (!width.wide) return from_bf16(read_bytes(at[kSecond]) << 5 | (first & 0x70007u) << 2 | 0x20002000u);
         const Bits second = read<Bits>(at[kSecond]);
-        return {root_from((second & 0xffffu) << 13 | signs << 16), root_from((second >> 16) << 13 | (signs & kSign))};
+        return {to_float((second << 13 & 0x1fffe000u) | 0x20000000u), to_float((second >> 3 & 0x1fffe000u) | 0x20000000u)};
     }
 
-    // `r` has u's sign.
-    COLLAGE_INLINE void advance(Element& x, Float lifted_ratio, Float r, Float grad) const {
+    // What is added to v holds it at the least root's square, and so keeps rows without gradient on the fast path.
+    COLLAGE_INLINE void advance(Element& x, Float u, Float r, Float grad) const {
         const Float scaled = s.root_one_minus_beta2 * grad;
-        x.m = s.beta1 * (lowered(lifted_ratio) * r) + s.one_minus_beta1 * grad;
-        x.v = s.beta2 * (r * r) + scaled * scaled;
+        x.m = fused(splat(s.beta1), u * r, s.one_minus_beta1 * grad);
+        x.v = fused(s.beta2 * r, r, fused(scaled, scaled, splat(least_addend)));
     }
 
+    // Decodes and advances the moments.
     template <bool kFast>
     COLLAGE_INLINE RangeFlags run(Phase<0>, Addresses at, Carried& x, uint32_t) const {
         const Bits first = read_bytes(at[kFirst]);
-        const Bits ratio_bits = first & (width.wide ? 0x7f007fu : 0x780078u);
-        const Block ratio = from_bf16((ratio_bits << 3) + splat_bf16(kLeastNormalRatio));
-        const Block root = signed_roots(at, first), grad = storage.grad.load({at[kGrad]});
-        advance(x.even, ratio.even, root.even, grad.even), advance(x.odd, ratio.odd, root.odd, grad.odd);
+        // The addition carries the sign past the two bits of exponent that u lacks.
+        const Block u = from_fp16(((first << 6) + 0x60006000u) & (width.wide ? 0x9fc09fc0u : 0x9e009e00u));
+        const Block r = scaled_roots(at, first), grad = storage.grad.load({at[kGrad]});
+        advance(x.even, u.even, r.even, grad.even), advance(x.odd, u.odd, r.odd, grad.odd);
         return RangeFlags{};
     }
 
     template <bool kFast>
     COLLAGE_INLINE void round_root(Element& x, Bits threshold) const {
-        const Float root = kFast ? fast_root(x.v) : max(square_root(x.v), splat(kLeastRoot));
-        const Float top = splat(width.top_root());
-        const Float r = rounded_at_random(kFast ? root : min(root, top), threshold, width.root_shift());
-        x.root = root, x.r = r;
+        const Float root = root_of<kFast>(kFast ? x.v : max(x.v, splat(kLeastRoot * kLeastRoot))), top = splat(width.top_root());
+        const int shift = width.root_shift();
+        x.r = to_float((to_bits(kFast ? root : min(root, top)) + (threshold >> (32 - shift))) & (~0u << shift));
+        x.inverse = reciprocal<kFast>(root + s.eps);
         // Beyond r's range u stays the true ratio, so both moments shrink alike.
-        x.exact_ratio = quotient<kFast>(magnitude(x.m), kFast ? r : root > top ? root : r);
+        if constexpr (!kFast) x.kept = clamp(root > top ? x.m * (1 / root * top) : x.m, c.largest_ratio * x.r);
+        x.u = (kFast ? x.m : x.kept) * reciprocal<kFast>(x.r);
+        if constexpr (!kFast) x.u = clamp(x.u, splat(width.top_ratio()));
     }
 
-    // The fast path needs |m| from 2^-70, so that it can still be divided after error feedback, and v from 2^-96
-    // to 2^31, so that r is in range.
+    // Rounds and encodes r. The fast path needs v below 2^31, so that r is in range.
     template <bool kFast>
     COLLAGE_INLINE RangeFlags run(Phase<1>, Addresses, Carried& x, uint32_t rng_offset) const {
-        const Bits threshold = thresholds(rng_offset * kElementStride + c.root_phase);
+        const Bits threshold = thresholds(rng_offset * kElementStride + c.root_phase), least = to_bits(splat(kLeastRoot));
         round_root<kFast>(x.even, threshold), round_root<kFast>(x.odd, threshold + kElementStride);
-        const Bits m = upper_halves({x.even.m, x.odd.m}), v = upper_halves({x.even.v, x.odd.v});
-        return range_flags<-70>(m) | range_flags<-96>(v) | range_flags<31 - 128>(v);
+        x.second = width.wide ? (to_bits(x.even.r) >> 13) + (to_bits(x.odd.r) << 3) - ((least >> 13) + (least << 3))
+                              : upper_halves({x.even.r, x.odd.r}) - splat_bf16(kLeastRoot);
+        return range_flags<31 - 128>(upper_halves({x.even.v, x.odd.v}));
     }
 
-    // Rounds u, and returns it lifted and with its sign.
+    // Error feedback: the weight moves now by all that the rounded-away part of m would have moved it. Where that
+    // could exceed the limit, the gain is lowered instead, since clipping only the long moves would leave a bias.
     template <bool kFast>
-    COLLAGE_INLINE Float round_ratio(Element& x, Bits threshold) const {
-        const Float size = min(x.exact_ratio, splat(width.top_ratio()));
-        const Float rounded = rounded_at_random(lifted(size), threshold, width.ratio_shift());
-
-        // Error feedback: the weight moves now by all that the rounded-away part of m would have moved it. Where that
-        // could exceed the limit, the gain is lowered instead, since clipping only the long moves would leave a bias.
-        const Bits binade = to_bits(max(size, splat(kLeastNormalRatio))) & kExponent;
-        const Float over_step = to_float((uint32_t(254 + 23 - width.ratio_shift()) << 23) - binade);
-        const Float gain = min(c.limit * over_step, splat(c.gain));
-        const Float feedback = min(gain * (x.exact_ratio - lowered(rounded)), splat(c.limit));
-        const Bits sign = kFast ? to_bits(x.m) & kSign : x.m < 0 ? Bits{} + kSign : Bits{};
-        x.corrected = x.m + to_float(to_bits(feedback * x.r) ^ sign);
-        return to_float(to_bits(rounded) | sign);
+    COLLAGE_INLINE void add_feedback(Element& x, Float rounded) const {
+        const Bits over_binade = to_bits(splat(c.gain_times_ratio)) + to_bits(splat(1)) - (to_bits(x.u) & kExponent);
+        const Float gain = to_float(min(over_binade, to_bits(splat(c.gain))));
+        x.direction = fused(gain, add_exact_product(-rounded, x.r, kFast ? x.m : x.kept), x.m) * x.inverse;
     }
 
+    // Rounds and encodes u. On the fast path, one that is out of range sets a leading bit of its exponent.
     template <bool kFast>
-    COLLAGE_INLINE RangeFlags run(Phase<2>, Addresses at, Carried& x, uint32_t rng_offset) const {
+    COLLAGE_INLINE RangeFlags run(Phase<2>, Addresses, Carried& x, uint32_t rng_offset) const {
         const Bits threshold = thresholds(rng_offset * kElementStride + c.ratio_phase);
-        const Block u{round_ratio<kFast>(x.even, threshold),
-                      round_ratio<kFast>(x.odd, threshold + kElementStride)};
-        const Bits ratios = upper_halves(u) - splat_bf16(kLeastNormalRatio);
-        const Bits first = (ratios >> 8 & 0x800080u) | ratios >> 3;
-        if (width.wide) {
-            write_bytes(at[kFirst], first);
-            write(at[kSecond], halves_of(offset_of(x.even.r) >> 13, offset_of(x.odd.r) << 3));
-        } else {
-            const Bits roots = upper_halves({x.even.r, x.odd.r}) - splat_bf16(kLeastRoot);
-            write_bytes(at[kFirst], first | (roots >> 2 & 0x70007u));
-            write_bytes(at[kSecond], roots >> 5);
-        }
-        return RangeFlags{};
+        const int shift = width.ratio_shift();
+        const uint32_t dropped = ((1u << shift) - 1) * 0x10001u;
+        const Bits dither = upper_halves(threshold, threshold + kElementStride) >> (16 - shift) & dropped;
+        const Bits words = (to_fp16({x.even.u, x.odd.u}).words + dither) & ~dropped;
+        const Block rounded = from_fp16(words);
+        add_feedback<kFast>(x.even, rounded.even), add_feedback<kFast>(x.odd, rounded.odd);
+        x.first = (words >> 8 & 0x800080u) | words >> 6;
+        return {words | words << 1};
     }
 
+    // Stores the codes, and moves the weight.
     template <bool kFast>
     COLLAGE_INLINE RangeFlags run(Phase<3>, Addresses at, const Carried& x, uint32_t rng_offset) {
-        const Block divisor{x.even.root + s.eps, x.odd.root + s.eps};
-        const Block direction{quotient<kFast>(x.even.corrected, divisor.even),
-                              quotient<kFast>(x.odd.corrected, divisor.odd)};
-        const Block intended = Measures::kOn ? Block{x.even.m / divisor.even, x.odd.m / divisor.odd} : direction;
-        const uint32_t threshold = rng_offset * kElementStride + c.weight_phase;
-        // So large an ε could make a quotient subnormal.
-        const RangeFlags eps_flags = range_flags<16 - 128>(splat_bf16(s.eps));
-        return eps_flags | this->template move_weight<kFast>(at, direction, intended, threshold);
+        if (width.wide) {
+            write_bytes(at[kFirst], x.first), write(at[kSecond], x.second);
+        } else {
+            write_bytes(at[kFirst], x.first | (x.second >> 2 & 0x70007u)), write_bytes(at[kSecond], x.second >> 5);
+        }
+        const Block direction{x.even.direction, x.odd.direction};
+        const Block intended = Measures::kOn ? Block{x.even.m * x.even.inverse, x.odd.m * x.odd.inverse} : direction;
+        return this->template move_weight<kFast>(at, direction, intended, rng_offset * kElementStride + c.weight_phase);
     }
 };
 

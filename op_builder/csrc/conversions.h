@@ -30,23 +30,25 @@ COLLAGE_INLINE Narrowed to_bf16_fast(Block x) {
 #else
     // 65535 x is 65536 x less x, and rounding it rounds that x to 8 bits.
     const Float shift = splat(65536);
-    const Block value{multiply_subtract(x.even, shift, x.even * 65535.0f),
-                      multiply_subtract(x.odd, shift, x.odd * 65535.0f)};
-    return {to_bits(value.even) >> 16 | to_bits(value.odd), value};
+    const Block value{add_exact_product(x.even, shift, x.even * -65535.0f),
+                      add_exact_product(x.odd, shift, x.odd * -65535.0f)};
+    return {upper_halves(value), value};
 #endif
 }
 
-// The only NaN that to_fp16 is given is the positive quiet one without payload, and it gives the same.
+// What to_fp16 makes of a NaN depends on the processor.
 #if COLLAGE_LANES == 16
 COLLAGE_INLINE Block from_fp16(Bits words) {
-    return {_mm512_cvtph_ps(_mm512_cvtepi32_epi16(__m512i(words))),
-            _mm512_cvtph_ps(_mm512_cvtepi32_epi16(__m512i(words >> 16)))};
+    const Bits evens_first = (lane_numbers() & 7) * 0x40004u + 0x20000u + (lane_numbers() >> 3) * 0x10001u;
+    const __m512i apart = _mm512_permutexvar_epi16(__m512i(evens_first), __m512i(words));
+    return {_mm512_cvtph_ps(_mm512_castsi512_si256(apart)), _mm512_cvtph_ps(_mm512_extracti64x4_epi64(apart, 1))};
 }
 
 COLLAGE_INLINE Narrowed to_fp16(Block x) {
     const __m256i even = _mm512_cvtps_ph(x.even, _MM_FROUND_TO_NEAREST_INT),
                   odd = _mm512_cvtps_ph(x.odd, _MM_FROUND_TO_NEAREST_INT);
-    return {Bits(_mm512_cvtepu16_epi32(even)) | Bits(_mm512_cvtepu16_epi32(odd)) << 16,
+    const __m512i in_turn = __m512i(lane_numbers() * 0x10001u + 0x200000u);
+    return {Bits(_mm512_permutex2var_epi16(_mm512_castsi256_si512(even), in_turn, _mm512_castsi256_si512(odd))),
             {_mm512_cvtph_ps(even), _mm512_cvtph_ps(odd)}};
 }
 #elif COLLAGE_LANES == 8
@@ -73,17 +75,14 @@ COLLAGE_INLINE Narrowed to_fp16(Block x) {
     return {Bits(vmovl_u16(uint16x4_t(even))) | Bits(vmovl_u16(uint16x4_t(odd))) << 16,
             {vcvt_f32_f16(even), vcvt_f32_f16(odd)}};
 }
-#elif defined(__CUDA_ARCH__)
+#elif defined(COLLAGE_GPU)
 COLLAGE_INLINE Block from_fp16(Bits words) {
     return {__half2float(__ushort_as_half(uint16_t(words))), __half2float(__ushort_as_half(uint16_t(words >> 16)))};
 }
 
-// CUDA's own NaN has every bit of the payload set.
 COLLAGE_INLINE Narrowed to_fp16(Block x) {
     const __half2 both = __floats2half2_rn(x.even, x.odd);
-    const Bits rounded = read<Bits>(&both);
-    const Bits words = halves_of(x.even == x.even ? rounded : 0x7e00u, x.odd == x.odd ? rounded : 0x7e000000u);
-    return {words, from_fp16(words)};
+    return {read<Bits>(&both), from_fp16(read<Bits>(&both))};
 }
 #else
 constexpr float kLeastNormalFp16 = 0x1p-14f, kFp16Overflow = 0x1p16f;
@@ -104,7 +103,7 @@ COLLAGE_INLINE Bits to_fp16_in_upper_half(Float x) {
     const Bits shifter = binade + (13u << 23);
     const Bits significand = to_bits(size + to_float(shifter)) - shifter;
     const Bits exponent = (binade - to_bits(kLeastNormalFp16)) >> 13;
-    return x == x ? (exponent + significand) << 16 | (to_bits(x) & kSign) : 0x7e000000u;
+    return (exponent + significand) << 16 | (to_bits(x) & kSign);
 }
 
 COLLAGE_INLINE Block from_fp16(Bits words) {

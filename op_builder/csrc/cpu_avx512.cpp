@@ -9,7 +9,7 @@
 #ifdef __clang__
 #pragma clang attribute push(__attribute__((target("avx512f,avx512dq,avx512bw"))), apply_to = function)
 #else
-#pragma GCC target("avx512f,avx512dq,avx512bw")
+#pragma GCC target("avx512f,avx512dq,avx512bw,tune=amdfam10")
 #endif
 
 #define COLLAGE_LANES 16

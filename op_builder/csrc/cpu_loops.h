@@ -10,10 +10,9 @@ namespace {
 // On Ice Lake with AVX-512, 9% faster than no prefetch, and level with 2048.
 constexpr int kPrefetchBytes = 1024;
 constexpr int kPerLine = 32;  // 16-bit elements in a cache line
-constexpr int kPerTile = 4 * kPerLine;
-constexpr int kPerFlush = 1024;
 // Out-of-range values come in runs, such as the rows of an embedding that get no gradient. So after the fast path has
-// missed, this many elements go straight to the slow path, and more after several misses in a row.
+// missed, this many elements take the slow path, and more if it then misses again at once. The metrics' partial sums
+// are flushed as often.
 constexpr int kSlowAfterMiss = 1024, kSlowAfterSeveral = 16384;
 
 struct Cursor {
@@ -35,95 +34,102 @@ struct Cursor {
     }
 };
 
-// What a tile held before the fast path overwrote it.
-struct Backup {
-    alignas(64) char arrays[kGrad][kPerTile * sizeof(float)];
+COLLAGE_INLINE void copy_block(char* to, const char* from, int bytes) {
+    typedef uint16_t Bytes __attribute__((vector_size(kBlock)));
+    if (bytes == 1) write(to, read<Bytes>(from));
+    if (bytes >= 2) write(to, read<Bits>(from));
+    if (bytes == 4) write(to + sizeof(Bits), read<Bits>(from + sizeof(Bits)));
+}
 
-    template <class S>
-    COLLAGE_INLINE void keep(const S& storage, Addresses at, int block, int first_slot, int last_slot) {
+// A software pipeline: each turn runs every phase once, each on another block. So no instruction waits for one of
+// the same turn, and the divider works beside the other units.
+template <bool kFast, class Operation>
+struct Pipeline {
+    static constexpr int kLast = Operation::kPhases - 1;
+    Operation& operation;
+    const Span& span;
+    uint32_t rng_offset;  // of the span's first element
+    int64_t begin, end;
+    typename Operation::Carried carried[kLast + 1] = {};
+
+    // The fast path runs it on a copy, which stays in registers, and writes only if all values so far were in range.
+    COLLAGE_INLINE bool run_last_phase(int64_t index, const RangeFlags& earlier) {
+        const Cursor real(operation.storage, span, index);
+        if constexpr (!kFast) {
+            operation.template run<false>(Phase<kLast>{}, real.at, carried[kLast], rng_offset + index);
+            return true;
+        }
+        alignas(Bits) char copies[kSlots][2 * sizeof(Bits)];
+        char* at[kSlots];
         COLLAGE_UNROLL
-        for (int slot = first_slot; slot <= last_slot; ++slot) {
-            const int bytes = storage.bytes(slot);
-            char* const to = arrays[slot] + block * kBlock * bytes;
-            if (bytes == 1) memcpy(to, at[slot], kBlock);
-            if (bytes >= 2) write(to, read<Bits>(at[slot]));
-            if (bytes == 4) write(to + sizeof(Bits), read<Bits>(at[slot] + sizeof(Bits)));
+        for (int slot = 0; slot < kSlots; ++slot)
+            copy_block(at[slot] = copies[slot], real.at[slot], operation.storage.bytes(slot));
+        const RangeFlags flags = operation.template run<true>(Phase<kLast>{}, at, carried[kLast], rng_offset + index);
+        if (COLLAGE_RARELY(out_of_range(earlier | flags))) return false;
+        COLLAGE_UNROLL
+        for (int slot = 0; slot < kGrad; ++slot) copy_block(real.at[slot], at[slot], operation.storage.bytes(slot));
+        return true;
+    }
+
+    // Runs the earlier phases on the blocks after the one at `index`. Past the end they repeat the last block.
+    template <bool kStart, int kPhase = kLast - 1>
+    COLLAGE_INLINE RangeFlags run_ahead(int64_t index) {
+        if constexpr (kPhase < 0) {
+            return RangeFlags{};
+        } else {
+            int64_t own = index + (kLast - kPhase) * kBlock;
+            if (kPhase == 0) own = own < end ? own : end - kBlock;
+            RangeFlags flags;
+            if (!kStart || own >= begin) {
+                const Cursor cursor(operation.storage, span, own);
+                flags = operation.template run<kFast>(Phase<kPhase>{}, cursor.at, carried[kPhase], rng_offset + own);
+                carried[kPhase + 1] = carried[kPhase];
+            }
+            return flags | run_ahead<kStart, kPhase - 1>(index);
         }
     }
 
-    template <class S>
-    COLLAGE_INLINE void restore(const S& storage, Addresses at, int blocks) const {
-        for (int slot = 0; slot < kGrad; ++slot)
-            if (storage.bytes(slot)) memcpy(at[slot], arrays[slot], blocks * kBlock * storage.bytes(slot));
+    // Returns the first element that was not updated.
+    COLLAGE_INLINE int64_t run() {
+        RangeFlags flags;
+        int64_t index = begin - kLast * kBlock;
+        for (; index < begin; index += kBlock) flags = flags | run_ahead<true>(index);
+        for (; index < end && run_last_phase(index, flags); index += kBlock) {
+            Cursor(operation.storage, span, index).prefetch(operation.storage);
+            flags = run_ahead<false>(index);
+        }
+        return index;
     }
 };
 
-// A few cache lines of each array.
-struct Tile {
-    const Span& span;
-    int64_t first;
-    int blocks;
-    uint32_t rng_offset;  // of the span's first element
-};
-
-// Runs this phase over the whole tile, and then the later phases.
-template <bool kFast, int kPhase = 0, class Operation>
-COLLAGE_INLINE RangeFlags run_phases(Operation& operation, const Tile& tile, typename Operation::Carried* carried,
-                                 Backup& backup) {
-    constexpr bool kKeeps = kFast && Operation::kChecksRange, kLast = kPhase == Operation::kPhases - 1;
-    const auto& storage = operation.storage;
-    RangeFlags flags{};
-    for (int i = 0; i < tile.blocks; ++i) {
-        const int64_t index = tile.first + i * kBlock;
-        const Cursor cursor(storage, tile.span, index);
-        if (kPhase == 0 && i % (kPerLine / kBlock) == 0) cursor.prefetch(storage);
-        if (kKeeps && kPhase == 0) backup.keep(storage, cursor.at, i, kFirst, kSecondDelta);
-        if (kKeeps && kLast) backup.keep(storage, cursor.at, i, kWeight, kWeightDelta);
-        flags |= operation.template run<kFast>(Phase<kPhase>{}, cursor.at, carried[i], tile.rng_offset + index);
-    }
-    if constexpr (!kLast) flags |= run_phases<kFast, kPhase + 1>(operation, tile, carried, backup);
-    return flags;
-}
-
-// Updates a tile. If the fast path meets a value out of range, restores the tile and returns false.
 template <bool kFast, class Operation>
-COLLAGE_INLINE bool update_tile(Operation& operation, const Tile& tile) {
-    static_assert(!kFast || !Operation::Measured::kOn, "a discarded tile would stay in the sums");
-    typename Operation::Carried carried[kPerTile / kBlock];
-    Backup backup;
-    const RangeFlags flags = run_phases<kFast>(operation, tile, carried, backup);
-    if (!kFast || !Operation::kChecksRange || !COLLAGE_RARELY(out_of_range(flags))) return true;
-    backup.restore(operation.storage, Cursor(operation.storage, tile.span, tile.first).at, tile.blocks);
-    return false;
+__attribute__((noinline)) int64_t update_blocks(const Span span, int64_t begin, int64_t end, const Step& step) {
+    Operation operation(step);
+    const int64_t done = Pipeline<kFast, Operation>{operation, span, span.rng_offset + step.rng_offset, begin, end}.run();
+    if constexpr (Operation::Measured::kOn)
+        if (span.in_metrics) operation.measures.flush(step.sums, 1);
+    return done;
 }
 
 template <class Operation>
-__attribute__((noinline)) void update_whole_lines(const Span span, int64_t begin, int64_t end, int64_t slow_until,
-                                                  const Step& step) {
-    Operation operation(step);
-    // Where formats are chosen at run time, the backup costs more than the fast path saves.
-    constexpr bool kAlwaysSlow = !decltype(operation.storage)::kFixed;
-    const uint32_t rng_offset = span.rng_offset + step.rng_offset;
-    [[maybe_unused]] bool missed = false;
-    for (int64_t first = begin; first < end; first += kPerTile) {
-        const Tile tile{span, first, int(end - first < kPerTile ? end - first : kPerTile) / kBlock, rng_offset};
-        if constexpr (!kAlwaysSlow)
-            if (first >= slow_until) {
-                const int stretch = missed ? kSlowAfterSeveral : kSlowAfterMiss;
-                missed = !update_tile<true>(operation, tile);
-                if (missed) slow_until = first + stretch;
-            }
-        if (kAlwaysSlow || first < slow_until) update_tile<false>(operation, tile);
-        if constexpr (Operation::Measured::kOn)
-            if (span.in_metrics && (first + kPerTile >= end || (first + kPerTile - begin) % kPerFlush == 0))
-                operation.measures.flush(step.sums, 1);
+void update_whole_lines(const Span& span, int64_t begin, int64_t end, const Step& step) {
+    for (int64_t missed = -kSlowAfterSeveral; begin < end;) {
+        int64_t stretch = kSlowAfterMiss;
+        // A kernel whose formats are chosen at run time has no fast path, which keeps the build short.
+        if constexpr (decltype(Operation::storage)::kFixed) {
+            const int64_t from = begin;
+            if ((begin = update_blocks<true, Operation>(span, begin, end, step)) == end) return;
+            if (begin == from && missed >= 0) stretch = kSlowAfterSeveral;
+            missed = begin;
+        }
+        begin = update_blocks<false, Operation>(span, begin, begin + stretch < end ? begin + stretch : end, step);
     }
 }
 
 template <class Operation>
 void update_loop(const Span& span, int64_t begin, int64_t end, const Step& step) {
     const int64_t tail = (end - begin) % kPerLine;
-    if (end - tail > begin) update_whole_lines<Operation>(span, begin, end - tail, begin, step);
+    if (end - tail > begin) update_whole_lines<Operation>(span, begin, end - tail, step);
     if (tail == 0) return;
 
     // The tail goes through the slow path on a copy, padded with zeros. They add to no sum.
@@ -135,7 +141,7 @@ void update_loop(const Span& span, int64_t begin, int64_t end, const Step& step)
         padded.arrays[slot] = memory[slot];
         if (storage.bytes(slot)) memcpy(memory[slot], real.at[slot], tail * storage.bytes(slot));
     }
-    update_whole_lines<Operation>(padded, 0, kPerLine, kPerLine, step);
+    update_blocks<false, Operation>(padded, 0, kPerLine, step);
     for (int slot = 0; slot < kGrad; ++slot)
         if (storage.bytes(slot)) memcpy(real.at[slot], memory[slot], tail * storage.bytes(slot));
 }
@@ -177,7 +183,7 @@ struct SquareSums {
     COLLAGE_INLINE void add(char* grad) {
         COLLAGE_UNROLL
         for (int block = 0; block < kRunningSums / kBlock; ++block) {
-            const Block x = Grad::template load<false>({grad + block * kBlock * Grad::kValueBytes});
+            const Block x = Grad{}.load({grad + block * kBlock * Grad{}.value_bytes()});
             add_squares(even[block], x.even);
             add_squares(odd[block], x.odd);
         }
@@ -194,7 +200,7 @@ struct SquareSums {
 
 template <class Grad>
 double sum_of_squares_loop(char* grad, int64_t size) {
-    constexpr int kBytes = Grad::kValueBytes;
+    constexpr int kBytes = Grad{}.value_bytes();
     SquareSums sums;
     int64_t index = 0;
     for (; index + kRunningSums <= size; index += kRunningSums) {

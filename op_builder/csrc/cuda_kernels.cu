@@ -1,19 +1,19 @@
-// Thin CUDA kernels around element.h. Plain C++ syntax throughout, so the tests can run this file on the host.
+// Thin GPU kernels around element.h. For ROCm, torch's hipify translates the names of CUDA's runtime.
 #include "cuda_kernels.h"
+
+#include <cuda_fp16.h>
+#ifdef __NVCC__
+#include <cuda_bf16.h>
+#endif
 
 #include <algorithm>
 #include <vector>
-
-#ifdef __CUDACC__
-#include <cuda_bf16.h>
-#include <cuda_fp16.h>
-#endif
 
 #define COLLAGE_LANES 1
 #include "stream.h"
 
 // Spares each thread its own copy of a kernel argument. CUDA 12 still builds for GPUs that are too old for that.
-#if defined(__CUDA_ARCH__) && __CUDA_ARCH__ < 700
+#if !defined(__NVCC__) || (defined(__CUDA_ARCH__) && __CUDA_ARCH__ < 700)
 #define COLLAGE_IN_PLACE
 #else
 #define COLLAGE_IN_PLACE __grid_constant__
@@ -23,8 +23,10 @@ namespace collage {
 namespace {
 
 constexpr int kThreads = 256;
+constexpr int kLeastBlocks = 2;  // on a multiprocessor. Without it, ptxas spills a register to fit one more.
 constexpr int kPerThread = 8;  // one 128-bit access to each 16-bit array
 constexpr int kTile = kThreads * kPerThread;
+constexpr int kNormWindows = 4;  // that a thread of the norm loads before it waits for the first
 constexpr int kMaxGrid = 0x7fffffff;
 constexpr int kMaxSpan = 1 << 30;  // a longer one is cut, so that a thread counts in 32 bits
 
@@ -33,25 +35,28 @@ struct Batch {
     static constexpr int kCapacity = 48;
     Span spans[kCapacity];
     int first_tile[kCapacity + 1];
-    int8_t lead[kCapacity];  // elements between the previous 16-byte boundary and the span's start
+    int8_t lead[kCapacity];        // elements between the previous 16-byte boundary and the span's start
+    uint32_t fast_end[kCapacity];  // windows that start before this element may take the fast path
     int count;
 };
 static_assert(sizeof(Batch) + sizeof(Step) <= 4096);
+
+__host__ __device__ constexpr int alignment(int bytes) { return bytes == 1 ? 8 : 16; }
 
 // A thread's eight elements start at `first`. At the edges of a span, some of them do not exist.
 struct Window {
     int span, first, left;
 
-    COLLAGE_INLINE bool whole() const { return first >= 0 && left >= kPerThread; }
     COLLAGE_INLINE bool has(int index) const { return first >= -index && left > index; }
 
     COLLAGE_INLINE char* start(char* array, int bytes) const { return array + int64_t(first) * bytes; }
 
-    COLLAGE_INLINE uint32_t misalignment(char* array, int bytes) const {
-        return bytes == 0 ? 0 : uint32_t(reinterpret_cast<uintptr_t>(start(array, bytes))) % (bytes == 1 ? 8 : 16);
+    COLLAGE_INLINE bool whole_and_aligned(char* array, int bytes) const {
+        return first >= 0 && left >= kPerThread && reinterpret_cast<uintptr_t>(start(array, bytes)) % alignment(bytes) == 0;
     }
 };
 
+template <int kTileSize = kTile>
 COLLAGE_INLINE Window window_of(const Batch& batch, int tile) {
     int low = 0, high = batch.count;
     while (high - low > 1) {
@@ -59,7 +64,7 @@ COLLAGE_INLINE Window window_of(const Batch& batch, int tile) {
         if (batch.first_tile[middle] <= tile) low = middle;
         else high = middle;
     }
-    const int first = (tile - batch.first_tile[low]) * kTile + int(threadIdx.x) * kPerThread - batch.lead[low];
+    const int first = (tile - batch.first_tile[low]) * kTileSize + int(threadIdx.x) * kPerThread - batch.lead[low];
     return {low, first, int(batch.spans[low].size) - first};
 }
 
@@ -100,7 +105,7 @@ struct Registers {
 
     COLLAGE_INLINE void load(char* array, int bytes, const Window& w) {
         if (bytes == 0) return;
-        if (w.whole() && w.misalignment(array, bytes) == 0) return load_whole(w.start(array, bytes), bytes);
+        if (w.whole_and_aligned(array, bytes)) return load_whole(w.start(array, bytes), bytes);
         COLLAGE_UNROLL
         for (int i = 0; i < kPerThread; ++i) {
             if (!w.has(i)) continue;
@@ -112,7 +117,7 @@ struct Registers {
 
     COLLAGE_INLINE void store(char* array, int bytes, const Window& w) const {
         if (bytes == 0) return;
-        if (w.whole() && w.misalignment(array, bytes) == 0) return store_whole(w.start(array, bytes), bytes);
+        if (w.whole_and_aligned(array, bytes)) return store_whole(w.start(array, bytes), bytes);
         COLLAGE_UNROLL
         for (int i = 0; i < kPerThread; ++i) {
             if (!w.has(i)) continue;
@@ -126,10 +131,10 @@ struct Registers {
 // Runs this phase on one block, and then the later phases.
 template <bool kFast, int kPhase = 0, class Operation>
 COLLAGE_INLINE RangeFlags run_phases(Operation& operation, Addresses at, typename Operation::Carried& carried,
-                                 uint32_t rng_offset) {
-    RangeFlags flags = operation.template run<kFast>(Phase<kPhase>{}, at, carried, rng_offset);
+                                     uint32_t rng_offset) {
+    const RangeFlags flags = operation.template run<kFast>(Phase<kPhase>{}, at, carried, rng_offset);
     if constexpr (kPhase + 1 < Operation::kPhases)
-        flags |= run_phases<kFast, kPhase + 1>(operation, at, carried, rng_offset);
+        return flags | run_phases<kFast, kPhase + 1>(operation, at, carried, rng_offset);
     return flags;
 }
 
@@ -142,24 +147,21 @@ COLLAGE_INLINE RangeFlags update_registers(Operation& operation, Registers (&hel
         COLLAGE_UNROLL
         for (int slot = 0; slot < kSlots; ++slot) at[slot] = held[slot].block(index);
         typename Operation::Carried carried;
-        flags |= run_phases<kFast>(operation, at, carried, rng_offset + index);
+        flags = flags | run_phases<kFast>(operation, at, carried, rng_offset + index);
     }
     return flags;
 }
 
-// The fast path, for a whole, aligned window of values in range. For any other it writes nothing and returns false.
+// The fast path, for a whole window whose stored arrays are aligned. The gradient may lie anywhere, since its buffer is
+// not ds-collage's. If a value is out of range, this writes nothing and returns false.
 template <class Operation>
 COLLAGE_INLINE bool update_fast(Operation& operation, const Span& span, const Window& window, uint32_t rng_offset) {
     const auto& storage = operation.storage;
-    uint32_t misalignment = 0;
-    COLLAGE_UNROLL
-    for (int slot = 0; slot < kSlots; ++slot)
-        misalignment |= window.misalignment(span.arrays[slot], storage.bytes(slot));
-    if (COLLAGE_RARELY(!window.whole() || misalignment != 0)) return false;
     Registers held[kSlots];
     COLLAGE_UNROLL
-    for (int slot = 0; slot < kSlots; ++slot)
+    for (int slot = 0; slot < kGrad; ++slot)
         held[slot].load_whole(window.start(span.arrays[slot], storage.bytes(slot)), storage.bytes(slot));
+    held[kGrad].load(span.arrays[kGrad], storage.bytes(kGrad), window);
     if (COLLAGE_RARELY(out_of_range(update_registers<true>(operation, held, rng_offset)))) return false;
     COLLAGE_UNROLL
     for (int slot = 0; slot < kGrad; ++slot)
@@ -168,12 +170,14 @@ COLLAGE_INLINE bool update_fast(Operation& operation, const Span& span, const Wi
 }
 
 template <class Operation>
-COLLAGE_INLINE void update_window(const Span& span, const Window& window, const Step& step) {
-    if (window.left <= 0) return;
+COLLAGE_INLINE void update_window(const Batch& batch, const Window& window, const Step& step) {
+    const Span& span = batch.spans[window.span];
     Operation operation(step);
     const uint32_t rng_offset = span.rng_offset + step.rng_offset + uint32_t(window.first);
     if constexpr (!Operation::Measured::kOn)
-        if (update_fast(operation, span, window, rng_offset)) return;
+        if (uint32_t(window.first) < batch.fast_end[window.span] && update_fast(operation, span, window, rng_offset))
+            return;
+    if (window.left <= 0) return;
     Registers held[kSlots];
     COLLAGE_UNROLL
     for (int slot = 0; slot < kSlots; ++slot) held[slot].load(span.arrays[slot], operation.storage.bytes(slot), window);
@@ -187,26 +191,33 @@ COLLAGE_INLINE void update_window(const Span& span, const Window& window, const 
 
 // A thread block updates one tile. With metrics it loops, since the grid is then only as large as the array of sums.
 template <class Operation>
-__global__ void __launch_bounds__(kThreads) update_kernel(const COLLAGE_IN_PLACE Batch batch, const Step step) {
+__global__ void __launch_bounds__(kThreads, kLeastBlocks) update_kernel(const COLLAGE_IN_PLACE Batch batch, const Step step) {
     int tile = blockIdx.x;
     do {
-        const Window window = window_of(batch, tile);
-        update_window<Operation>(batch.spans[window.span], window, step);
+        update_window<Operation>(batch, window_of(batch, tile), step);
     } while (Operation::Measured::kOn && (tile += gridDim.x) < batch.first_tile[batch.count]);
+}
+
+// Many GPUs have few fp64 units, and a conversion would take one too. So x's bits are only moved into two doubles. One
+// is 2^-896 x, and the other, with the exponent's leading bits set, is 2^896 x, or infinite or NaN if x is.
+COLLAGE_INLINE double add_square(double sum, float x) {
+    const int upper = int(to_bits(x)) >> 3, lower = int(to_bits(x) << 29);
+    return fma(__hiloint2double(upper & 0x8fffffff, lower), __hiloint2double(upper | 0x70000000, lower), sum);
 }
 
 template <class Grad>
 __global__ void __launch_bounds__(kThreads) sum_of_squares_kernel(const COLLAGE_IN_PLACE Batch batch, double* sums) {
     double sum = 0;
     for (int tile = blockIdx.x; tile < batch.first_tile[batch.count]; tile += gridDim.x) {
-        const Window window = window_of(batch, tile);
-        if (window.left <= 0) continue;
-        Registers held;
-        held.load(batch.spans[window.span].arrays[kGrad], Grad::kValueBytes, window);
+        const Window w = window_of<kNormWindows * kTile>(batch, tile);
+        Registers held[kNormWindows];
         COLLAGE_UNROLL
-        for (int index = 0; index < kPerThread; index += kBlock) {
-            const Block x = Grad::template load<false>({held.block(index)});
-            sum += double(x.even) * double(x.even) + double(x.odd) * double(x.odd);
+        for (int i = 0; i < kNormWindows; ++i)
+            held[i].load(batch.spans[w.span].arrays[kGrad], Grad{}.value_bytes(), {0, w.first + i * kTile, w.left - i * kTile});
+        COLLAGE_UNROLL
+        for (int index = 0; index < kNormWindows * kPerThread; index += kBlock) {
+            const Block x = Grad{}.load({held[index / kPerThread].block(index % kPerThread)});
+            sum = add_square(add_square(sum, x.even), x.odd);
         }
     }
     sums[blockIdx.x * kThreads + threadIdx.x] += sum;
@@ -214,9 +225,28 @@ __global__ void __launch_bounds__(kThreads) sum_of_squares_kernel(const COLLAGE_
 
 struct Tiling {
     Formats formats;
-    Slot anchor;  // windows are placed so that this array is aligned; arrays at the same offset then are too
-    int max_grid;
+    int tile_size, max_grid;
+    bool has_fast_path;
 };
+
+// Counts the arrays that are not aligned if windows start `lead` elements before the span.
+int misaligned_arrays(const Span& span, Formats formats, int lead, int slots) {
+    int count = 0;
+    for (int slot = 0; slot < slots; ++slot)
+        if (const int bytes = bytes_in(formats, slot))
+            count += (reinterpret_cast<uintptr_t>(span.arrays[slot]) - lead * bytes) % alignment(bytes) != 0;
+    return count;
+}
+
+// Places the windows so that most arrays are aligned, the stored ones first of all.
+int best_lead(const Span& span, Formats formats) {
+    int best = 0, least = 2 * kSlots;
+    for (int lead = 0; lead < kPerThread && least > 0; ++lead) {
+        const int cost = misaligned_arrays(span, formats, lead, kGrad) + misaligned_arrays(span, formats, lead, kSlots);
+        if (cost < least) best = lead, least = cost;
+    }
+    return best;
+}
 
 std::vector<Span> cut_to_32_bits(const Span* spans, int64_t count, Formats formats) {
     std::vector<Span> parts;
@@ -229,24 +259,23 @@ std::vector<Span> cut_to_32_bits(const Span* spans, int64_t count, Formats forma
     return parts;
 }
 
-template <class Kernel, class Argument>
-cudaError_t launch(Kernel kernel, const Span* spans, int64_t count, Tiling tiling, Argument argument,
+template <class Argument>
+cudaError_t launch(void (*kernel)(Batch, Argument), const Span* spans, int64_t count, Tiling tiling, Argument argument,
                    cudaStream_t stream) {
     const std::vector<Span> parts = cut_to_32_bits(spans, count, tiling.formats);
-    const int anchor_bytes = bytes_in(tiling.formats, tiling.anchor);
     for (size_t next = 0; next < parts.size();) {
         Batch batch{};
-        for (; next < parts.size() && batch.count < Batch::kCapacity; ++next, ++batch.count) {
-            const Span& span = batch.spans[batch.count] = parts[next];
-            const int lead = reinterpret_cast<uintptr_t>(span.arrays[tiling.anchor]) % 16 / anchor_bytes % kPerThread;
-            batch.lead[batch.count] = int8_t(lead);
-            batch.first_tile[batch.count + 1] = batch.first_tile[batch.count] + (lead + span.size + kTile - 1) / kTile;
+        for (int& i = batch.count; next < parts.size() && i < Batch::kCapacity; ++next, ++i) {
+            const Span& span = batch.spans[i] = parts[next];
+            const int lead = batch.lead[i] = int8_t(best_lead(span, tiling.formats));
+            const bool fast = tiling.has_fast_path && !misaligned_arrays(span, tiling.formats, lead, kGrad);
+            batch.fast_end[i] = fast && span.size >= kPerThread ? span.size - kPerThread + 1 : 0;
+            batch.first_tile[i + 1] = batch.first_tile[i] + (lead + span.size + tiling.tile_size - 1) / tiling.tile_size;
         }
-        cudaLaunchConfig_t config{};
-        config.gridDim = dim3(std::min(batch.first_tile[batch.count], tiling.max_grid));
-        config.blockDim = dim3(kThreads);
-        config.stream = stream;
-        const cudaError_t error = cudaLaunchKernelEx(&config, kernel, batch, argument);
+        const dim3 grid(std::min(batch.first_tile[batch.count], tiling.max_grid));
+        void* arguments[] = {&batch, &argument};
+        const cudaError_t error =
+            cudaLaunchKernel(reinterpret_cast<const void*>(kernel), grid, dim3(kThreads), arguments, 0, stream);
         if (error != cudaSuccess) return error;
     }
     return cudaSuccess;
@@ -255,8 +284,8 @@ cudaError_t launch(Kernel kernel, const Span* spans, int64_t count, Tiling tilin
 template <class Operation>
 cudaError_t launch_operation(const Span* spans, int64_t count, const Step& step, cudaStream_t stream) {
     const int max_grid = Operation::Measured::kOn ? kCudaMeasuringThreads / kThreads : kMaxGrid;
-    const Tiling tiling{step.formats, step.formats.second == Format::kAbsent ? kWeight : kSecond, max_grid};
-    return launch(update_kernel<Operation>, spans, count, tiling, step, stream);
+    const bool huge_eps = step.algorithm == Algorithm::kAdamW && step.scalars.adamw.eps > kLargestFastEps;
+    return launch(update_kernel<Operation>, spans, count, {step.formats, kTile, max_grid, !huge_eps}, step, stream);
 }
 
 }  // namespace
@@ -274,7 +303,7 @@ cudaError_t launch_stream(const Span* spans, int64_t count, const Step& step, cu
 cudaError_t launch_sum_of_squares(const Span* spans, int64_t count, Format format, double* partial_sums,
                                   cudaStream_t stream) {
     return with_grad_format(format, [&]<class Grad>(Grad) {
-        const Tiling tiling{{.grad = format}, kGrad, kCudaPartialSums / kThreads};
+        const Tiling tiling{{.grad = format}, kNormWindows * kTile, kCudaPartialSums / kThreads, false};
         return launch(sum_of_squares_kernel<Grad>, spans, count, tiling, partial_sums, stream);
     });
 }

@@ -1,5 +1,5 @@
-// Correctly rounded roots and quotients. The fast paths are for operands with which no step under- or
-// overflows. On CUDA they are then the steps that nvcc itself takes, without its test and branch for other operands.
+// Correctly rounded roots and quotients. The fast paths are for operands with which no step under- or overflows.
+// On NVIDIA's GPUs they are the steps that nvcc itself takes, without its test and branch for other operands.
 #pragma once
 
 #include "lanes.h"
@@ -7,39 +7,44 @@
 namespace collage {
 namespace {
 
-#ifdef __CUDACC__
-COLLAGE_INLINE float approx_reciprocal(float x) {
-    asm("rcp.approx.ftz.f32 %0, %0;" : "+f"(x));
-    return x;
-}
-
-COLLAGE_INLINE float approx_rsqrt(float x) {
-    asm("rsqrt.approx.ftz.f32 %0, %0;" : "+f"(x));
-    return x;
-}
+template <bool kFast>
+COLLAGE_INLINE Float root_of(Float x) {
+#ifdef __CUDA_ARCH__
+    if constexpr (kFast) {
+        float approx;
+        asm("rsqrt.approx.ftz.f32 %0, %1;" : "=f"(approx) : "f"(x));
+        const float guess = x * approx;
+        return fmaf(fmaf(-guess, guess, x), 0.5f * approx, guess);
+    }
 #endif
-
-// The tests' simulated device brings its own two approximations.
-COLLAGE_INLINE Float fast_root(Float x) {
-#ifdef COLLAGE_GPU
-    const float reciprocal = approx_rsqrt(x), guess = x * reciprocal;
-    return fmaf(fmaf(-guess, guess, x), 0.5f * reciprocal, guess);
-#else
     return square_root(x);
+}
+
+template <bool kFast>
+COLLAGE_INLINE Float reciprocal(Float x) {
+#ifdef __CUDA_ARCH__
+    if constexpr (kFast) {
+        float approx;
+        asm("rcp.approx.ftz.f32 %0, %1;" : "=f"(approx) : "f"(x));
+        return fmaf(approx, fmaf(-x, approx, 1), approx);
+    }
 #endif
+    return 1 / x;
 }
 
 template <bool kFast>
 COLLAGE_INLINE Float quotient(Float x, Float divisor) {
-#ifdef COLLAGE_GPU
+#ifdef __CUDA_ARCH__
     if constexpr (kFast) {
-        const float approx = approx_reciprocal(divisor), reciprocal = fmaf(approx, fmaf(-divisor, approx, 1), approx);
-        const float guess = x * reciprocal;
-        return fmaf(reciprocal, fmaf(-divisor, guess, x), guess);
+        const float inverse = reciprocal<true>(divisor), guess = x * inverse;
+        return fmaf(inverse, fmaf(-divisor, guess, x), guess);
     }
 #endif
     return x / divisor;
 }
+
+// Above this, AdamW's ε could make a quotient subnormal, so a GPU takes the slow path.
+constexpr float kLargestFastEps = 0x1p16f;
 
 }  // namespace
 }  // namespace collage

@@ -2,6 +2,7 @@
 // Compile without contraction into FMA and without fast math. ds_collage/optim/torch_kernel.py mirrors it.
 #pragma once
 
+#include "division.h"
 #include "storage.h"
 
 namespace collage {
@@ -36,7 +37,8 @@ struct AdamW {
         if constexpr (!kFast) m = floored(m), v = v < kLeastMoment ? Float{} : v;
     }
 
-    COLLAGE_INLINE Float direction(Float m, Float v) const { return m / (square_root(v) + s.eps); }
+    template <bool kFast>
+    COLLAGE_INLINE Float direction(Float m, Float v) const { return quotient<kFast>(m, root_of<kFast>(v) + s.eps); }
 
     static COLLAGE_INLINE Float size(Float m, Float v) { return magnitude(m) + v; }
 };
@@ -55,6 +57,7 @@ struct Sgd {
         buffer = floored(s.momentum * buffer + s.one_minus_dampening * decayed);
     }
 
+    template <bool kFast>
     COLLAGE_INLINE Float direction(Float decayed, Float buffer) const {
         return s.from_grad * decayed + s.from_buffer * buffer;
     }
@@ -96,16 +99,15 @@ struct Sums {
 COLLAGE_INLINE void set(Block& to, Float even, Float odd) { to.even = even, to.odd = odd; }
 
 // An operation updates a block in phases, which pass on a `Carried`. Each phase is a short chain of dependent
-// instructions, so a CPU overlaps many blocks. Only the last writes the weight. The fast and slow paths agree on values
+// instructions, so a CPU overlaps many blocks. Only the last writes to the arrays. The fast and slow paths agree on values
 // in range, so it does not matter which elements take the slow path together.
 template <int kNumber>
 struct Phase {};
 
 // The last part of every update: moves the weight along a direction.
-template <class S, class Measures>
+template <class S, class Measures, bool kFused = false>
 struct Descent {
     using Measured = Measures;
-    static constexpr bool kChecksRange = true;
     S storage;
     float step_size, decay;
     Measures measures;
@@ -114,57 +116,68 @@ struct Descent {
         : storage(step.formats), step_size(step.scalars.step_size), decay(step.scalars.decay) {}
 
     // Decay joins the update first: applied to the weight alone, it would be rounded away.
-    COLLAGE_INLINE Float descent(Float direction, Float weight) const { return step_size * direction + decay * weight; }
+    COLLAGE_INLINE Float descent(Float direction, Float weight) const {
+        return kFused ? fused(splat(step_size), direction, decay * weight) : step_size * direction + decay * weight;
+    }
 
     // `intended` is the direction without error feedback, which the metrics compare the move with.
     template <bool kFast>
     COLLAGE_INLINE RangeFlags move_weight(Addresses at, const Block& direction, const Block& intended,
                                           uint32_t rng_offset) {
         const Place place{at[kWeight], at[kWeightDelta], rng_offset};
-        const Block old = storage.weight.template load<kFast>(place);
+        RangeFlags of_old;
+        const Block old = storage.weight.template load<kFast>(place, of_old);
         const Block old_visible = Measures::kOn ? storage.weight.load_visible(place) : Block{};
         const Block moved{old.even - descent(direction.even, old.even), old.odd - descent(direction.odd, old.odd)};
         const RangeFlags flags = storage.weight.template store<true>(moved, place);
         if (!kFast && COLLAGE_RARELY(out_of_range(flags))) storage.weight.template store<false>(moved, place);
         if constexpr (Measures::kOn) {
-            const Block now = storage.weight.template load<kFast>(place),
-                        visible = storage.weight.load_visible(place);
+            const Block now = storage.weight.load(place), visible = storage.weight.load_visible(place);
             measures.add(-descent(intended.even, old.even), old.even, now.even, old_visible.even, visible.even);
             measures.add(-descent(intended.odd, old.odd), old.odd, now.odd, old_visible.odd, visible.odd);
         }
-        return flags;
+        return of_old | flags;
     }
 };
 
 template <class S, class Rule, class Measures>
 struct Update : Descent<S, Measures> {
     using Descent<S, Measures>::storage;
-    static constexpr int kPhases = 2;
+    static constexpr int kPhases = 3;
     Rule rule;
 
     struct Carried {
-        Block first, second;
+        Block first, second, direction;
     };
 
     COLLAGE_INLINE explicit Update(const Step& step) : Descent<S, Measures>(step), rule(step) {}
 
     // Advances the moments.
     template <bool kFast>
-    COLLAGE_INLINE RangeFlags run(Phase<0>, Addresses at, Carried& carried, uint32_t) const {
-        Block first = storage.first.load({at[kFirst]}), second = storage.second.load({at[kSecond], at[kSecondDelta]});
+    COLLAGE_INLINE RangeFlags run(Phase<0>, Addresses at, Carried& x, uint32_t) const {
+        RangeFlags flags;
+        Block first = storage.first.load({at[kFirst]});
+        Block second = storage.second.template load<kFast>({at[kSecond], at[kSecondDelta]}, flags);
         const Block grad = storage.grad.load({at[kGrad]});
-        const Block weight = Rule::kReadsWeight ? storage.weight.load({at[kWeight], at[kWeightDelta]}) : Block{};
+        const Place of_weight{at[kWeight], at[kWeightDelta]};
+        const Block weight = Rule::kReadsWeight ? storage.weight.template load<kFast>(of_weight, flags) : Block{};
         rule.template advance<kFast>(first.even, second.even, grad.even, weight.even);
         rule.template advance<kFast>(first.odd, second.odd, grad.odd, weight.odd);
-        set(carried.first, first.even, first.odd), set(carried.second, second.even, second.odd);
+        set(x.first, first.even, first.odd), set(x.second, second.even, second.odd);
+        return flags;
+    }
+
+    template <bool kFast>
+    COLLAGE_INLINE RangeFlags run(Phase<1>, Addresses, Carried& x, uint32_t) const {
+        set(x.direction, rule.template direction<kFast>(x.first.even, x.second.even),
+            rule.template direction<kFast>(x.first.odd, x.second.odd));
         return RangeFlags{};
     }
 
-    // Stores them, and moves the weight.
+    // Stores the moments, and moves the weight.
     template <bool kFast>
-    COLLAGE_INLINE RangeFlags run(Phase<1>, Addresses at, const Carried& carried, uint32_t rng_offset) {
-        const Block first{carried.first.even, carried.first.odd}, second{carried.second.even, carried.second.odd};
-        const Block direction{rule.direction(first.even, second.even), rule.direction(first.odd, second.odd)};
+    COLLAGE_INLINE RangeFlags run(Phase<2>, Addresses at, const Carried& x, uint32_t rng_offset) {
+        const auto& [first, second, direction] = x;
         // A floored moment can be stored by the fast path unless it is huge, so rows without gradient stay quick.
         const Float size = Rule::size(first.even, second.even) + Rule::size(first.odd, second.odd);
         const bool huge = !kFast && COLLAGE_RARELY(any(size < 0x1p110f ? Bits{} : ~Bits{}));

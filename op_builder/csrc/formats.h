@@ -1,8 +1,8 @@
 // How values are stored. ds_collage/storage/formats.py mirrors this bit for bit.
 //
 // Nearly all magnitudes lie between 2^-95 and 2^33, where no value or δ is subnormal, no moment is floored and nothing
-// overflows. So every function here has a fast path (kFast) that is right only in that range, and `store` returns
-// range flags. If they show a value out of range, the caller discards the result and runs the slow path.
+// overflows. So every function here has a fast path (kFast) that is right only in that range, and `load` and
+// `store` add to range flags. If they show a value out of range, the caller discards the result and runs the slow path.
 #pragma once
 
 #include "conversions.h"
@@ -11,13 +11,26 @@
 namespace collage {
 namespace {
 
-// Only the top bit of each half's exponent counts, so that one subtraction tests 128 binades and `|` gathers tests.
-using RangeFlags = Bits;
+struct RangeFlags {
+    // Only the top bit of each half's exponent counts, so that one subtraction tests 128 binades and `|` gathers tests.
+    Bits exponents{};
+    Bits distance{};  // the greatest of Pair::distance
+
+    COLLAGE_INLINE RangeFlags operator|(const RangeFlags& other) const {
+        return {exponents | other.exponents, max(distance, other.distance)};
+    }
+};
+
+constexpr uint32_t kFullStep = 0x10000;  // from one bf16 to the next, in fp32 steps
 
 template <int kLeastExponent = -95>
-COLLAGE_INLINE RangeFlags range_flags(Bits bf16_words) { return bf16_words - ((127 + kLeastExponent) << 7) * 0x10001u; }
+COLLAGE_INLINE RangeFlags range_flags(Bits bf16_words) {
+    return {bf16_words - ((127 + kLeastExponent) << 7) * 0x10001u};
+}
 
-COLLAGE_INLINE bool out_of_range(RangeFlags flags) { return any(flags & 0x40004000u); }
+COLLAGE_INLINE bool out_of_range(const RangeFlags& flags) {
+    return any((flags.exponents & 0x40004000u) | (max(flags.distance, Bits{} + kFullStep) ^ kFullStep));
+}
 
 // Processors disagree on the sign and payload of the NaN that they produce.
 template <bool kFast>
@@ -42,7 +55,7 @@ struct Absent {
     using Visible = Absent;
 
     template <bool kFast>
-    static COLLAGE_INLINE Block load(Place) { return {Float{}, Float{}}; }
+    static COLLAGE_INLINE Block load(Place, RangeFlags&) { return {Float{}, Float{}}; }
 
     template <bool kFast>
     static COLLAGE_INLINE RangeFlags store(Block, Place) { return RangeFlags{}; }
@@ -53,8 +66,7 @@ struct Bf16 {
     static constexpr int kValueBytes = 2, kDeltaBytes = 0;
     using Visible = Bf16;
 
-    // Half the gap to the next number of this format, as a bf16. `size` has no sign.
-    static COLLAGE_INLINE Halves half_step(Halves size) { return (size & ~0x7f) - (8 << 7); }
+    static constexpr int kSignificandBits = 7;
 
     template <bool kFast>
     static COLLAGE_INLINE Narrowed narrowed(Block x) {
@@ -64,7 +76,7 @@ struct Bf16 {
     static COLLAGE_INLINE RangeFlags flags(Block, Bits words) { return range_flags(words); }
 
     template <bool kFast>
-    static COLLAGE_INLINE Block load(Place at) { return from_bf16(read<Bits>(at.value)); }
+    static COLLAGE_INLINE Block load(Place at, RangeFlags& flags) { return from_bf16(read<Bits>(at.value)); }
 
     template <bool kFast>
     static COLLAGE_INLINE RangeFlags store(Block x, Place at) {
@@ -80,13 +92,16 @@ struct Fp16 {
     static constexpr int kValueBytes = 2, kDeltaBytes = 0;
     using Visible = Fp16;
 
-    static COLLAGE_INLINE Halves half_step(Halves size) {
-        const Halves normal = size < 0x400 ? Halves{} + 0x400 : size;
-        return ((normal & 0x7c00) >> 3) + ((127 - 15 - 11) << 7);
-    }
+    static constexpr int kSignificandBits = 10;
+    static constexpr float kLeastHalfStep = 0x1p-25f;  // its subnormals have equal steps, while fp32's get ever finer
 
     template <bool kFast>
-    static COLLAGE_INLINE Narrowed narrowed(Block x) { return to_fp16(canonical_nan<kFast>(x)); }
+    static COLLAGE_INLINE Narrowed narrowed(Block x) {
+        const Narrowed raw = to_fp16(x);
+        if constexpr (kFast) return raw;
+        const Bits quiet = Bits{} + 0x7e007e00u;
+        return {halves_of(x.even == x.even ? raw.words : quiet, x.odd == x.odd ? raw.words : quiet), raw.value};
+    }
 
     // For fp16 the fast path's range ends at 2^15.
     static COLLAGE_INLINE RangeFlags flags(Block x, Bits) {
@@ -94,7 +109,7 @@ struct Fp16 {
     }
 
     template <bool kFast>
-    static COLLAGE_INLINE Block load(Place at) { return from_fp16(read<Bits>(at.value)); }
+    static COLLAGE_INLINE Block load(Place at, RangeFlags& flags) { return from_fp16(read<Bits>(at.value)); }
 };
 
 struct Fp32 {
@@ -103,7 +118,7 @@ struct Fp32 {
     using Visible = Fp32;
 
     template <bool kFast>
-    static COLLAGE_INLINE Block load(Place at) {
+    static COLLAGE_INLINE Block load(Place at, RangeFlags& flags) {
         return deinterleave(read<Float>(at.value), read<Float>(at.value + sizeof(Float)));
     }
 
@@ -124,17 +139,27 @@ struct Pair {
     static constexpr int kValueBytes = 2, kDeltaBytes = 2;
     using Visible = High;
 
-    // A δ of more than half a step is left over from a value that someone else has since overwritten.
-    static COLLAGE_INLINE Halves unless_stale(Halves high, Halves low) {
-        const Halves towards_zero = (high ^ low) >> 15;  // -1, which takes a power of two to the finer steps below it
-        return (low & 0x7fff) > High::half_step((high & 0x7fff) + towards_zero) ? Halves{} : low;
+    // How far δ takes the value, scaled so that half a step down is 0 and half a step up is kFullStep. Counting fp32
+    // steps makes that right at a power of two too, where the steps below are finer.
+    static COLLAGE_INLINE Bits distance(Float high, Float low) {
+        constexpr uint32_t kHalfStep = 1u << (22 - High::kSignificandBits);
+        const Bits steps = to_bits(high + low) - to_bits(high) + kHalfStep;
+        if constexpr (2 * kHalfStep == kFullStep) return steps;
+        else return (magnitude(low) <= High::kLeastHalfStep ? Bits{} : steps) > 2 * kHalfStep ? ~Bits{} : Bits{};
+    }
+
+    // A δ of more than half a step is stale: left over from a value that someone else has since overwritten.
+    template <bool kFast>
+    static COLLAGE_INLINE Float joined(Float high, Float low, RangeFlags& flags) {
+        if constexpr (!kFast) return high + (distance(high, low) > kFullStep ? Float{} : low);
+        flags.distance = max(flags.distance, distance(high, low));
+        return high + low;
     }
 
     template <bool kFast>
-    static COLLAGE_INLINE Block load(Place at) {
-        const Block high = High::template load<kFast>(at);
-        const Block low = from_bf16(by_halves<unless_stale>(read<Bits>(at.value), read<Bits>(at.delta)));
-        return {high.even + low.even, high.odd + low.odd};
+    static COLLAGE_INLINE Block load(Place at, RangeFlags& flags) {
+        const Block high = High::template load<kFast>(at, flags), low = from_bf16(read<Bits>(at.delta));
+        return {joined<kFast>(high.even, low.even, flags), joined<kFast>(high.odd, low.odd, flags)};
     }
 
     // Infinity and NaN get a δ of zero.
@@ -171,25 +196,28 @@ struct Bf16Remainder {
     using Visible = Bf16;
 
     // A weight that was set to zero from outside has no step below it. On the fast path it wraps to a NaN.
-    template <bool kFast>
-    static COLLAGE_INLINE Float joined(Float high, Bits upper_half) {
+    static COLLAGE_INLINE Float plus_steps(Float high, Bits upper_half) {
         const Bits sum = to_bits(high) + Bits(Signed(upper_half) >> 16);
-        if constexpr (kFast) return to_float(sum);
         return Signed(sum ^ to_bits(high)) < 0 ? high : to_float(sum);
     }
 
     template <bool kFast>
-    static COLLAGE_INLINE Block load(Place at) {
-        const Block high = Bf16::load<kFast>(at);
-        const Bits low = read<Bits>(at.delta);
-        return {joined<kFast>(high.even, low << 16), joined<kFast>(high.odd, low)};
+    static COLLAGE_INLINE Block joined(Bits high, Bits low) {
+        if constexpr (!kFast) return {plus_steps(from_bf16(high).even, low << 16), plus_steps(from_bf16(high).odd, low)};
+        const Bits truncated = high - (low >> 15 & 0x10001u);
+        return {to_float(lower_halves(low, truncated)), to_float(upper_halves(low, truncated))};
+    }
+
+    template <bool kFast>
+    static COLLAGE_INLINE Block load(Place at, RangeFlags&) {
+        return joined<kFast>(read<Bits>(at.value), read<Bits>(at.delta));
     }
 
     template <bool kFast>
     static COLLAGE_INLINE RangeFlags store(Block x, Place at) {
         const Block clean = canonical_nan<kFast>(x);
         const Bits even = to_bits(clean.even), odd = to_bits(clean.odd);
-        write(at.delta, halves_of(even, odd << 16));
+        write(at.delta, lower_halves(even, odd));
         return store_upper_halves(even + 0x8000u, odd + 0x8000u, at);
     }
 };
@@ -228,12 +256,10 @@ struct Bf16Byte {
     using Visible = Bf16;
 
     template <bool kFast>
-    static COLLAGE_INLINE Block load(Place at) {
-        const Block high = Bf16::load<kFast>(at);
+    static COLLAGE_INLINE Block load(Place at, RangeFlags&) {
         // The metrics, which take the slow path, read back what was stored. A GPU's registers then hold more than bytes.
         const Bits low = (kFast ? read_bytes(at.delta) : read_bytes(at.delta) & 0x00ff00ffu) << 8;
-        return {Bf16Remainder::joined<kFast>(high.even, low << 16),
-                Bf16Remainder::joined<kFast>(high.odd, low)};
+        return Bf16Remainder::joined<kFast>(read<Bits>(at.value), low);
     }
 
     template <bool kFast>
@@ -242,7 +268,7 @@ struct Bf16Byte {
         const Bits place = thresholds(at.rng_offset);
         const Bits even = to_bits(clean.even) + (place >> 24),
                    odd = to_bits(clean.odd) + ((place + kElementStride) >> 24);
-        write_bytes(at.delta, halves_of(even >> 8, odd << 8));
+        write_bytes(at.delta, lower_halves(even, odd) >> 8);
         return store_upper_halves(even + 0x8000u, odd + 0x8000u, at);
     }
 };

@@ -1,4 +1,4 @@
-// Float and Bits: one 32-bit lane on CUDA and the portable path, or a vector of COLLAGE_LANES of them.
+// Float and Bits: one 32-bit lane on a GPU and the portable path, or a vector of COLLAGE_LANES of them.
 // Every operation here is exact or correctly rounded, which is why all paths agree bit for bit.
 #pragma once
 
@@ -6,16 +6,14 @@
 #include <stdint.h>
 #include <string.h>
 
+// For ROCm, torch's hipify turns this test into one for HIP. What only NVIDIA's GPUs have is under __CUDA_ARCH__.
 #ifdef __CUDACC__
+#define COLLAGE_GPU
 #define COLLAGE_INLINE __device__ __forceinline__
 #define COLLAGE_UNROLL _Pragma("unroll")
 #else
 #define COLLAGE_INLINE inline __attribute__((always_inline))
 #define COLLAGE_UNROLL _Pragma("GCC unroll 16")
-#endif
-
-#if defined(__CUDACC__) || defined(COLLAGE_SIMULATED_DEVICE)
-#define COLLAGE_GPU
 #endif
 
 #define COLLAGE_RARELY(condition) __builtin_expect(condition, 0)
@@ -30,12 +28,10 @@ constexpr int kLanes = COLLAGE_LANES;
 using Float = float;
 using Bits = uint32_t;
 using Signed = int32_t;
-using Halves = int16_t;
 #else
 typedef float Float __attribute__((vector_size(4 * kLanes)));
 typedef uint32_t Bits __attribute__((vector_size(4 * kLanes)));
 typedef int32_t Signed __attribute__((vector_size(4 * kLanes)));
-typedef int16_t Halves __attribute__((vector_size(4 * kLanes)));
 #endif
 
 template <class T>
@@ -80,7 +76,7 @@ COLLAGE_INLINE Float max(Float x, Float limit) { return _mm512_max_ps(x, limit);
 #elif COLLAGE_LANES == 8
 COLLAGE_INLINE Float min(Float x, Float limit) { return _mm256_min_ps(x, limit); }
 COLLAGE_INLINE Float max(Float x, Float limit) { return _mm256_max_ps(x, limit); }
-#elif defined(__CUDA_ARCH__)
+#elif defined(COLLAGE_GPU)
 COLLAGE_INLINE Float min(Float x, Float limit) { return fminf(x, limit); }
 COLLAGE_INLINE Float max(Float x, Float limit) { return fmaxf(x, limit); }
 #else
@@ -88,37 +84,60 @@ COLLAGE_INLINE Float min(Float x, Float limit) { return x < limit ? x : limit; }
 COLLAGE_INLINE Float max(Float x, Float limit) { return x > limit ? x : limit; }
 #endif
 
-// Only for a product that is exact, so that fusing changes no bit.
-COLLAGE_INLINE Float multiply_subtract(Float a, Float b, Float c) {
-#if COLLAGE_LANES == 16
-    return _mm512_fmsub_ps(a, b, c);
-#elif COLLAGE_LANES == 8
-    return _mm256_fmsub_ps(a, b, c);
-#else
-    return a * b - c;
-#endif
-}
-
-// The lower half of each lane of one, and the upper half of another.
-COLLAGE_INLINE Bits halves_of(Bits lower, Bits upper) {
-#if COLLAGE_LANES == 8
-    return Bits(_mm256_blend_epi16(__m256i(lower), __m256i(upper), 0xaa));
-#elif defined(COLLAGE_GPU)
-    return __byte_perm(lower, upper, 0x7610);
-#else
-    return (lower & 0xffffu) | (upper & 0xffff0000u);
-#endif
-}
+COLLAGE_INLINE Bits min(Bits a, Bits b) { return a < b ? a : b; }
+COLLAGE_INLINE Bits max(Bits a, Bits b) { return a > b ? a : b; }
 
 COLLAGE_INLINE Float splat(float x) { return x - Float{}; }
 
-COLLAGE_INLINE Bits upper_halves(Bits even, Bits odd) {
-#ifdef COLLAGE_GPU
-    return __byte_perm(even, odd, 0x7632);
+// a × b + c, rounded once.
+COLLAGE_INLINE Float fused(Float a, Float b, Float c) {
+#if COLLAGE_LANES == 16
+    return _mm512_fmadd_ps(a, b, c);
+#elif COLLAGE_LANES == 8
+    return _mm256_fmadd_ps(a, b, c);
+#elif COLLAGE_LANES == 4
+    return vfmaq_f32(c, a, b);
 #else
-    return halves_of(even >> 16, odd);
+    return fmaf(a, b, c);
 #endif
 }
+
+// The same for a product that is exact. The portable path then need not call fmaf, which may be done in software.
+COLLAGE_INLINE Float add_exact_product(Float a, Float b, Float c) {
+#if COLLAGE_LANES == 1 && !defined(COLLAGE_GPU)
+    return a * b + c;
+#else
+    return fused(a, b, c);
+#endif
+}
+
+// Each of these takes one 16-bit half from `even` for the lower half of a lane, and one from `odd` for the upper.
+#if COLLAGE_LANES == 16
+COLLAGE_INLINE __m512i swapped_halves() { return _mm512_set4_epi32(0x0d0c0f0e, 0x09080b0a, 0x05040706, 0x01000302); }
+COLLAGE_INLINE Bits halves_of(Bits even, Bits odd) {
+    return Bits(_mm512_mask_blend_epi16(0xaaaaaaaa, __m512i(even), __m512i(odd)));
+}
+COLLAGE_INLINE Bits upper_halves(Bits even, Bits odd) {
+    return Bits(_mm512_mask_shuffle_epi8(__m512i(odd), 0x3333333333333333, __m512i(even), swapped_halves()));
+}
+COLLAGE_INLINE Bits lower_halves(Bits even, Bits odd) {
+    return Bits(_mm512_mask_shuffle_epi8(__m512i(even), 0xcccccccccccccccc, __m512i(odd), swapped_halves()));
+}
+#elif defined(COLLAGE_GPU)
+COLLAGE_INLINE Bits halves_of(Bits even, Bits odd) { return __byte_perm(even, odd, 0x7610); }
+COLLAGE_INLINE Bits upper_halves(Bits even, Bits odd) { return __byte_perm(even, odd, 0x7632); }
+COLLAGE_INLINE Bits lower_halves(Bits even, Bits odd) { return __byte_perm(even, odd, 0x5410); }
+#else
+COLLAGE_INLINE Bits halves_of(Bits even, Bits odd) {
+#if COLLAGE_LANES == 8
+    return Bits(_mm256_blend_epi16(__m256i(even), __m256i(odd), 0xaa));
+#else
+    return (even & 0xffffu) | (odd & 0xffff0000u);
+#endif
+}
+COLLAGE_INLINE Bits upper_halves(Bits even, Bits odd) { return halves_of(even >> 16, odd); }
+COLLAGE_INLINE Bits lower_halves(Bits even, Bits odd) { return halves_of(even, odd << 16); }
+#endif
 
 // A block of bytes, with one in each half of a lane. Writing drops the rest of a half. A GPU's registers hold them so.
 #if COLLAGE_LANES == 16
@@ -143,16 +162,6 @@ COLLAGE_INLINE Bits read_bytes(const char* from) {
 }
 COLLAGE_INLINE void write_bytes(char* to, Bits x) { write(to, uint16_t((x & 0xffu) | x >> 16 << 8)); }
 #endif
-
-// Applies kOperation to the 16-bit halves of every lane.
-template <Halves (*kOperation)(Halves, Halves)>
-COLLAGE_INLINE Bits by_halves(Bits a, Bits b) {
-#if COLLAGE_LANES == 1
-    return uint16_t(kOperation(Halves(a), Halves(b))) | Bits(kOperation(Halves(a >> 16), Halves(b >> 16))) << 16;
-#else
-    return Bits(kOperation(Halves(a), Halves(b)));
-#endif
-}
 
 // A block is 2 * kLanes consecutive elements. A 32-bit lane of 16-bit data holds an even and an odd one,
 // so keeping the two apart widens and narrows them with a shift and a mask, and no shuffle.

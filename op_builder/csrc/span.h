@@ -58,9 +58,9 @@ struct Scalars {
     };
 };
 
-// The phases are the thresholds of a parameter's first element.
+// ds_collage/optim/batch.py explains these.
 struct CompactScalars {
-    float gain, limit;
+    float gain, gain_times_ratio, largest_ratio;
     uint32_t weight_phase, root_phase, ratio_phase;
 };
 

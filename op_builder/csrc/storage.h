@@ -15,21 +15,26 @@ struct OneOf {
     static constexpr bool has(Format format) { return ((format == Choices::kFormat) || ...); }
 
     template <class Choice>
-    COLLAGE_INLINE bool is() const { return kFixed || chosen == Choice::kFormat; }
+    COLLAGE_INLINE constexpr bool is() const { return kFixed || chosen == Choice::kFormat; }
 
-    COLLAGE_INLINE int value_bytes() const { return ((is<Choices>() ? Choices::kValueBytes : 0) + ...); }
+    COLLAGE_INLINE constexpr int value_bytes() const { return ((is<Choices>() ? Choices::kValueBytes : 0) + ...); }
     COLLAGE_INLINE int delta_bytes() const { return ((is<Choices>() ? Choices::kDeltaBytes : 0) + ...); }
 
-    template <bool kFast = false>
-    COLLAGE_INLINE Block load(Place at) const {
+    template <bool kFast>
+    COLLAGE_INLINE Block load(Place at, RangeFlags& flags) const {
         Block x{};
-        (void)((is<Choices>() && (x = Choices::template load<kFast>(at), true)) || ...);
+        (void)((is<Choices>() && (x = Choices::template load<kFast>(at, flags), true)) || ...);
         return x;
+    }
+
+    COLLAGE_INLINE Block load(Place at) const {
+        RangeFlags unused;
+        return load<false>(at, unused);
     }
 
     COLLAGE_INLINE Block load_visible(Place at) const {
         Block x{};
-        (void)((is<Choices>() && (x = Choices::Visible::template load<false>(at), true)) || ...);
+        (void)((is<Choices>() && (x = OneOf<typename Choices::Visible>{}.load(at), true)) || ...);
         return x;
     }
 
@@ -99,7 +104,8 @@ auto with_adamw_storage(Formats formats, Visitor visit) {
 
 template <class Visitor>
 auto with_grad_format(Format format, Visitor visit) {
-    return format == Format::kBf16 ? visit(Bf16{}) : format == Format::kFp16 ? visit(Fp16{}) : visit(Fp32{});
+    if (format == Format::kBf16) return visit(OneOf<Bf16>{});
+    return format == Format::kFp16 ? visit(OneOf<Fp16>{}) : visit(OneOf<Fp32>{});
 }
 
 }  // namespace

@@ -5,6 +5,7 @@
 #include <pybind11/stl.h>
 #include <torch/csrc/utils/pybind.h>
 
+#include <algorithm>
 #include <array>
 #include <optional>
 #include <string>
@@ -16,7 +17,10 @@ namespace collage {
 
 using Tensors = std::vector<at::Tensor>;
 
-using GradOffset = std::pair<uint32_t, bool>;  // a Span's rng_offset and in_metrics
+// A row of Batch.segments.
+struct Segment {
+    int64_t size, rng_offset, in_metrics;
+};
 
 struct Call {
     Step step;  // without its sums, which each device gathers in its own way
@@ -89,10 +93,8 @@ inline Formats formats_of(const std::array<Tensors, kGrad>& stored, const at::Te
     return f;
 }
 
-inline std::vector<Span> grad_spans(const Tensors& grads, at::DeviceType device_type,
-                                    const std::vector<GradOffset>& grad_offsets = {}) {
+inline std::vector<Span> grad_spans(const Tensors& grads, at::DeviceType device_type) {
     TORCH_CHECK(!grads.empty(), "collage: no gradients");
-    TORCH_CHECK(grad_offsets.empty() || grad_offsets.size() == grads.size(), "collage: one offset per gradient");
     TORCH_CHECK(grads[0].device().type() == device_type, "collage: this kernel runs on ", device_type, ", not on ",
                 grads[0].device());
     std::vector<Span> spans;
@@ -100,12 +102,34 @@ inline std::vector<Span> grad_spans(const Tensors& grads, at::DeviceType device_
     for (size_t i = 0; i < grads.size(); ++i) {
         check_tensor(grads[i], "a gradient", grads[0].scalar_type(), grads[0].device());
         if (grads[i].numel() == 0) continue;
-        const auto [rng_offset, in_metrics] = grad_offsets.empty() ? GradOffset{0, true} : grad_offsets[i];
-        Span span{{}, grads[i].numel(), rng_offset, in_metrics};
+        Span span{{}, grads[i].numel(), 0, true};
         span.arrays[kGrad] = static_cast<char*>(grads[i].data_ptr());
         spans.push_back(span);
     }
     return spans;
+}
+
+// Cuts the gradients' spans at the ends of the segments, and gives each piece its segment's RNG offset.
+inline std::vector<Span> cut_at_segments(const std::vector<Span>& spans, int grad_bytes, pybind11::buffer table) {
+    const pybind11::buffer_info rows = table.request();
+    TORCH_CHECK(rows.ndim == 2 && rows.itemsize == 8 && rows.shape[1] == 3 && rows.strides[1] == 8,
+                "collage: the segments must be rows of three int64");
+    const Segment *next = static_cast<const Segment*>(rows.ptr), *const end = next + rows.shape[0];
+    std::vector<Span> pieces;
+    Segment left{};
+    for (Span rest : spans)
+        while (rest.size > 0) {
+            while (left.size <= 0) {
+                TORCH_CHECK(next != end, "collage: the segments do not cover the gradients");
+                left = *next++;
+            }
+            Span& piece = pieces.emplace_back(rest);
+            piece.size = std::min(rest.size, left.size);
+            piece.rng_offset = uint32_t(left.rng_offset), piece.in_metrics = left.in_metrics;
+            rest.arrays[kGrad] += piece.size * grad_bytes, rest.size -= piece.size;
+            left.rng_offset += piece.size, left.size -= piece.size;
+        }
+    return pieces;
 }
 
 // The gradients, end to end, cover the weights, end to end: one for each, or many pieces for a flat ZeRO shard,
@@ -167,15 +191,18 @@ inline Call checked_call(pybind11::handle arguments, at::DeviceType device_type)
     const auto sums = field<std::optional<at::Tensor>>(arguments, "sums");
     const auto rng_offset = field<std::optional<uint32_t>>(arguments, "rng_offset");
     const pybind11::object compact = arguments.attr("compact");
-    std::vector<Span> spans = grad_spans(grads, device_type, field<std::vector<GradOffset>>(arguments, "grad_offsets"));
+    std::vector<Span> spans = grad_spans(grads, device_type);
+    if (const pybind11::object segments = arguments.attr("segments"); !segments.is_none())
+        spans = cut_at_segments(spans, grads[0].element_size(), segments);
     const at::Device device = grads[0].device();
     Step step{};
     step.rng_offset = rng_offset.value_or(0);
     read_scalars(step, field<std::string>(arguments, "algorithm"), arguments.attr("scalars"));
     step.formats = formats_of(stored, grads[0], rng_offset.has_value(), !compact.is_none(), step.algorithm);
     if (!compact.is_none())
-        step.compact = {field(compact, "gain"), field(compact, "limit"), field<uint32_t>(compact, "weight_phase"),
-                        field<uint32_t>(compact, "root_phase"), field<uint32_t>(compact, "ratio_phase")};
+        step.compact = {field(compact, "gain"), field(compact, "gain_times_ratio"), field(compact, "largest_ratio"),
+                        field<uint32_t>(compact, "weight_phase"), field<uint32_t>(compact, "root_phase"),
+                        field<uint32_t>(compact, "ratio_phase")};
     point_at(stored, spans, device);
     if (grad_scale) {
         check_tensor(*grad_scale, "grad_scale", at::kFloat, device);

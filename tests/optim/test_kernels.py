@@ -11,7 +11,7 @@ import torch
 from ds_collage import CollageAdamW
 from ds_collage.optim import kernels
 from ds_collage.optim.algorithms import ADAMW, SGD
-from ds_collage.optim.batch import Batch, Segment
+from ds_collage.optim.batch import Batch, Segment, segment_table
 from ds_collage.optim.metrics import new_sums
 from ds_collage.storage.modes import MODES, state_dtypes
 from support.oracle import assert_same_bits
@@ -52,7 +52,7 @@ def stepped(kernel, device, mode, dtype, grad_dtype, wild, size=9_001, cuts=(), 
         grads = list(values(size, grad_dtype, wild, device).tensor_split(list(cuts)))
         scale = torch.tensor(0.3, device=device)
         batch = Batch(algorithm, {**group, "mode": mode}, step, scale, [weight], [state], grads, sums=sums)
-        batch.cut_into([Segment(size - 100, 2**32 - 50, True), Segment(100, 7, False)])
+        batch.segments = segment_table([Segment(size - 100, 2**32 - 50, True), Segment(100, 7, False)])
         kernel.update(batch)
     return {"weight": weight, **state}
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from ds_collage import CollageAdamW
-from ds_collage.optim.batch import Segment
+from ds_collage.optim.batch import Segment, segment_table
 from ds_collage.optim.updater import Range, Update, Updater
 from support.oracle import assert_same_bits
 
@@ -16,7 +16,7 @@ def _stepped(mode, bounds, device):
     for _ in range(3):
         grad = torch.randn(1000).to(device, torch.bfloat16)
         for start, stop in bounds:
-            part = Range(slice(start, stop), [Segment(stop - start, 7 + start, True)])
+            part = Range(slice(start, stop), segment_table([Segment(stop - start, 7 + start, True)]))
             with torch.no_grad():
                 Updater(optimizer).update(optimizer.param_groups[0], [Update(weight, [grad[start:stop]], part)], None)
         Updater(optimizer).finish_step([weight])

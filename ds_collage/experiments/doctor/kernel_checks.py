@@ -16,7 +16,7 @@ from ds_collage.experiments.doctor import Finding, verdict
 from ds_collage.optim import kernels, metrics
 from ds_collage.optim.adamw import CollageAdamW
 from ds_collage.optim.algorithms import ALGORITHMS, Algorithm
-from ds_collage.optim.batch import Batch, Segment
+from ds_collage.optim.batch import Batch, Segment, segment_table
 from ds_collage.storage.modes import MODES, PAIR_MODES, WEIGHT
 
 STEPS = 20
@@ -66,7 +66,7 @@ def _trajectory(
         scale = torch.full((), 0.3, device=device) if step % 2 else None
         batch = Batch(algorithm, {**_GROUP, "mode": mode}, step, scale, list(views[WEIGHT]), states)
         batch.grads, batch.sums = list(grad[1:].split(sizes)), metrics.new_sums(device) if step % 5 == 0 else None
-        batch.cut_into([Segment(sum(sizes), 2**32 - 50, True)])
+        batch.segments = segment_table([Segment(sum(sizes), 2**32 - 50, True)])
         kernel.update(batch)
         yield {key: array.cpu().view(torch.uint8) for key, array in arrays.items()}
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ds_collage.optim import metrics
 from ds_collage.optim.base import EngineStep
-from ds_collage.optim.batch import Segment
+from ds_collage.optim.batch import Segment, segment_table
 from ds_collage.optim.dither import rng_offset_for
 from ds_collage.optim.updater import Range, Update
 from ds_collage.storage.table import COMPACT_MODES
@@ -61,7 +61,7 @@ class CollageMixin(StateDictMixin):
                 counted = own_part and counts_on_this_rank(part.param, self._tensor_rank)
                 segments += [Segment(part.shard_start - end, 0, False), Segment(part.size, offset, counted)]
                 end = part.in_shard.stop
-            found[shard] = Range(slice(0, shard.size), [*segments, Segment(shard.size - end, 0, False)])
+            found[shard] = Range(slice(0, shard.size), segment_table([*segments, Segment(shard.size - end, 0, False)]))
         return found
 
     def copied_shards(self) -> list[Shard]:
