@@ -33,13 +33,14 @@ def prebuilt_kernels() -> dict:
     from op_builder.cpu import CollageCPUBuilder
     from op_builder.cuda import CollageCUDABuilder
 
-    builders = [CollageCPUBuilder(), CollageCUDABuilder()] if torch.version.cuda else [CollageCPUBuilder()]
+    for_gpus = torch.version.cuda or torch.version.hip
+    builders = [CollageCPUBuilder(), CollageCUDABuilder()] if for_gpus else [CollageCPUBuilder()]
     try:
         for builder in builders:
             builder.check_toolchain()
+        extensions = [builder.builder() for builder in builders]
     except BuildError as error:
         raise SystemExit(f"DS_BUILD_COLLAGE=1 cannot build here: {error}") from error
-    extensions = [builder.builder() for builder in builders]
     for extension in extensions:
         extension.sources = [os.path.relpath(source) for source in extension.sources]  # setuptools insists
     return {"ext_modules": extensions, "cmdclass": {"build_ext": BuildExtension}}

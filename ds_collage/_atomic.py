@@ -24,9 +24,9 @@ def sync(path: Path) -> None:
 
 
 @contextmanager
-def replacing(target: Path, scratch: Path | None = None) -> Iterator[Path]:
+def replacing(target: Path, scratch: Path | None = None, mark: str = "") -> Iterator[Path]:
     """Yields a path to write a file or folder to, beside `target` or in `scratch`. It becomes `target` on success."""
-    stem = (scratch or target.parent) / f".{target.name}.{uuid.uuid4().hex[:8]}"
+    stem = (scratch or target.parent) / f".{target.name}.{mark}{uuid.uuid4().hex[:8]}"
     partial, old = Path(f"{stem}.partial"), Path(f"{stem}.old")
     try:
         yield partial

@@ -19,13 +19,14 @@ import ninja
 import psutil
 import torch
 from deepspeed.ops.op_builder.builder import OpBuilder
-from filelock import FileLock
 from torch.utils import cpp_extension
+
+from . import locking
 
 CSRC = Path(__file__).resolve().parent / "csrc"
 # A fused multiply-add rounds once instead of twice, and only some processors have one.
 EXACT_CXX_ARGS = ["-std=c++20", "-O3", "-g0", "-ffp-contract=off", "-fno-math-errno"]
-_TOOLCHAIN_VARIABLES = ("PATH", "CC", "CXX", "CUDA_HOME", "CUDA_PATH")
+_TOOLCHAIN_VARIABLES = ("PATH", "CC", "CXX", "CUDA_HOME", "CUDA_PATH", "ROCM_HOME", "ROCM_PATH")
 
 
 class BuildError(RuntimeError):
@@ -61,6 +62,7 @@ class CachedOpBuilder(OpBuilder):
 
     BUILD_VAR = "DS_BUILD_COLLAGE"
     NAME: str
+    source_folder = CSRC
 
     def __init__(self) -> None:
         sources = [path.read_bytes() for path in sorted(CSRC.iterdir()) if path.is_file()]
@@ -72,12 +74,15 @@ class CachedOpBuilder(OpBuilder):
     def include_paths(self) -> list[str]:
         # conda-forge's torch leaves pybind11's headers to that package.
         if (Path(torch.__file__).parent / "include" / "pybind11").exists() or not importlib.util.find_spec("pybind11"):
-            return [str(CSRC)]
-        return [str(CSRC), importlib.import_module("pybind11").get_include()]
+            return [str(self.source_folder)]
+        return [str(self.source_folder), importlib.import_module("pybind11").get_include()]
 
     def target(self) -> list[object]:
         """Returns what else must match before two nodes may share a cached binary."""
         return [platform.machine(), platform.libc_ver(), sysconfig.get_config_var("SOABI")]
+
+    def prepare_sources(self, build_folder: Path) -> None:
+        """Called before a build, which may need its own `source_folder`."""
 
     def check_toolchain(self) -> None:
         compiler = cpp_extension.get_cxx_compiler()
@@ -111,8 +116,7 @@ class CachedOpBuilder(OpBuilder):
         """Compiles in one process of a job. The others share its result, even a failure. A later job tries again."""
         failure = library.with_name(f"failed-{_digest([os.environ.get(name) for name in _TOOLCHAIN_VARIABLES])}")
         before_waiting = _modified(failure)
-        # The system frees this lock when its holder dies; torch's own lock file would outlive a killed build.
-        with FileLock(library.parent / "lock"):
+        with locking.locked(library.parent / "lock"):
             if library.exists():
                 return None
             started = psutil.Process().create_time() + 1  # which may be up to a second early
@@ -125,11 +129,12 @@ class CachedOpBuilder(OpBuilder):
                 raise
 
     def _compile(self, library: Path, verbose: bool) -> ModuleType:
-        for abandoned in library.parent.glob("build-*"):
+        for abandoned in locking.abandoned(library.parent.glob("build-*")):
             shutil.rmtree(abandoned, ignore_errors=True)
-        root = Path(tempfile.mkdtemp(prefix="build-", dir=library.parent))
+        root = Path(tempfile.mkdtemp(prefix=f"build-{locking.node_mark()}-", dir=library.parent))
         (root / self.name).mkdir()  # where torch builds
         try:
+            self.prepare_sources(root)
             # pip puts ninja beside the interpreter, which is not on PATH unless the environment was activated.
             path = os.pathsep.join([os.environ.get("PATH", os.defpath), ninja.BIN_DIR])
             with (
@@ -142,7 +147,8 @@ class CachedOpBuilder(OpBuilder):
                 f"compiling {self.NAME} failed. It needs a C++20 compiler (set CXX) and Python's headers.\n{error}"
             ) from error
         else:
-            os.replace(module.__file__, library)
+            if not library.exists():  # or another node has finished first, and has that file mapped
+                os.replace(module.__file__, library)
             return module
         finally:
             shutil.rmtree(root, ignore_errors=True)

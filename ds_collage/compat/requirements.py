@@ -51,17 +51,19 @@ ATTRIBUTES = {
             single_partition_of_fp32_groups state state_dict step temp_grad_buffer_for_cpu_offload
             temp_grad_buffer_for_gpu_offload timers use_grad_accum_attribute zero_grad""",
         STAGE3: """_DeepSpeedZeroOptimizer_Stage3__param_id_to_grad_partition _configure_master_weights
-            _create_fp32_partitions _global_grad_norm _partitioned_params_swap_out _pre_step
+            _create_fp32_partitions _global_grad_norm _partition_all_parameters _partitioned_params_swap_out _pre_step
             _swappable_optimizer_subgroup checkpoint_event_epilogue checkpoint_event_prologue clip_grad device
-            dp_process_group fp16_groups fp16_partitioned_groups fp16_partitioned_groups_flat
+            dp_process_group empty_partition_cache fp16_groups fp16_partitioned_groups fp16_partitioned_groups_flat
             fp16_partitioned_groups_flat_numel fp32_partitioned_groups_flat get_full_hp_param get_grad_norm_direct
             get_local_fp32_param grad_partitions_flat_buffer initialize_optimizer_states load_state_dict loss_scale
             loss_scaler lp_param_buffer master_weights_and_grads_dtype module n_caching_allocator_flushes
             offload_optimizer offload_optimizer_pin_memory offload_states offloaded_states optimizer optimizer_swapper
-            overflow param_groups param_names parameter_offload refresh_fp32_params reload_states
+            overflow param_groups param_names parameter_offload persistent_parameters refresh_fp32_params reload_states
             set_fp32_grad_for_param set_full_hp_param set_local_grad_for_param set_local_hp_param state_dict step
             sub_group_to_group_id timers update_fp32_grad_for_param_vectorized zero_grad""",
-        INIT: "ds_id ds_numel ds_process_group ds_secondary_tensor ds_shape ds_status ds_tensor partition_numel",
+        INIT: """ds_active_sub_modules ds_id ds_numel ds_process_group ds_secondary_tensor ds_shape ds_status ds_tensor
+            final_location partition_numel""",
+        "deepspeed.runtime.zero.partitioned_param_coordinator:PartitionedParameterCoordinator": "release_and_reset_all",
         "deepspeed.runtime.config:DeepSpeedConfig": "_param_dict",
         "deepspeed.runtime.bf16_optimizer:BF16_Optimizer":
             "bf16_groups dp_process_group optimizer param_names real_dp_process_group",

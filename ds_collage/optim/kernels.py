@@ -101,8 +101,13 @@ def why_not_compiled(device: torch.device) -> str:
     return str(_op(device.type))
 
 
-def sum_of_squares(grads: list[Tensor]) -> Tensor:
-    """Sums the squares of gradients of any dtypes on one device, without copying contiguous ones."""
+def sum_of_squares(grads: list[Tensor], of_one_shard: bool = False) -> Tensor:
+    """Sums the squares of gradients of any dtypes on one device, without copying contiguous ones.
+
+    The pieces of a ZeRO shard are flat and have one dtype, which spares looking at thousands of them.
+    """
+    if of_one_shard:
+        return select(grads[0].device).sum_of_squares(grads)
     by_dtype: dict[torch.dtype, list[Tensor]] = {}
     for grad in grads:
         by_dtype.setdefault(grad.dtype, []).append(grad.contiguous())

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ds_collage.optim import dtensors, newton_schulz
 from ds_collage.optim.batch import Segment, segment_table
-from ds_collage.optim.muon_schedule import Spread, MatrixTask, schedule
+from ds_collage.optim.muon_schedule import MatrixTask, Spread, schedule
 from ds_collage.optim.updater import Group, Range, Update, Updater
 from ds_collage.storage.modes import CHUNK
 

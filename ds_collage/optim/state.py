@@ -13,6 +13,8 @@ from ds_collage.optim import dtensors, kernels, saved_state
 from ds_collage.storage import codes
 from ds_collage.storage.modes import DELTA_OF, WEIGHT_DELTA
 
+_ALIGNED_ELEMENTS = 8  # kPerThread in cuda_kernels.cu
+
 
 class _StepCount(int):
     """`state["step"]`: an int that also has the methods of torch's tensor there, such as `item` and `zero_`."""
@@ -98,8 +100,21 @@ def steps_taken(state: dict[str, Any] | None) -> int:
     return int(dict.get(state, "step", 0)) if state else 0
 
 
+def _lead(tensor: Tensor) -> int:
+    """Returns how many elements a tensor on a GPU starts past a point where the kernel's wide accesses are aligned."""
+    if tensor.is_cpu or dtensors.sharding_of(tensor):
+        return 0
+    return tensor.data_ptr() // tensor.element_size() % _ALIGNED_ELEMENTS
+
+
 def new_tensor(weight: Tensor, dtype: torch.dtype) -> Tensor:
-    """Returns contiguous zeros with the weight's shape, device and sharding."""
+    """Returns contiguous zeros with the weight's shape, device and sharding.
+
+    A GPU's fast path needs all arrays aligned at the same elements, and ZeRO's partitions start anywhere. So the zeros
+    get the weight's lead.
+    """
+    if lead := _lead(weight):
+        return weight.new_zeros(lead + weight.numel(), dtype=dtype)[lead:].view(weight.shape).data
     tensor = torch.empty_like(weight, dtype=dtype, memory_format=torch.contiguous_format, requires_grad=False)
     kernels.advise_huge_pages(dtensors.local(tensor))
     dtensors.local(tensor).zero_()
@@ -142,4 +157,7 @@ def repair_state(state: WeightState, weight: Tensor, dtypes: Mapping[str, torch.
     saved_state.restore(target, given)
     saved_state.restore_delta(own, target, given)
     state.update({"step": steps_taken(state), **fresh})
+    for key in dtypes:
+        if _lead(state[key]) != _lead(weight):  # as after a trip to the host. One at a time, to keep the peak low.
+            state[key] = new_tensor(weight, dtypes[key]).copy_(state[key])
     state.is_valid, state.record.coded = True, codes.is_coded(dict.get(state, codes.FIRST))

@@ -206,11 +206,12 @@ class Updater:
         scale = None if self.algorithm(group).orthogonalizes else _signed(scale, group, device)
         batch = Batch(self.algorithm(group), group, steps_taken(states[0]) + 1, scale)
         batch.weights, batch.states, batch.sums = contiguous, [*states], self.meter.sums_for(device, sharding)
-        batch.grads = [grad for grads in tensors.grads for grad in grads]
+        batch.grads = [*itertools.chain.from_iterable(tensors.grads)]
         if sharding:
             batch.states = [{key: dtensors.local(state[key]) for key in state} for state in states]
             batch.grads = list(map(dtensors.local_like, params, batch.grads))
-        if not all(map(Tensor.is_contiguous, batch.grads)):
+        # Only a ZeRO shard has more gradients than weights, and its pieces are flat.
+        if len(batch.grads) <= len(params) and not all(map(Tensor.is_contiguous, batch.grads)):
             batch.grads = [grad.contiguous() for grad in batch.grads]
         if tensors.ranges[0]:
             _narrow(batch, [part for part in tensors.ranges if part])

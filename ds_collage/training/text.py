@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import TextIO
 
 import numpy as np
-from filelock import FileLock
 
 from ds_collage import _atomic, _encoding
+from ds_collage.op_builder import locking
 from ds_collage.training.tokenizing import Tokenizer
 
 _CHUNK_CHARACTERS = 1 << 16
@@ -93,11 +93,11 @@ def tokens(path: Path, tokenizer: Tokenizer, encoding: str | None = None, key: s
     cached = _cache_folder() / f"{hashlib.sha256(repr(identity).encode()).hexdigest()[:24]}.tokens"
     try:
         cached.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(cached.with_suffix(".lock")):
+        with locking.locked(cached.with_suffix(".lock")):
             if not cached.exists():
-                for abandoned in cached.parent.glob(f".{cached.name}.*"):
+                for abandoned in locking.abandoned(cached.parent.glob(f".{cached.name}.*")):
                     abandoned.unlink()
-                with _atomic.replacing(cached) as partial, open(partial, "wb") as file:
+                with _atomic.replacing(cached, mark=locking.node_mark()) as partial, open(partial, "wb") as file:
                     for piece in read(path, encoding, key):
                         file.write(np.asarray(tokenizer.encode(piece), dtype).tobytes())
     except OSError as error:

@@ -106,6 +106,9 @@ class ZeroStage:
     def release_gathered(self) -> None:
         """Releases gathered parameters, before the shards that they came from change."""
 
+    def release_for_step(self) -> None:
+        """Does the same, but may leave those that `all_gather_params` overwrites in place."""
+
     def all_gather_params(self) -> None:
         """Gives each rank what it needs of the others' shards, after all have changed theirs."""
 

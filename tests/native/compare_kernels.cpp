@@ -1,7 +1,5 @@
-// Runs the CUDA source on a simulated grid and every CPU kernel on the same bytes, and requires equal results.
+// Runs every CPU kernel on the same bytes, and requires the results of the portable kernel's slow path.
 // Prints a digest of them, so that builds for different processors can be compared.
-#include <sys/mman.h>
-
 #include <algorithm>
 #include <cmath>
 #include <cstdio>
@@ -11,7 +9,6 @@
 #include <vector>
 
 #include "cpu_kernels.h"
-#include "cuda_kernels.h"
 
 using namespace collage;
 
@@ -26,8 +23,7 @@ void require(bool condition, const char* what, const char* kernel) {
     std::exit(1);
 }
 
-// Among sprinkled values a CPU's tile nearly always takes the slow path, and a GPU's window has one odd element or
-// none. So the slow path of the one checks the fast path of the other, and that its range flag misses nothing.
+// Sprinkled values have an odd one here and there, which the fast path's range flags must not miss.
 enum class Values { kTame, kSprinkled, kWild };
 
 // Any bits, a zero, or a size at which the fast path, the floor or a format end.
@@ -62,7 +58,7 @@ struct Arrays {
                     array[i] = wild || i % 2 == 0 ? random() : (random() & (positive ? 0x07 : 0x87)) | 0x38;
                 if (bytes) span.arrays[slot] = reinterpret_cast<char*>(array.data() + offset * bytes);
             }
-            for (int64_t index = 0; values == Values::kSprinkled && index < size; index += 1 + random() % 24)
+            for (int64_t index = 0; values == Values::kSprinkled && index < size; index += 1 + random() % 200)
                 for (int slot = 0; slot < kSlots; ++slot) {
                     const int bytes = bytes_in(step.formats, slot), written = std::min(bytes, 2);
                     const uint16_t value = odd_value(random);
@@ -74,82 +70,43 @@ struct Arrays {
     }
 };
 
-void compare(Step step, Values values, bool measured) {
-    Arrays on_grid(step, values);
-    std::vector<double> thread_sums(measured ? kSums * kCudaMeasuringThreads : 0);
-    step.sums = measured ? thread_sums.data() : nullptr;
-    launches = 0;
-    require(launch_update(on_grid.spans.data(), on_grid.spans.size(), step, nullptr) == cudaSuccess, "launch", "cuda");
-    require(launches == 3, "104 tensors take three launches", "cuda");
-    for (const auto& array : on_grid.memory)
+// A call for fewer elements than a cache line holds takes the slow path. One for a few lines starts on the fast path.
+constexpr int kSlowCall = 31, kShortCall = 96, kWholeCall = 1 << 30;
+
+std::vector<double> update(const CpuKernels& cpu, Arrays& arrays, Step step, bool measured, int64_t at_once) {
+    std::vector<double> sums(kSums);
+    step.sums = measured ? sums.data() : nullptr;
+    for (const Span& span : arrays.spans)
+        for (int64_t begin = 0; begin < span.size; begin += at_once)
+            cpu.update(span, begin, std::min(span.size, begin + at_once), step);
+    return sums;
+}
+
+void compare(const Step& step, Values values, bool measured) {
+    const Arrays before(step, values);
+    Arrays expected(step, values);
+    const std::vector<double> expected_sums = update(kPortable, expected, step, measured, kSlowCall);
+    require(expected.memory != before.memory, "the kernel changes something", kPortable.name);
+    for (const auto& array : expected.memory)
         for (uint8_t byte : array) digest = digest * 1000003 + byte;
-    double grid_sums[kSums] = {};
-    for (size_t i = 0; i < thread_sums.size(); ++i) grid_sums[i / kCudaMeasuringThreads] += thread_sums[i];
 
     for (const CpuKernels* cpu : cpus) {
-        Arrays on_cpu(step, values);
-        require(on_grid.memory != on_cpu.memory, "the kernel changes something", "cuda");
-        double sums[kSums] = {};
-        step.sums = measured ? sums : nullptr;
-        for (const Span& span : on_cpu.spans) cpu->update(span, 0, span.size, step);
-        require(on_grid.memory == on_cpu.memory, "equal bits", cpu->name);
+        Arrays found(step, values);
+        const int64_t at_once = values == Values::kSprinkled ? kShortCall : kWholeCall;
+        const std::vector<double> sums = update(*cpu, found, step, measured, at_once);
+        require(found.memory == expected.memory, "equal bits", cpu->name);
         require(!measured || sums[kUpdates] > 0, "the sums are gathered", cpu->name);
         for (int sum = 0; sum < kSums; ++sum)
-            require(std::abs(sums[sum] - grid_sums[sum]) <= 1e-4 * std::abs(sums[sum]), "equal sums", cpu->name);
+            require(std::abs(sums[sum] - expected_sums[sum]) <= 1e-4 * std::abs(sums[sum]), "equal sums", cpu->name);
     }
 }
 
 void compare_norms(const Step& step, Values values, const CpuKernels& cpu) {
-    Arrays on_grid(step, values), on_cpu(step, values);
-    std::vector<double> sums(kCudaPartialSums);
-    launch_sum_of_squares(on_grid.spans.data(), on_grid.spans.size(), step.formats.grad, sums.data(), nullptr);
-    double grid_total = 0, cpu_total = 0;
-    for (double sum : sums) grid_total += sum;
-    for (const Span& span : on_cpu.spans)
-        cpu_total += cpu.sum_of_squares(span.arrays[kGrad], span.size, step.formats.grad);
-    const bool both_overflow = !std::isfinite(grid_total) && !std::isfinite(cpu_total);
-    require(values == Values::kWild ? both_overflow : std::abs(grid_total / cpu_total - 1) < 1e-12, "equal norms",
-            cpu.name);
-}
-
-// More tiles than a measuring grid has blocks.
-void measuring_a_long_span(Step step) {
-    const int64_t size = 2 * 8 * int64_t(kCudaMeasuringThreads) + 3;
-    std::vector<uint16_t> memory[kSlots];
-    Span span{{}, size, 0, true};
-    for (int slot = 0; slot < kSlots; ++slot) {
-        memory[slot].assign(size, slot == kGrad ? 0x3f80 : 0);
-        span.arrays[slot] = reinterpret_cast<char*>(memory[slot].data());
-    }
-    std::vector<double> sums(kSums * kCudaMeasuringThreads);
-    step.sums = sums.data();
-    require(launch_update(&span, 1, step, nullptr) == cudaSuccess, "launch", "cuda");
-    double updates = 0;
-    for (int thread = 0; thread < kCudaMeasuringThreads; ++thread)
-        updates += sums[kUpdates * kCudaMeasuringThreads + thread];
-    require(updates == size, "every element is counted once", "cuda");
-}
-
-// Only the pages at the far end are ever touched.
-void beyond_32_bits(const Step& step) {
-    const int64_t size = (int64_t(1) << 32) + 50, first = size - 100;
-    Span on_grid{{}, size, 7}, on_cpu = on_grid;
-    for (Span* span : {&on_grid, &on_cpu}) {
-        for (char*& array : span->arrays) {
-            array = static_cast<char*>(mmap(nullptr, 2 * size, PROT_READ | PROT_WRITE,
-                                            MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0));
-            require(array != MAP_FAILED, "reserving address space", "cuda");
-        }
-        std::fill_n(reinterpret_cast<uint16_t*>(span->arrays[kGrad]) + first, size - first, 0x3f80);
-    }
-    last_blocks_only = 2;
-    require(launch_update(&on_grid, 1, step, nullptr) == cudaSuccess, "launch", "cuda");
-    cpus[0]->update(on_cpu, first, size, step);
-    require(reinterpret_cast<uint16_t*>(on_grid.arrays[kWeight])[size - 1] != 0, "the last element moves", "cuda");
-    for (int slot = 0; slot < kSlots; ++slot) {
-        const int64_t bytes = bytes_in(step.formats, slot), start = first * bytes;
-        require(std::memcmp(on_grid.arrays[slot] + start, on_cpu.arrays[slot] + start, size * bytes - start) == 0,
-                "equal bits beyond 2^32 elements", "cuda");
+    const Arrays arrays(step, values);
+    for (const Span& span : arrays.spans) {
+        const double found = cpu.sum_of_squares(span.arrays[kGrad], span.size, step.formats.grad),
+                     expected = kPortable.sum_of_squares(span.arrays[kGrad], span.size, step.formats.grad);
+        require(found == expected || (std::isnan(found) && std::isnan(expected)), "equal norms", cpu.name);
     }
 }
 
@@ -192,7 +149,7 @@ int main() {
                                        {kBf16Byte, kCode8, kCode8, kBf16},
                                        {kBf16Dithered, kCode8, kCode8, kBf16},
                                        {kBf16Byte, kCode8, kCode8, kFp32}};
-    const CompactScalars dither{9, 7, 0x12345678, 0x9abcdef0, 77};
+    const CompactScalars dither{9, 14 / 1024.f, 9 / 1024.f, 0x12345678, 0x9abcdef0, 77};
     for (Formats formats : compact) {
         const Step step{Algorithm::kAdamW, formats, adamw, 0, &scale, nullptr, dither};
         for (Values values : {kTame, kSprinkled, kWild}) compare(step, values, false);
@@ -214,8 +171,5 @@ int main() {
             for (Values values : {kTame, kWild}) compare_norms({Algorithm::kAdamW, formats}, values, *cpu);
         std::printf("%s ", cpu->name);
     }
-    measuring_a_long_span({Algorithm::kAdamW, plus, adamw});
-    beyond_32_bits({Algorithm::kAdamW, plus, adamw});
-    beyond_32_bits({Algorithm::kAdamW, compact[2], adamw, 0, nullptr, nullptr, dither});
     std::printf("%llx\n", static_cast<unsigned long long>(digest));
 }

@@ -1,5 +1,7 @@
 """Building the kernel: a cache that survives kills and races, and a way on without a compiler."""
 
+import errno
+import fcntl
 import os
 import re
 import shutil
@@ -10,6 +12,7 @@ from pathlib import Path
 import pytest
 import torch
 
+from ds_collage.op_builder import cache, locking
 from support import processes
 
 STEP = """
@@ -77,6 +80,42 @@ def test_a_failed_build_is_tried_once_a_job_and_before_the_first_step(tmp_path):
         for process in [processes.start(sys.executable, "-c", code, **settings) for _ in range(size)]:
             assert re.search(r"(?s)compiling collage_cpu failed.*\nmade\n.*ran torch 0.997", processes.finish(process))
         assert log.read_text().count("cpu_bindings.cpp") == job
+
+
+class TinyBuilder(cache.CachedOpBuilder):
+    NAME = "tiny"
+
+    def __init__(self, folder):
+        super().__init__()
+        self.name = f"tiny_{cache._digest(folder)}"  # torch builds a name only once in a process
+        self.source = folder / "tiny.cpp"
+        self.source.write_text(
+            "#include <Python.h>\n"
+            f'static PyModuleDef definition{{PyModuleDef_HEAD_INIT, "{self.name}"}};\n'
+            f"PyMODINIT_FUNC PyInit_{self.name}() {{ return PyModule_Create(&definition); }}\n"
+        )
+
+    def sources(self):
+        return [str(self.source)]
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, 524, errno.ENOSYS])
+def test_a_cache_without_locks_builds_and_spares_another_nodes_live_build(tmp_path, monkeypatch, code):
+    def flock(file, operation, real=fcntl.flock):
+        if file.name.startswith(str(tmp_path)):
+            raise OSError(code, os.strerror(code))
+        real(file, operation)
+
+    monkeypatch.setattr(fcntl, "flock", flock)
+    monkeypatch.setenv("TORCH_EXTENSIONS_DIR", str(tmp_path))
+    builder = TinyBuilder(tmp_path)
+    folder = tmp_path / f"{builder.name}_{cache._digest(builder.target())}"
+    live, old, own = "build-other-1", "build-other-2", f"build-{locking.node_mark()}-1"
+    for name in (live, old, own):
+        (folder / name).mkdir(parents=True)
+    os.utime(folder / old, (0, 0))
+    assert builder.jit_load().__name__ == builder.name
+    assert [path.name for path in folder.glob("build-*")] == [live] and (folder / f"{builder.name}.so").exists()
 
 
 def test_importing_compiles_nothing_prints_nothing_and_stays_light(tmp_path):

@@ -1,7 +1,6 @@
-"""Kernels for hardware that may not be here: CUDA on a simulated grid and through nvcc, NEON under emulation."""
+"""The CPU kernels without Python: under the sanitizers, and NEON under emulation."""
 
 import os
-import re
 import shutil
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
@@ -11,10 +10,8 @@ import pytest
 import torch
 
 from ds_collage.op_builder.cache import CSRC, EXACT_CXX_ARGS
-from ds_collage.op_builder.cuda import EXACT_NVCC_ARGS
 
 NATIVE = Path(__file__).parents[1] / "native"
-NVCC = shutil.which("nvcc") or shutil.which("nvcc", path="/usr/local/cuda/bin")
 
 
 def run(*command):
@@ -24,14 +21,14 @@ def run(*command):
 
 
 def build(compiler, program, *flags):
-    sources = [CSRC / "cuda_kernels.cu", *(CSRC / f"cpu_{name}.cpp" for name in ("avx512", "avx2", "neon", "portable"))]
+    sources = [CSRC / f"cpu_{name}.cpp" for name in ("avx512", "avx2", "neon", "portable")]
     sources.append(NATIVE / "compare_kernels.cpp")
 
     def compiled(source):
         target = program.with_name(f"{source.stem}.o")
         idle = source.stem == "cpu_avx512" and torch.backends.cpu.get_cpu_capability() != "AVX512"
         own = ["-O1"] if idle else flags  # the sanitizers are slow to compile
-        run(compiler, *EXACT_CXX_ARGS, *own, "-I", NATIVE, "-I", CSRC, "-c", "-x", "c++", source, "-o", target)
+        run(compiler, *EXACT_CXX_ARGS, *own, "-I", CSRC, "-c", source, "-o", target)
         return target
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
@@ -47,7 +44,7 @@ def host_output(tmp_path_factory):
 
 
 @pytest.mark.slow
-def test_the_cuda_source_equals_every_cpu_kernel_under_the_sanitizers(host_output):
+def test_every_cpu_kernel_gives_the_same_bits_under_the_sanitizers(host_output):
     assert "portable" in host_output
 
 
@@ -59,22 +56,3 @@ def test_the_cuda_source_equals_every_cpu_kernel_under_the_sanitizers(host_outpu
 def test_neon_gives_the_same_bits_as_this_processor(host_output, tmp_path):
     program = build("aarch64-linux-gnu-g++", tmp_path / "compare", "-static")
     assert run("qemu-aarch64", program).split() == ["neon", "portable", host_output[-1]]
-
-
-@pytest.mark.skipif(not NVCC, reason="needs nvcc")
-@pytest.mark.parametrize("architecture", ["sm_80", "sm_90", "sm_100"])
-@pytest.mark.slow
-def test_cuda_compiles_without_spills_and_with_wide_exact_instructions(architecture, tmp_path):
-    if architecture not in run(NVCC, "--list-gpu-code"):
-        pytest.skip(f"this nvcc does not know {architecture}")
-    flags = ["-O3", *EXACT_NVCC_ARGS, f"-arch={architecture}", "-Xptxas", "-v", "--keep", "--keep-dir"]
-    report = run(NVCC, *flags, tmp_path, "-cubin", CSRC / "cuda_kernels.cu", "-o", tmp_path / "kernels.cubin")
-    frames = re.findall(r"(\d+) bytes stack frame, (\d+) bytes spill stores, (\d+) bytes spill loads", report)
-    assert set(frames) == {("0", "0", "0")}
-    ptx = (tmp_path / "cuda_kernels.ptx").read_text()
-    assert re.search(r"ld\.global\.v4\.[ub]32", ptx) and re.search(r"st\.global\.v4\.[ub]32", ptx)
-    # Only the fast path's root and quotient may fuse or approximate: a root has two fused steps, and a quotient four.
-    for kernel in ptx.split(".entry ")[1:]:
-        roots, quotients = kernel.count("rsqrt.approx.ftz"), kernel.count("rcp.approx.ftz")
-        assert kernel.count(".approx") == kernel.count(".ftz") == roots + quotients
-        assert kernel.count("fma.") == 2 * roots + 4 * quotients

@@ -57,20 +57,14 @@ def cuda_12(monkeypatch):
 
 
 @pytest.mark.slow
-def test_cuda_12_compiles_for_deepspeeds_oldest_and_newest_default_with_the_compiler_in_cxx(
-    cuda_12, monkeypatch, tmp_path
-):
+def test_cuda_12_compiles_for_an_old_gpu_and_a_new_one_with_the_compiler_in_cxx(cuda_12, monkeypatch, tmp_path):
     """The g++ on PATH is one that nvcc refuses."""
     for name in ("gcc", "g++"):
         (tmp_path / name).write_text("#!/bin/sh\necho too new >&2\nexit 1\n")
         (tmp_path / name).chmod(0o755)
     monkeypatch.setenv("CXX", f"ccache {shutil.which('g++')}")
-    builder = CollageCUDABuilder()
-    builder.jit_mode = False  # as at install time
-    flags = list(filter(None, builder.nvcc_args()))
-    targets = [flag for flag in flags if "code=sm_" in flag]
-    assert targets[0].endswith("sm_60")
-    flags = [*(flag for flag in flags if not flag.startswith("-gencode")), targets[0], targets[-1]]
+    monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", "5.0;9.0")
+    flags = CollageCUDABuilder().nvcc_args()
     command = [Path(CUDA_12, "bin", "nvcc"), *flags, "-c", CSRC / "cuda_kernels.cu", "-o", tmp_path / "kernels.o"]
     processes.run(*command, PATH=f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
     assert b"update_kernel" in subprocess.check_output(["nm", tmp_path / "kernels.o"], timeout=60)
@@ -90,7 +84,95 @@ def test_another_major_version_of_nvcc_is_named_and_stock_adamw_runs_without_it(
             CollageCUDABuilder().check_toolchain()
 
 
-def test_rocm_is_told_the_truth(monkeypatch):
+def _builder_on(monkeypatch, capability, arch_list=""):
+    monkeypatch.setenv("TORCH_CUDA_ARCH_LIST", arch_list)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: int(bool(capability)))
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda *_: capability)
+    monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: ["sm_80", "sm_90"])
+    (builder := CollageCUDABuilder()).architectures()
+    return builder
+
+
+def test_the_gpus_architecture_is_named_whatever_the_compiler_is_called(monkeypatch):
+    monkeypatch.setenv("CXX", "aarch64-conda-linux-gnu-c++")
+    flags = _builder_on(monkeypatch, (9, 0)).nvcc_args()
+    assert {"-gencode=arch=compute_90,code=sm_90", "-ccbin=aarch64-conda-linux-gnu-c++"} <= set(flags)
+
+
+def test_gpus_share_a_cached_build_only_if_it_serves_both(monkeypatch):
+    def keys(arch_list):
+        return [_builder_on(monkeypatch, gpu, arch_list).target() for gpu in ((8, 0), (9, 0), None)]
+
+    for arch_list in ("", "8.0"):
+        a100, h100, _ = keys(arch_list)
+        assert a100 != h100 and "code=sm_90" in str(h100)
+    a100, h100, login_node = keys("8.0 9.0+PTX")
+    assert a100 == h100 == login_node
+    with pytest.raises(BuildError, match="Check TORCH_CUDA_ARCH_LIST"):
+        keys("8.0,9.0")
+
+
+@pytest.mark.skipif(not shutil.which("nvcc"), reason="needs nvcc")
+def test_an_install_without_a_list_asks_only_for_gpus_that_nvcc_knows(monkeypatch, tmp_path):
+    (tmp_path / "empty.cu").touch()
+    flags = _builder_on(monkeypatch, None).nvcc_args()
+    commands = processes.run("nvcc", *flags, "--dryrun", "-c", "empty.cu", cwd=tmp_path)
+    assert "sm_80" in commands and "sm_90" in commands
+
+
+ROCM_LIBRARIES = os.environ.get("DS_COLLAGE_ROCM_DEVICE_LIBS")
+# Builds as on ROCm. This torch has no HIP headers or libraries, so the compiler only notes what it got for the bindings.
+BUILD_FOR_ROCM = """
+import os, torch
+from ds_collage.op_builder.cuda import BuildError, CollageCUDABuilder, cpp_extension
+torch.version.hip, cpp_extension.IS_HIP_EXTENSION, cpp_extension.ROCM_HOME = "6.4.0", True, os.environ["ROCM_HOME"]
+try:
+    CollageCUDABuilder().load()
+except BuildError as error:
+    print(error)
+"""
+HIPCC = """#!/bin/sh
+clang++-19 --rocm-path=/usr --rocm-device-lib-path="$DS_COLLAGE_ROCM_DEVICE_LIBS" -x hip "$@" \\
+    -Rpass-analysis=kernel-resource-usage -save-temps=cwd 2>"$KEPT/report" || ! grep error "$KEPT/report"
+"""
+
+
+@pytest.mark.skipif(not ROCM_LIBRARIES, reason="needs clang-19, HIP's headers and DS_COLLAGE_ROCM_DEVICE_LIBS")
+@pytest.mark.slow
+def test_the_op_builder_compiles_the_kernels_for_amd_with_exact_instructions(tmp_path):
+    scripts = {
+        "hipcc": HIPCC,
+        "c++": '#!/bin/sh\ncase "$*" in -MMD*) ;; *-shared*) cp ./*.s "$KEPT"; exit 1 ;; *) exec g++ "$@" ;; esac\n'
+        'for word; do case $word in *.cpp) cp "$word" "$KEPT/bindings" ;; *.o) touch "$word" ;; esac; done\n',
+    }
+    (tools := tmp_path / "rocm" / "bin").mkdir(parents=True)
+    for name, text in scripts.items():
+        (tools / name).write_text(text)
+        (tools / name).chmod(0o755)
+    before = sorted(CSRC.iterdir())
+    settings = {"ROCM_HOME": tools.parent, "PYTORCH_ROCM_ARCH": "gfx90a;gfx942", "CXX": tools / "c++"}
+    output = processes.run(sys.executable, "-c", BUILD_FOR_ROCM, KEPT=tmp_path, TORCH_EXTENSIONS_DIR=tmp_path, **settings)
+    assert "-lamdhip64" in output, output
+    assert sorted(CSRC.iterdir()) == before
+    report = (tmp_path / "report").read_text()
+    assert "c10/hip/" in (tmp_path / "bindings").read_text()
+    assert set(re.findall(r"(?:ScratchSize \[bytes/lane\]|VGPRs Spill): (\d+)", report)) == {"0"}
+    for name in ("gfx90a", "gfx942"):
+        assembly = next(tmp_path.glob(f"*{name}.s")).read_text()
+        assert "update_kernel" in assembly and "global_load_dwordx4" in assembly
+        assert set(re.findall(r"float_denorm_mode\w+ (\d)", assembly)) == {"3"}  # subnormals are kept
+        assert "v_div_fixup_f32" in assembly
+        assert not re.search("v_fma_mix(lo|hi)", assembly)  # which would round a product straight to fp16
+
+
+def test_rocm_without_its_compiler_or_a_gpu_is_told_what_to_set(monkeypatch, tmp_path):
     monkeypatch.setattr(torch.version, "hip", "6.2")
-    with pytest.raises(BuildError, match="ROCm build, and the compiled kernel is for NVIDIA"):
+    monkeypatch.setattr(cpp_extension, "ROCM_HOME", str(tmp_path))
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
+    monkeypatch.delenv("PYTORCH_ROCM_ARCH", raising=False)
+    with pytest.raises(BuildError, match="hipcc was not found.*ROCM_HOME"):
+        CollageCUDABuilder().check_toolchain()
+    (tmp_path / "bin").mkdir()
+    (tmp_path / "bin" / "hipcc").touch()
+    with pytest.raises(BuildError, match="PYTORCH_ROCM_ARCH"):
         CollageCUDABuilder().check_toolchain()

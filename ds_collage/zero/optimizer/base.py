@@ -18,6 +18,7 @@ from ds_collage.optim.dither import rng_offset_for
 from ds_collage.optim.updater import Range, Update
 from ds_collage.storage.table import COMPACT_MODES
 from ds_collage.zero.optimizer.matrices import EngineMatrices
+from ds_collage.zero.optimizer.norm import have_same_flags
 from ds_collage.zero.optimizer.param_groups import ParamGroupGuard
 from ds_collage.zero.optimizer.state_dict import StateDictMixin
 from ds_collage.zero.shards import Shard, counts_on_this_rank, tensor_parallel_rank_and_size
@@ -64,6 +65,11 @@ class CollageMixin(StateDictMixin):
             found[shard] = Range(slice(0, shard.size), segment_table([*segments, Segment(shard.size - end, 0, False)]))
         return found
 
+    @functools.cached_property
+    def all_count_alike(self) -> bool:
+        """Whether the norm need not sort the gradients, as it must under tensor parallelism or with tied weights."""
+        return have_same_flags(fragment.param for shard in self.shards for fragment in shard.fragments)
+
     def copied_shards(self) -> list[Shard]:
         """Returns the shards that are a second copy on the model's own device. There must be none."""
         pairs = [(shard, self.model_partition(shard)) for shard in self.shards if shard.weight.numel()]
@@ -99,7 +105,7 @@ class CollageMixin(StateDictMixin):
         self.updater.check_hyperparameters()
         self.weights.flush_writes()
         self.weights.rounding.before_step()
-        self.release_gathered()
+        self.release_for_step()
 
         loss_scale = self.loss_scale
         with self._timed(_NORM_TIMER):

@@ -14,6 +14,8 @@ from torch import Tensor
 
 from ds_collage.optim import kernels
 
+GradientClass = tuple[Tensor, list[Tensor]]  # a parameter, and the gradients of all that have its flags
+
 
 class _CountedOnEveryRank:
     """Stands in for a parameter, with the flags that make every rank count it."""
@@ -28,18 +30,27 @@ class _CountedOnEveryRank:
         return getattr(self._param, name)
 
 
-def norms_by_parallelism(
-    pairs: Iterable[tuple[Tensor, Tensor]], device: torch.device | str
-) -> tuple[list[Tensor], list[Any]]:
-    """Takes (gradient, parameter) pairs. Returns a norm for each combination of flags, and a parameter for each."""
-    classes: dict[tuple[bool, bool], tuple[Tensor, list[Tensor]]] = {}
+def _flags(param: Tensor) -> tuple[bool, bool]:
+    return bool(getattr(param, "ds_pipe_replicated", False)), is_model_parallel_parameter(param)
+
+
+def have_same_flags(params: Iterable[Tensor]) -> bool:
+    return len(set(map(_flags, params))) == 1
+
+
+def by_flags(pairs: Iterable[tuple[Tensor, Tensor]]) -> list[GradientClass]:
+    """Sorts (gradient, parameter) pairs into a class for each combination of flags."""
+    classes: dict[tuple[bool, bool], GradientClass] = {}
     for grad, param in pairs:
-        marks = bool(getattr(param, "ds_pipe_replicated", False)), is_model_parallel_parameter(param)
-        classes.setdefault(marks, (param, []))[1].append(grad)
-    norms = [
-        kernels.sum_of_squares(grads).sqrt().view(1).to(device, non_blocking=True) for _, grads in classes.values()
-    ]
-    params = [param for param, _ in classes.values()]
+        classes.setdefault(_flags(param), (param, []))[1].append(grad)
+    return list(classes.values())
+
+
+def norms_of(classes: list[GradientClass], device: torch.device | str, of_one_shard: bool = True) -> tuple[list[Tensor], list[Any]]:
+    """Returns a norm and a parameter for each class, which DeepSpeed takes in place of gradients and parameters."""
+    sums = [kernels.sum_of_squares(grads, of_one_shard) for _, grads in classes]
+    norms = [total.sqrt().view(1).to(device, non_blocking=True) for total in sums]
+    params = [param for param, _ in classes]
     # Zero, or NaN if any gradient is not finite: an overflow shows even in a gradient that this rank does not count.
     overflow = 0 * sum(norms, torch.zeros(1, dtype=torch.float64, device=device))
     return [*norms, overflow], [*params, _CountedOnEveryRank(params[0] if params else None)]

@@ -104,7 +104,7 @@ class CollageReplicatedOptimizer(CollageMixin, DeepSpeedOptimizer):
                 experts.setdefault(vars(param)["group_name"], []).append(param.grad)
             elif param.grad is not None:
                 dense.append((param.grad, param))
-        norms, params = norm.norms_by_parallelism(dense, self.shards[0].weight.device)
+        norms, params = norm.norms_of(norm.by_flags(dense), self.shards[0].weight.device, of_one_shard=False)
         for value, param in zip(norms, params, strict=True):
             marks = {"ds_pipe_replicated": getattr(param, "ds_pipe_replicated", False)}
             vars(value).update(marks, model_parallel=is_model_parallel_parameter(param))

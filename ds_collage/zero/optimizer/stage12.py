@@ -191,7 +191,9 @@ class CollageZeroOptimizer(CollageMixin, VersionedStage12):
     ) -> Tensor:
         """Returns one group's norm, for scaled_global_norm."""
         if norm_type == 2:
-            gradients, params = norm.norms_by_parallelism(self.with_their_parameters(gradients, params), self.device)
+            pairs = self.with_their_parameters(gradients, params)
+            classes = [(params[0], gradients)] if params and self.all_count_alike else norm.by_flags(pairs)
+            gradients, params = norm.norms_of(classes, self.device)
         return norm.inf_if_overflowed(super().get_grad_norm_direct(gradients, params, norm_type, **groups))
 
     def complete_grad_norm_calculation_for_cpu_offload(self, params: list[Tensor]) -> Tensor:
@@ -243,6 +245,8 @@ class CollageZeroOptimizer(CollageMixin, VersionedStage12):
         with self.moving_weights(OffloadStateTypeEnum.lp_params in self.offloaded_states, early=False):
             super().reload_states(non_blocking)
         self._take_over_accessors()
+        for shard in self.shards:
+            self.ensure_state(shard)  # aligns it with the weights now, while no gradients take up memory
 
 
 def gather_partitions(

@@ -1,6 +1,8 @@
 """ZeRO stage 3: a rank holds only its part of each parameter, in flat sub-groups, which it updates in place."""
 
 from functools import partial
+from operator import attrgetter
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -17,6 +19,7 @@ from ds_collage.checkpoint.saved_shards import stage3_parts
 from ds_collage.zero.optimizer import norm
 from ds_collage.zero.optimizer.nvme import Stage3Nvme
 from ds_collage.zero.optimizer.param_groups import ParamGroupGuard
+from ds_collage.zero.optimizer.persistent import PersistentParams
 from ds_collage.zero.shards import Fragment, Shard
 
 
@@ -30,6 +33,7 @@ def _fetch_with_empty_parameters(empty: list[Any], original: Original, *args: An
 class CollageZeroOptimizerStage3(Stage3Nvme):
     stage = 3
     _states_offloaded = False
+    _persistent = PersistentParams([], "")  # until the engine is there
     n_caching_allocator_flushes: int
 
     # Start-up
@@ -73,6 +77,9 @@ class CollageZeroOptimizerStage3(Stage3Nvme):
         super().attach_to_engine(engine, group_guard)
         # Otherwise backward copies each gradient to the master weights, and the accessors round it to their dtype.
         self.offload_optimizer, self.master_weights_and_grads_dtype = False, torch.float32
+        if all(flat is not None for flat in self.fp16_partitioned_groups_flat):  # else some are on NVMe
+            resident = [param for param in self.persistent_parameters if param.ds_tensor.final_location != "nvme"]
+            self._persistent = PersistentParams(resident, get_accelerator().current_device_name())
         if empty := [param for param in self.module.parameters() if param.ds_numel == 0]:
             coordinator = self.parameter_offload.get_param_coordinator()
             wrap(coordinator, "fetch_sub_module", partial(_fetch_with_empty_parameters, empty))
@@ -93,8 +100,9 @@ class CollageZeroOptimizerStage3(Stage3Nvme):
     def grad_norm(self) -> Tensor:
         device, norms = get_accelerator().current_device_name(), []
         for shard, params in zip(self.shards, self.fp16_groups, strict=True):
-            classes = norm.norms_by_parallelism(zip(self.gradients(shard), params, strict=True), device)
-            norms.append(norm.inf_if_overflowed(self.get_grad_norm_direct(*classes)))
+            grads = self.gradients(shard)
+            classes = [(params[0], grads)] if self.all_count_alike else norm.by_flags(zip(grads, params, strict=True))
+            norms.append(norm.inf_if_overflowed(self.get_grad_norm_direct(*norm.norms_of(classes, device))))
         return torch.linalg.vector_norm(torch.stack(norms))
 
     def discard_gradients(self) -> None:
@@ -103,8 +111,7 @@ class CollageZeroOptimizerStage3(Stage3Nvme):
 
     # Weights
 
-    def storage_of(self, param: Any) -> Tensor:
-        return param.ds_tensor
+    storage_of = attrgetter("ds_tensor")
 
     def model_partition(self, shard: Shard) -> Tensor | None:
         """Returns the shard's flat weights, even while offload_states has emptied DeepSpeed's list of them."""
@@ -148,9 +155,26 @@ class CollageZeroOptimizerStage3(Stage3Nvme):
     def release_gathered(self) -> None:
         self.checkpoint_event_prologue()
 
+    def release_for_step(self) -> None:
+        kept = self._persistent.keep()
+        params = (param for module in self.module.modules() for param in module._parameters.values())
+        others = [("", param) for param in params if param is not None and param.ds_id not in kept]
+        external = self.module.ds_external_parameters
+        model_without_kept = SimpleNamespace(named_parameters=lambda recurse: others, ds_external_parameters=external)
+        self.parameter_offload.get_param_coordinator().release_and_reset_all(model_without_kept)
+
+    def _partition_all_parameters(self) -> None:
+        self._persistent.free()
+        super()._partition_all_parameters()
+
+    def empty_partition_cache(self) -> None:
+        self._persistent.free()
+        super().empty_partition_cache()
+
     def all_gather_params(self) -> None:
         """Gathers the small persistent parameters. The others are gathered when they are used."""
-        self.checkpoint_event_epilogue()
+        self._persistent.gather()
+        self.checkpoint_event_epilogue()  # gathers any that are left
         if get_accelerator().device_name() == "cuda":
             self._warn_of_cache_flushes()
 

@@ -21,16 +21,16 @@ class _Addresses(NamedTuple):
 class MoveTracker:
     def __init__(self, stage: ZeroStage) -> None:
         self._stage = stage
+        self._params = {shard: [fragment.param for fragment in shard.fragments] for shard in stage.shards}
         self._seen: dict[Shard, _Addresses] = {}
         self.rebind()
 
     def _addresses_of(self, shard: Shard) -> _Addresses | None:
         if (own := self._stage.model_partition(shard)) is None:
             return None
-        storages = [self._stage.storage_of(fragment.param) for fragment in shard.fragments]
+        storages = list(map(self._stage.storage_of, self._params[shard]))
         flat = own.data_ptr(), shard.weight.data_ptr() if shard.aliased else 0
-        addresses = [storage.data_ptr() for storage in storages]
-        return _Addresses(flat, addresses, versions=[storage._version for storage in storages])
+        return _Addresses(flat, list(map(Tensor.data_ptr, storages)), [storage._version for storage in storages])
 
     def moved_params(self) -> Iterator[tuple[Shard, list[Tensor]]]:
         """Yields each shard whose memory has changed, with the parameters whose values it may lack. Then rebinds it."""
