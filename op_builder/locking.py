@@ -21,8 +21,8 @@ def _short_name(text: str) -> str:
 def locked(lock_file: Path) -> Iterator[None]:
     """Keeps out this node's other processes, and other nodes' if the file system can.
 
-    The system frees such a lock when its holder dies. A lock that is a file's existence, as torch's is and as filelock's
-    becomes without flock, would outlive a killed job.
+    The system frees such a lock when its holder dies. A lock that is a file's existence, as torch's is and as
+    filelock's becomes without flock, would outlive a killed job.
     """
     on_this_node = Path(tempfile.gettempdir(), f"ds-collage-{os.getuid()}-{_short_name(str(lock_file))}.lock")
     with ExitStack() as held:

@@ -3,40 +3,72 @@
 import argparse
 import contextlib
 import dataclasses
+import os
+import re
 import sys
+import time
+from pathlib import Path
 from typing import Any
 
 from ds_collage import _messages
 from ds_collage.cli import values
 from ds_collage.experiments.bench import DEFAULT_PARTS, PARTS
 
+_REPORT = Path("ds-collage-doctor.md")
+
 
 def add_doctor(commands: Any) -> None:
     summary = "prove the kernel and ZeRO training on this machine's devices, in a few minutes"
     parser = commands.add_parser("doctor", help=summary, description=summary)
-    parser.add_argument("--json", action="store_true", help="print a report for a bug, and the rest on stderr")
+    add = parser.add_argument
+    add("--report", type=Path, default=_REPORT, metavar="FILE", help=f"to paste into an issue (default: {_REPORT})")
+    add("--json", action="store_true", help="print the findings as JSON, and the rest on stderr")
     parser.set_defaults(run=_doctor)
 
 
+def _write_report(path: Path, title: str, lines: list[str]) -> str:
+    """Writes the report in Markdown, without the user's home folder, and returns what to tell the user."""
+    text = "\n".join(lines)
+    if (home := os.path.expanduser("~")) != os.sep:
+        text = text.replace(home + os.sep, f"~{os.sep}")
+    fence = "```" + max(re.findall("`+", text), key=len, default="")
+    try:
+        path.write_text(f"**{title}**\n\n{fence}text\n{text}\n{fence}\n", encoding="utf-8", errors="backslashreplace")
+    except OSError as error:
+        return f"The report could not be written to {path} ({error.strerror}). Paste the lines above, or use --report."
+    return f"The report is in {path}."
+
+
 def _doctor(args: argparse.Namespace) -> int:
+    started = time.monotonic()
     from ds_collage.experiments.doctor import examination
 
-    findings, progress = [], sys.stderr if args.json else sys.stdout
+    findings, lines, progress = [], [], sys.stderr if args.json else sys.stdout
     with contextlib.redirect_stdout(sys.stderr):  # DeepSpeed's builders print
         for finding in examination.findings():
-            print(f"{finding.subject:<18}{finding.text}", file=progress, flush=True)
             findings.append(finding)
-    healthy = all(finding.healthy for finding in findings)
+            lines.append(f"{finding.subject:<24}{finding.text}")
+            print(lines[-1], file=progress, flush=True)
+    failed = sum(not finding.healthy for finding in findings)
+    outcome = f"{failed} of its checks FAILED" if failed else "every check passed"
+    title = f"ds-collage doctor: {outcome}, in {time.monotonic() - started:.0f} s"
+    print(f"\n{title}. {_write_report(args.report, title, lines)}", file=progress)
     if args.json:
-        print(values.as_json({"healthy": healthy, "findings": [finding._asdict() for finding in findings]}))
-    return 0 if healthy else 1
+        print(values.as_json({"healthy": not failed, "findings": [finding._asdict() for finding in findings]}))
+    return 1 if failed else 0
 
 
 def add_bench(commands: Any) -> None:
     summary = "time the kernel and the whole step beside their peers, on the device that is here"
     parser = commands.add_parser("bench", help=summary, description=summary)
     add = parser.add_argument
-    add("--only", nargs="+", choices=PARTS, default=DEFAULT_PARTS, help="default: all but the slow checkpoint and muon")
+    add(
+        "--only",
+        nargs="+",
+        choices=PARTS,
+        default=DEFAULT_PARTS,
+        help="default: all but the last three, which are slow",
+    )
     add("--parameters", type=values.positive, default=64_000_000, metavar="N", help="for the kernel (default: 64M)")
     add("--model", default="gpt-46m", help="for the step and training (default: gpt-46m)")
     add("--ranks", type=values.positive, nargs="+", metavar="N", help="for all that needs an engine (default: 1 and 2)")

@@ -58,7 +58,8 @@ ATTRIBUTES = {
             get_local_fp32_param grad_partitions_flat_buffer initialize_optimizer_states load_state_dict loss_scale
             loss_scaler lp_param_buffer master_weights_and_grads_dtype module n_caching_allocator_flushes
             offload_optimizer offload_optimizer_pin_memory offload_states offloaded_states optimizer optimizer_swapper
-            overflow param_groups param_names parameter_offload persistent_parameters refresh_fp32_params reload_states
+            overflow param_groups param_names parameter_offload persistent_parameters reduce_and_partition_stream
+            refresh_fp32_params reload_states
             set_fp32_grad_for_param set_full_hp_param set_local_grad_for_param set_local_hp_param state_dict step
             sub_group_to_group_id timers update_fp32_grad_for_param_vectorized zero_grad""",
         INIT: """ds_active_sub_modules ds_id ds_numel ds_process_group ds_secondary_tensor ds_shape ds_status ds_tensor

@@ -56,7 +56,7 @@ def root_from(code: Tensor) -> Tensor:
     return (code + _LEAST_ROOT_BITS).view(torch.float32)
 
 
-def within(value: Tensor, limit: Tensor | float) -> Tensor:
+def within(value: Tensor, limit: Any) -> Tensor:
     """Clamps to ±limit. NaN becomes the limit."""
     return value.nan_to_num(math.inf, math.inf, -math.inf).clamp(-limit, limit)
 

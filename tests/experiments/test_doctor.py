@@ -8,7 +8,7 @@ import deepspeed
 import pytest
 import torch
 
-from ds_collage.experiments.doctor import kernel_checks, training_checks
+from ds_collage.experiments.doctor import kernel_checks, race_checks, training_checks
 from ds_collage.optim import kernels
 from support import processes
 
@@ -22,6 +22,10 @@ def test_it_passes_and_its_json_is_all_that_it_prints(tmp_path):
     assert found["cpu kernel"] == kernels.select(torch.device("cpu")).name
     for subject in (
         "cpu bits",
+        "cpu rounding",
+        "cpu metrics",
+        "peak memory",
+        "races, ZeRO-3, offload",
         "cpu norm",
         "cpu accuracy",
         "ZeRO-1",
@@ -33,7 +37,9 @@ def test_it_passes_and_its_json_is_all_that_it_prints(tmp_path):
         "ZeRO-3, Muon",
     ):
         assert found[subject].startswith("passed") and found[subject] in lines
-    assert "a copy" in found["cpu speed"]
+    assert "fp32 masters" in found["cpu speed"] and "planned" in found["peak memory"]
+    pasted = (tmp_path / "ds-collage-doctor.md").read_text()
+    assert "every check passed" in pasted and all(text in pasted for text in found.values())
 
 
 def _one_wrong_bit(kernel):
@@ -54,6 +60,22 @@ def _nan_in_a_moment(kernel):
     return dataclasses.replace(kernel, update=update)
 
 
+def _one_wrong_root(kernel):
+    def update(batch):
+        kernel.update(batch)
+        batch.weights[0].view(torch.int32)[batch.states[0]["exp_avg_sq"] == float.fromhex("0x1.f82294p0")] += 1
+
+    return dataclasses.replace(kernel, update=update)
+
+
+def _half_the_lost_updates(kernel):
+    def update(batch):
+        kernel.update(batch)
+        batch.sums[5] /= 2
+
+    return dataclasses.replace(kernel, update=update)
+
+
 def _norm_without_the_last_element(kernel):
     return dataclasses.replace(
         kernel, sum_of_squares=lambda grads: kernel.sum_of_squares([*grads[:-1], grads[-1][:-1]])
@@ -61,26 +83,59 @@ def _norm_without_the_last_element(kernel):
 
 
 @pytest.mark.parametrize(
-    ("plant", "words"),
+    ("check", "plant", "words"),
     [
-        (_one_wrong_bit, "FAILED: AdamW light on bfloat16: exp_avg differs in 1 bytes at step 7"),
-        (_nan_in_a_moment, "exp_avg_sq differs"),
-        (_norm_without_the_last_element, "FAILED: the squares of bfloat16"),
-        (lambda _: kernels.REFERENCE, "FAILED: no compiled kernel"),
+        ("against_the_reference", _one_wrong_bit, "AdamW light on bfloat16: exp_avg differs in 1 bytes at step 7"),
+        ("against_the_reference", _nan_in_a_moment, "exp_avg_sq differs"),
+        ("roots_and_quotients", _one_wrong_root, "FAILED: 2 are rounded wrongly"),
+        ("metric_sums", _half_the_lost_updates, "AdamW compact8 gives the sums"),
+        ("norm", _norm_without_the_last_element, "FAILED: the squares of bfloat16"),
+        ("is_compiled", lambda _: kernels.REFERENCE, "FAILED: no compiled kernel"),
     ],
 )
-def test_it_fails_on_a_faulty_kernel(command, monkeypatch, plant, words):
+def test_it_fails_on_a_faulty_kernel(command, monkeypatch, tmp_path, check, plant, words):
     select = kernels.select
     monkeypatch.setattr(kernels, "select", lambda device: plant(select(device)))
-    monkeypatch.setattr(kernel_checks, "ALL", kernel_checks.ALL[:-1])
-    status, out, _ = command("doctor")
+    monkeypatch.setattr(kernel_checks, "ALL", [getattr(kernel_checks, check)])
+    status, out, _ = command("doctor", "--report", tmp_path / "report")
     assert (status, words in out) == (1, True), out
+    assert "checks FAILED" in (report := (tmp_path / "report").read_text()) and words in report
+
+
+def test_an_error_stays_text_in_the_report_and_an_unwritable_one_loses_nothing(command, monkeypatch, tmp_path):
+    def crash(_):
+        raise OSError(f"```\n@someone in {tmp_path}/work")
+
+    monkeypatch.setattr(kernel_checks, "ALL", [crash])
+    monkeypatch.setenv("HOME", str(tmp_path))
+    command("doctor", "--report", tmp_path / "report")
+    report = (tmp_path / "report").read_text()
+    assert report.count("``````") == 2 and "@someone in ~/work" in report
+    status, out, _ = command("doctor", "--report", tmp_path / "missing" / "report")
+    assert status == 1 and "@someone" in out and "could not be written" in out
+
+
+def _with_a_sum_that_is_read_too_early():
+    """While backward is held back, an addition has not yet arrived when the step reads the gradients."""
+
+    def hold_back(_matrix, _reducing, engine):
+        for total in engine.optimizer._sums[0]._sums.values():
+            total[:1] = 0
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(race_checks, "_hold_back", hold_back)
+        return race_checks.check(2, False)
+
+
+def test_a_result_that_depends_on_the_streams_pace_fails(ranks):
+    (finding,) = ranks(1).run(_with_a_sum_that_is_read_too_early)
+    assert not finding.healthy and "weights differ when backward lags" in finding.text
 
 
 def _with_a_wrong_norm(folder):
     right = kernels.sum_of_squares
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(kernels, "sum_of_squares", lambda grads: 1.01 * right(grads))
+        patch.setattr(kernels, "sum_of_squares", lambda *args: 1.01 * right(*args))
         return training_checks._check(2, False, "exact", folder)
 
 

@@ -26,8 +26,17 @@ GROUP = {"lr": 1e-3, "betas": (0.9, 0.999), "eps": 1e-8, "weight_decay": 0.1}
 GROUP |= {"momentum": 0.9, "dampening": 0, "nesterov": True}
 RAGGED = [0, 1, 2, 7, 8, 9, 15, 17, 257, 2047, 2049]
 # A tensor's size, its kind of values, and how far each of its arrays starts past a 16-byte boundary.
-ORDINARY = [(2048, "ordinary", "aligned"), *((size, "ordinary", "alike") for size in RAGGED), (333, "ordinary", "apart")]
-HOSTILE = [(8192, "binades", "aligned"), (4096, "sprinkled", "alike"), (1024, "bits", "aligned"), (333, "bits", "apart")]
+ORDINARY = [
+    (2048, "ordinary", "aligned"),
+    *((size, "ordinary", "alike") for size in RAGGED),
+    (333, "ordinary", "apart"),
+]
+HOSTILE = [
+    (8192, "binades", "aligned"),
+    (4096, "sprinkled", "alike"),
+    (1024, "bits", "aligned"),
+    (333, "bits", "apart"),
+]
 LIMITS = [2.0**n for n in (-149, -133, -126, -118, -100, -96, -95, -48, -24, -14, 0, 15, 16, 31, 33, 110, 127)]
 SPECIAL = torch.tensor([0, 0, math.inf, math.nan, 3.39e38, 65504, *LIMITS, *(x * (1 - 2**-8) for x in LIMITS)])
 SLOW_PATH = "sqrt.rn.f32"  # only it has this instruction
@@ -130,7 +139,9 @@ def test_the_metrics_are_the_cpus_where_updates_are_lost(gpus, cpu, mode, algori
 
 @pytest.mark.parametrize("mode", ["exact", "compact8", "compact7"])
 @pytest.mark.parametrize(
-    "options", [{"eps": 0, "betas": (0.3, 0.1)}, {"eps": 6e4}, {"eps": 1e38, "lr": 1e30}, {"betas": (0.99, 0.99999)}], ids=str
+    "options",
+    [{"eps": 0, "betas": (0.3, 0.1)}, {"eps": 6e4}, {"eps": 1e38, "lr": 1e30}, {"betas": (0.99, 0.99999)}],
+    ids=str,
 )
 def test_unusual_hyperparameters_give_the_cpus_bits(gpus, cpu, mode, options):
     assert_equal_to_the_cpu(gpus[:1], cpu, HOSTILE[:2], mode, **options)

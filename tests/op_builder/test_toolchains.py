@@ -121,7 +121,7 @@ def test_an_install_without_a_list_asks_only_for_gpus_that_nvcc_knows(monkeypatc
 
 
 ROCM_LIBRARIES = os.environ.get("DS_COLLAGE_ROCM_DEVICE_LIBS")
-# Builds as on ROCm. This torch has no HIP headers or libraries, so the compiler only notes what it got for the bindings.
+# Builds as on ROCm. This torch has no HIP headers or libraries, so the bindings are translated but not compiled.
 BUILD_FOR_ROCM = """
 import os, torch
 from ds_collage.op_builder.cuda import BuildError, CollageCUDABuilder, cpp_extension
@@ -151,7 +151,9 @@ def test_the_op_builder_compiles_the_kernels_for_amd_with_exact_instructions(tmp
         (tools / name).chmod(0o755)
     before = sorted(CSRC.iterdir())
     settings = {"ROCM_HOME": tools.parent, "PYTORCH_ROCM_ARCH": "gfx90a;gfx942", "CXX": tools / "c++"}
-    output = processes.run(sys.executable, "-c", BUILD_FOR_ROCM, KEPT=tmp_path, TORCH_EXTENSIONS_DIR=tmp_path, **settings)
+    output = processes.run(
+        sys.executable, "-c", BUILD_FOR_ROCM, KEPT=tmp_path, TORCH_EXTENSIONS_DIR=tmp_path, **settings
+    )
     assert "-lamdhip64" in output, output
     assert sorted(CSRC.iterdir()) == before
     report = (tmp_path / "report").read_text()

@@ -30,7 +30,7 @@ def streamed(mode: str) -> str:
     return f"{mode}, read and write only"
 
 
-def _parameter(size: int, device: torch.device, dtype: torch.dtype = torch.bfloat16) -> Any:
+def parameter(size: int, device: torch.device, dtype: torch.dtype = torch.bfloat16) -> Any:
     param = torch.nn.Parameter(torch.empty(size, dtype=dtype, device=device).uniform_(-0.04, 0.04))
     param.grad = torch.empty_like(param).uniform_(-1e-3, 1e-3)
     return param
@@ -52,7 +52,7 @@ def _idle_batch(param: Any) -> Batch:
     return batch
 
 
-def _with_master(param: Any, make: Callable[[list[Tensor]], Any]) -> Callable[[], None]:
+def with_master(param: Any, make: Callable[[list[Tensor]], Any]) -> Callable[[], None]:
     master: Any = torch.nn.Parameter(param.detach().float())
     master.grad = torch.empty_like(master)
     optimizer = make([master])
@@ -70,22 +70,22 @@ def _peers(size: int, device: torch.device) -> dict[str, Callable[[], object]]:
 
     fused: Any = functools.partial(torch.optim.AdamW, **_ADAMW, fused=True)
     peers: dict[str, Callable[[], object]] = {
-        MASTER: _with_master(_parameter(size, device), fused),
-        TORCH_BF16: fused([_parameter(size, device)]).step,
+        MASTER: with_master(parameter(size, device), fused),
+        TORCH_BF16: fused([parameter(size, device)]).step,
     }
     own = DeepSpeedCPUAdam if device.type == "cpu" else FusedAdam
     try:
-        peers[f"{own.__name__} with master"] = _with_master(_parameter(size, device), functools.partial(own, **_ADAMW))
+        peers[f"{own.__name__} with master"] = with_master(parameter(size, device), functools.partial(own, **_ADAMW))
     except RuntimeError as error:
         print(f"Leaving out {own.__name__}, which did not build: {str(error).splitlines()[0]}", file=sys.stderr)
     if importlib.util.find_spec("optimi"):
         import optimi
 
-        peers[OPTIMI] = optimi.AdamW([_parameter(size, device)], **_ADAMW, kahan_sum=True).step
+        peers[OPTIMI] = optimi.AdamW([parameter(size, device)], **_ADAMW, kahan_sum=True).step
     if importlib.util.find_spec("bitsandbytes"):
         import bitsandbytes
 
-        peers[BNB] = bitsandbytes.optim.AdamW8bit([_parameter(size, device)], **_ADAMW).step
+        peers[BNB] = bitsandbytes.optim.AdamW8bit([parameter(size, device)], **_ADAMW).step
     return peers
 
 
@@ -101,15 +101,15 @@ def one_large_tensor(size: int, device: torch.device, rounds: int, peers: bool) 
     assert best.stream
     contenders: dict[str, Callable[[], object]] = {}
     for mode in _WITH_DELTA:
-        batch = _batch(mode, _parameter(size, device))
+        batch = _batch(mode, parameter(size, device))
         contenders[mode] = functools.partial(best.update, batch)
         contenders[streamed(mode)] = functools.partial(best.stream, batch)
         for other in kernels.available(device.type).values():
             if other is not best and other.name == "avx2":
                 contenders[f"{mode}, avx2"] = functools.partial(other.update, batch)
     for mode in COMPACT_MODES:
-        contenders[mode] = functools.partial(best.update, _batch(mode, _parameter(size, device)))
-    contenders[IDLE] = functools.partial(best.update, _idle_batch(_parameter(size, device)))
+        contenders[mode] = functools.partial(best.update, _batch(mode, parameter(size, device)))
+    contenders[IDLE] = functools.partial(best.update, _idle_batch(parameter(size, device)))
     contenders["gradient norm"] = functools.partial(best.sum_of_squares, batch.grads)
     return interleaved(contenders | (_peers(size, device) if peers else {}), rounds)
 
@@ -119,7 +119,7 @@ def in_cache(rounds: int) -> Timings:
     device, contenders = torch.device("cpu"), {}
     kinds = {mode: (mode, torch.bfloat16) for mode in (*_WITH_DELTA, *COMPACT_MODES)} | {FP16: ("plus", torch.float16)}
     for name, (mode, dtype) in kinds.items():
-        batch = _batch(mode, _parameter(CACHED_SIZE, device, dtype), CACHED_REPEATS)
+        batch = _batch(mode, parameter(CACHED_SIZE, device, dtype), CACHED_REPEATS)
         contenders[name] = functools.partial(compiled(device).update, batch)
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
@@ -131,18 +131,18 @@ def in_cache(rounds: int) -> Timings:
 
 def other_kernels(size: int, device: torch.device, rounds: int) -> Timings:
     optimizers = {
-        "plus": CollageAdamW([_parameter(size, device)], **_ADAMW),
-        "plus, a step with metrics": CollageAdamW([_parameter(size, device)], **_ADAMW, metrics_interval=1),
-        FP16: CollageAdamW([_parameter(size, device, torch.float16)], **_ADAMW),
-        "CollageSGD plus, with momentum": CollageSGD([_parameter(size, device)], momentum=0.9),
-        **{mode: CollageAdamW([_parameter(size, device)], **_ADAMW, mode=mode) for mode in _BASELINES},
+        "plus": CollageAdamW([parameter(size, device)], **_ADAMW),
+        "plus, a step with metrics": CollageAdamW([parameter(size, device)], **_ADAMW, metrics_interval=1),
+        FP16: CollageAdamW([parameter(size, device, torch.float16)], **_ADAMW),
+        "CollageSGD plus, with momentum": CollageSGD([parameter(size, device)], momentum=0.9),
+        **{mode: CollageAdamW([parameter(size, device)], **_ADAMW, mode=mode) for mode in _BASELINES},
     }
     return interleaved({name: optimizer.step for name, optimizer in optimizers.items()}, rounds)
 
 
 def small_tensors(device: torch.device, rounds: int) -> Timings:
     def params() -> list[Tensor]:
-        return [_parameter(256 << index % 5, device) for index in range(1000)]
+        return [parameter(256 << index % 5, device) for index in range(1000)]
 
     optimizers = {
         "plus": CollageAdamW(params(), **_ADAMW),
@@ -152,5 +152,5 @@ def small_tensors(device: torch.device, rounds: int) -> Timings:
 
 
 def ten_times_larger(size: int, device: torch.device, rounds: int) -> Timings:
-    optimizers = {f"{factor}×": CollageAdamW([_parameter(factor * size, device)], **_ADAMW) for factor in (1, 10)}
+    optimizers = {f"{factor}×": CollageAdamW([parameter(factor * size, device)], **_ADAMW) for factor in (1, 10)}
     return interleaved({name: optimizer.step for name, optimizer in optimizers.items()}, rounds)

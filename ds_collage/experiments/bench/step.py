@@ -8,11 +8,12 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import deepspeed
 import torch
 from deepspeed import DeepSpeedEngine
 
 from ds_collage.experiments.bench import checkpoints
-from ds_collage.experiments.bench.timing import interleaved
+from ds_collage.experiments.bench.timing import Timings, interleaved
 from ds_collage.training import cpu_products, launching, runtime
 from ds_collage.training.memory_use import extra_peak_bytes
 from ds_collage.zero.optimizer.stage12 import stock_using_gather_partitions
@@ -20,6 +21,7 @@ from ds_collage.zero.optimizer.stage12 import stock_using_gather_partitions
 STOCK, FLAGS = "stock AdamW", "DeepSpeed's bf16 flags"
 STOCK_MUON = "stock Muon"
 TOKENS = 256  # on each rank, in an iteration of training
+MANY_TENSORS, _TENSORS_IN_A_MODULE = 20_000, 100
 
 
 def measure(parts: list[str], model: str, ranks: int, rounds: int, peers: bool) -> dict[str, Any]:
@@ -121,6 +123,31 @@ def _muon(model_name: str, stage: int, rounds: int, peers: bool) -> dict[str, An
     return timings
 
 
+class _ManyParameters(torch.nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        for index in range(_TENSORS_IN_A_MODULE):
+            self.register_parameter(f"scale{index}", torch.nn.Parameter(torch.randn(256, dtype=torch.bfloat16)))
+
+    def forward(self, x: torch.Tensor) -> torch.Tensor:
+        return x * torch.cat([*self.parameters()]).square().mean()
+
+
+def _many_tensors(stage: int, rounds: int, peers: bool) -> Timings:
+    """Times a step in which the arithmetic is nothing beside the work for each tensor."""
+
+    def backward(name: str) -> None:
+        engines[name].backward(engines[name](torch.ones((), dtype=torch.bfloat16, device=engines[name].device)))
+        torch.distributed.barrier()
+
+    engines = {}
+    for name in ["compact7", *([STOCK] if peers else [])]:
+        model = torch.nn.Sequential(*(_ManyParameters() for _ in range(MANY_TENSORS // _TENSORS_IN_A_MODULE)))
+        config = _config(name, stage)
+        engines[name] = deepspeed.initialize(model=model, model_parameters=model.parameters(), config=config)[0]
+    return interleaved({name: engine.step for name, engine in engines.items()}, rounds, backward)
+
+
 def _main() -> None:
     parts, model, rounds, peers, result = json.loads(sys.argv[-1])
     runtime.join_ranks()
@@ -132,6 +159,9 @@ def _main() -> None:
         if "muon" in parts:
             with cpu_products.widened(torch.bfloat16), stock_using_gather_partitions():
                 measured["muon"] = _muon(model, stage, rounds, peers)
+        if "tensors" in parts:
+            with stock_using_gather_partitions():
+                measured["tensors"] = _many_tensors(stage, rounds, peers)
         if "checkpoint" in parts:
             configs = _config(checkpoints.OURS, stage), _config(STOCK, stage)
             measured["checkpoint"] = {

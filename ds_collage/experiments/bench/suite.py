@@ -64,7 +64,7 @@ def _kernel_ratios(timings: Timings) -> Iterator[Ratio]:
             yield Ratio(f"{mode}: speed of avx2 against avx512", ratio(timings[mode], timings[f"{mode}, avx2"]), 0.7)
     yield from _speeds(timings, "exact", {kernel.MASTER: None, kernel.streamed("exact"): None, "plus": 0.9})
     for mode in COMPACT_MODES:
-        yield from _speeds(timings, mode, dict.fromkeys(["exact", kernel.BNB]))
+        yield from _speeds(timings, mode, dict.fromkeys(["exact", kernel.MASTER, kernel.BNB]))
     yield Ratio("plus: time of idle rows against busy ones", ratio(timings[kernel.IDLE], timings["plus"]), at_most=1.1)
 
 
@@ -93,7 +93,9 @@ def run(parts: list[str], size: int, model: str, rank_counts: list[int], rounds:
         results.ratios.append(Ratio("plus: time of fp16 against bf16", ratio(timings[kernel.FP16], timings["plus"])))
     if "cache" in parts and device.type == "cpu":
         title = f"In cache, on one thread: {kernel.CACHED_REPEATS} times {kernel.CACHED_SIZE:,} parameters"
-        results.add(title, kernel.in_cache(3 * rounds))
+        results.add(title, timings := kernel.in_cache(3 * rounds))
+        for mode in ("plus", *COMPACT_MODES):
+            results.ratios.append(Ratio(f"{mode}: time in cache against exact", ratio(timings[mode], timings["exact"])))
     if "small" in parts:
         timings = kernel.small_tensors(device, 3 * rounds)
         results.add("1,000 tensors of 256 to 4,096 parameters", timings)
@@ -105,7 +107,7 @@ def run(parts: list[str], size: int, model: str, rank_counts: list[int], rounds:
         growth = ratio(timings["10×"], timings["1×"])
         results.ratios.append(Ratio("time of ten times the parameters", growth, at_most=11))
     get_accelerator().empty_cache()
-    if not {"step", "training", "checkpoint", "muon"} & set(parts):
+    if not {"step", "training", "checkpoint", "muon", "tensors"} & set(parts):
         return results
     for ranks in rank_counts:
         for stage, measured in step.measure(parts, model, ranks, rounds, peers).items():
@@ -113,6 +115,9 @@ def run(parts: list[str], size: int, model: str, rank_counts: list[int], rounds:
             if "step" in measured:
                 results.add(f"engine.step() of {model}, {title}", measured["step"])
                 results.ratios += _step_ratios(title, ranks, measured)
+            if "tensors" in measured:
+                results.add(subject := f"engine.step() of {step.MANY_TENSORS:,} tensors, {title}", measured["tensors"])
+                results.ratios += _speeds(measured["tensors"], "compact7", {step.STOCK: None}, f"{subject}: speed")
             if "training" in measured:
                 results.tokens_per_second[f"Training {model}, {title}"] = {
                     name: 1e3 * ranks * step.TOKENS / statistics.median(times)

@@ -13,7 +13,7 @@ from torch.utils import cpp_extension
 
 import ds_collage
 from ds_collage.entry import patches
-from ds_collage.experiments.doctor import Finding, kernel_checks, training_checks, verdict
+from ds_collage.experiments.doctor import Finding, cost_checks, kernel_checks, training_checks, verdict
 
 
 def _tool_version(command: str, line: int) -> str:
@@ -38,8 +38,13 @@ def _machine(device: str) -> Iterator[Finding]:
     for package in ("torch", "deepspeed", "transformers"):
         yield Finding(package, importlib.metadata.version(package))
     if device == "cuda":
-        yield Finding("device", f"{torch.cuda.device_count()} × {torch.cuda.get_device_name()}")
-        yield Finding("nvcc", _tool_version(f"{cpp_extension.CUDA_HOME}/bin/nvcc", -1))
+        gpu = torch.cuda.get_device_properties(0)
+        text = f"{gpu.name}, capability {gpu.major}.{gpu.minor}, {gpu.total_memory / 2**30:.0f} GiB"
+        yield Finding("device", f"{torch.cuda.device_count()} × {text}")
+        if torch.version.hip:
+            yield Finding("hipcc", _tool_version(f"{cpp_extension.ROCM_HOME}/bin/hipcc", 0))
+        else:
+            yield Finding("nvcc", _tool_version(f"{cpp_extension.CUDA_HOME}/bin/nvcc", -1))
     else:
         yield Finding("device", f"{device}, {torch.get_num_threads()} threads")
     yield Finding("compiler", _tool_version(cpp_extension.get_cxx_compiler(), 0))
@@ -53,20 +58,25 @@ def _caught(subject: str, check: Callable[..., Iterable[Finding]], *arguments: o
         yield verdict(subject, False, f"{type(error).__name__}: {error}")
 
 
-def _before_training(accelerator: str) -> Iterator[Finding]:
-    yield from _caught("machine", _machine, accelerator)
+def _before_training(devices: list[torch.device]) -> Iterator[Finding]:
+    yield from _caught("machine", _machine, devices[0].type)
     yield from _caught("DeepSpeed hooks", _deepspeed_hooks)
-    for device in map(torch.device, dict.fromkeys([accelerator, "cpu"])):  # offload uses the CPU kernel
+    for device in devices:
         for check in kernel_checks.ALL:
             yield from _caught(f"{device} kernel", check, device)
 
 
 def findings() -> Iterator[Finding]:
+    devices = [*map(torch.device, dict.fromkeys([get_accelerator().device_name(), "cpu"]))]  # offload uses the CPU
     healthy = True
-    for finding in _before_training(get_accelerator().device_name()):
-        healthy &= finding.healthy
-        yield finding
-    if healthy:
+    with cost_checks.fused_adam_building(devices[0]) as build:
+        for finding in _before_training(devices):
+            healthy &= finding.healthy
+            yield finding
+        if not healthy:
+            yield Finding("training", "not tried, since a check above failed")
+            return
         yield from _caught("training", training_checks.on_ranks)
-    else:
-        yield Finding("training", "not tried, since a check above failed")
+        yield from _caught("peak memory", cost_checks.peak, devices[0])
+        for device in devices:
+            yield from _caught(f"{device} speed", cost_checks.speed, device, build)

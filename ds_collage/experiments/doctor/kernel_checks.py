@@ -1,21 +1,19 @@
 """Checks the kernel that this machine would train with against the PyTorch reference on the host, and against fp64."""
 
-import functools
 import itertools
 import math
-import statistics
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ds_collage.experiments.bench.timing import interleaved
 from ds_collage.experiments.doctor import Finding, verdict
 from ds_collage.optim import kernels, metrics
 from ds_collage.optim.adamw import CollageAdamW
-from ds_collage.optim.algorithms import ALGORITHMS, Algorithm
+from ds_collage.optim.algorithms import ADAMW, ALGORITHMS, MUON, Algorithm
 from ds_collage.optim.batch import Batch, Segment, segment_table
 from ds_collage.storage.modes import MODES, PAIR_MODES, WEIGHT
 
@@ -105,6 +103,51 @@ def against_the_reference(device: torch.device) -> Iterator[Finding]:
     yield verdict(f"{device} bits", not faults, "; ".join(faults) or summary)
 
 
+def roots_and_quotients(device: torch.device) -> Iterator[Finding]:
+    """Tries every significand. NVIDIA's stated error bounds would let its GPUs round three of them the wrong way."""
+    if (kernel := kernels.select(device)) is kernels.REFERENCE:
+        return
+    squares = torch.arange(0x3F800000, 0x40800000, dtype=torch.int32).view(torch.float32)  # from 1 to 4
+    group = {"lr": 1, "betas": (0.5, 0.5), "eps": 0, "weight_decay": 0, "mode": "exact"}
+    wrong = 0
+    for numerator, part in itertools.product((1.0, 1.4), squares.split(1 << 20)):
+        # Without a gradient, this step halves both moments, and takes a weight from 0 to -m / √v.
+        weight, moments = torch.zeros_like(part, device=device), (torch.full_like(part, 2 * numerator), 2 * part)
+        state = {key: moment.to(device) for key, moment in zip(ADAMW.moments, moments, strict=True)}
+        kernel.update(Batch(ADAMW, group, 1000, None, [weight], [state], [torch.zeros_like(weight)]))
+        expected = np.float32(-numerator) / np.sqrt(part.numpy())
+        wrong += int((weight.cpu().numpy() != expected).sum())
+    text = (
+        f"{wrong} are rounded wrongly" if wrong else "roots and quotients are correctly rounded for every significand"
+    )
+    yield verdict(f"{device} rounding", not wrong, text)
+
+
+def _measured_step(kernel: kernels.Kernel, device: torch.device, algorithm: Algorithm, mode: str) -> Tensor:
+    """Returns the metrics' sums, at a rate at which some modes lose updates."""
+    generator = torch.Generator().manual_seed(0)
+    weight, grad = (_values(torch.bfloat16, scale, generator).to(device) for scale in (0.02, 1.0))
+    dtypes = algorithm.state_dtypes(mode, torch.bfloat16, algorithm.moments)
+    state = {key: torch.zeros_like(weight, dtype=dtype) for key, dtype in dtypes.items()}
+    group, sums = {**_GROUP, "lr": 1e-7, "mode": mode}, metrics.new_sums(device)
+    for step in (1, 2):
+        kernel.update(Batch(algorithm, group, step, None, [weight], [state], [grad], sums=sums))
+    return sums.cpu()
+
+
+def metric_sums(device: torch.device) -> Iterator[Finding]:
+    if (kernel := kernels.select(device)) is kernels.REFERENCE:
+        return
+    cases, faults = [*((ADAMW, mode) for mode in _MOST_ERROR), (MUON, "compact8")], []
+    for algorithm, mode in cases:
+        expected = _measured_step(kernels.REFERENCE, torch.device("cpu"), algorithm, mode)
+        if not torch.allclose(found := _measured_step(kernel, device, algorithm, mode), expected, rtol=1e-4, atol=0):
+            faults.append(f"{algorithm.name} {mode} gives the sums {found.tolist()}, not {expected.tolist()}")
+    yield verdict(
+        f"{device} metrics", not faults, "; ".join(faults) or f"equal to the reference's in {len(cases)} modes"
+    )
+
+
 def norm(device: torch.device) -> Iterator[Finding]:
     generator, faults = torch.Generator().manual_seed(0), []
     for dtype in (torch.bfloat16, torch.float16, torch.float32):
@@ -140,18 +183,4 @@ def against_fp64(device: torch.device) -> Iterator[Finding]:
     )
 
 
-def speed(device: torch.device) -> Iterator[Finding]:
-    """Reports the speed. That is never a failure, since the machine may be busy."""
-    if kernels.select(device) is kernels.REFERENCE:
-        return
-    size = 1 << (24 if device.type == "cpu" else 26)
-    param = torch.nn.Parameter(torch.empty(size, dtype=torch.bfloat16, device=device).uniform_(-0.04, 0.04))
-    param.grad = torch.empty_like(param).uniform_(-1e-3, 1e-3)
-    source, target = torch.ones(2, 11 * size, dtype=torch.uint8, device=device)  # 22 bytes, as a step of plus moves
-    timings = interleaved({"step": CollageAdamW([param]).step, "copy": functools.partial(target.copy_, source)}, 5)
-    step, copy = map(statistics.median, timings.values())
-    text = f"{step:.2f} ms for {size / 1e6:.0f}M parameters in plus; a copy of as many bytes takes {copy:.2f} ms"
-    yield Finding(f"{device} speed", text)
-
-
-ALL = (is_compiled, against_the_reference, norm, against_fp64, speed)
+ALL = (is_compiled, against_the_reference, roots_and_quotients, metric_sums, norm, against_fp64)

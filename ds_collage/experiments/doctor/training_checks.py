@@ -1,6 +1,5 @@
 """Checks short runs under ZeRO against stock AdamW and fp64. They run as a job of their own, under the launcher."""
 
-import contextlib
 import functools
 import json
 import subprocess
@@ -10,24 +9,23 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import deepspeed
 import psutil
 import torch
 from deepspeed import DeepSpeedEngine
 from deepspeed.accelerator import get_accelerator
 from deepspeed.utils import safe_get_full_fp32_param, safe_get_full_grad
-from torch import Tensor, nn
+from torch import Tensor
 
-from ds_collage.experiments.doctor import Finding, verdict
+from ds_collage.experiments.doctor import Finding, race_checks, small_job, verdict
 from ds_collage.training import launching, runtime
 from ds_collage.training.memory_use import live_tensor_bytes
 
-STEPS, WIDTH, DEPTH, TIME_LIMIT = 8, 160, 24, 900
+STEPS, TIME_LIMIT = 8, 900
 _LAYOUTS = [(1, False, "exact"), (2, False, "exact"), (3, False, "exact"), (2, True, "exact"), (3, True, "exact")]
 _LAYOUTS += [(2, False, "compact8")]
 _MUON_STAGES = (0, 3)
 _BYTES = {"exact": 12, "compact8": 8}
-_PARAMETERS = DEPTH * WIDTH * (WIDTH + 1)
+_RACES = [(2, False), (3, False), (2, True), (3, True)]
 
 
 def on_ranks() -> Iterator[Finding]:
@@ -44,51 +42,13 @@ def on_ranks() -> Iterator[Finding]:
         report = Path(folder, "findings")
         lines = report.read_text().splitlines() if report.exists() else []
         yield from (Finding(*json.loads(line)) for line in lines)
-        if len(lines) < len(_LAYOUTS) + len(_MUON_STAGES):
+        if len(lines) < len(_LAYOUTS) + len(_MUON_STAGES) + len(_RACES):
             log.seek(0)
             yield verdict("training", False, f"the job on {ranks} ranks {ending}:\n{''.join(log.readlines()[-40:])}")
 
 
-class _ResidualNet(nn.Module):
-    def __init__(self) -> None:
-        super().__init__()
-        self.layers = nn.ModuleList(nn.Linear(WIDTH, WIDTH) for _ in range(DEPTH))
-
-    def forward(self, given: Tensor) -> Tensor:
-        x = given
-        for layer in self.layers:
-            x = x + layer(x).tanh() / DEPTH
-        return (x.float() - 0.5 * given).square().mean()
-
-
-@contextlib.contextmanager
-def _engine(stage: int, offload: bool, mode: str | None, seed: int = 0, kind: str = "CollageAdamW") -> Iterator[Any]:
-    # torch's AdamW, since DeepSpeed's own take minutes to compile.
-    kind, choice = (kind, {"mode": mode}) if mode else ("AdamW", {"torch_adam": True})
-    offloading = {"offload_optimizer": {"device": "cpu", "pin_memory": True}} if offload else {}
-    config = {
-        "train_micro_batch_size_per_gpu": 4,
-        "gradient_clipping": 0 if kind == "CollageMuon" else 0.01,
-        "collage": False,  # whatever DS_COLLAGE says
-        "bf16": {"enabled": True},
-        "optimizer": {"type": kind, "params": {"lr": 1e-4, "weight_decay": 0.1, **choice}},
-        "zero_optimization": {
-            "stage": stage,
-            "reduce_bucket_size": 30_000,
-            "stage3_param_persistence_threshold": 0,
-            **offloading,
-        },
-    }
-    torch.manual_seed(seed)
-    model = _ResidualNet().bfloat16()
-    engine = deepspeed.initialize(model=model, model_parameters=model.parameters(), config=config)[0]
-    yield engine
-    runtime.free_engine(engine)
-
-
 def _backward(engine: DeepSpeedEngine, samples: int = 4) -> None:
-    generator = torch.Generator().manual_seed(2 * engine.global_steps + engine.global_rank)
-    engine.backward(engine(torch.randn(samples, WIDTH, generator=generator).to(engine.device, torch.bfloat16)))
+    engine.backward(engine(small_job.batch(engine, engine.global_steps, samples)))
 
 
 def _train(engine: DeepSpeedEngine, steps: int) -> list[float]:
@@ -101,10 +61,6 @@ def _train(engine: DeepSpeedEngine, steps: int) -> list[float]:
     return norms
 
 
-def _weights(engine: DeepSpeedEngine) -> Tensor:
-    return torch.cat([safe_get_full_fp32_param(param).cpu().flatten() for param in engine.module.parameters()])
-
-
 def _due_bytes(stage: int, offload: bool, mode: str) -> float:
     """Returns the expected bytes per parameter on one rank, on the device and the host together."""
     replicated = 2 if stage < 3 else 0  # the weights
@@ -113,22 +69,22 @@ def _due_bytes(stage: int, offload: bool, mode: str) -> float:
 
 
 def _check(stage: int, offload: bool, mode: str, folder: Path) -> Finding:
-    with _engine(stage, offload, None) as engine:
-        start, stock_norms, stock = _weights(engine), _train(engine, STEPS), _weights(engine)
+    with small_job.engine(stage, offload, None) as engine:
+        start, stock_norms, stock = small_job.weights(engine), _train(engine, STEPS), small_job.weights(engine)
     del engine
     before = live_tensor_bytes()
-    with _engine(stage, offload, mode) as engine:
+    with small_job.engine(stage, offload, mode) as engine:
         norms = _train(engine, STEPS // 2)
         engine.save_checkpoint(folder)
         _backward(engine)
-        used = (live_tensor_bytes() - before) / _PARAMETERS
+        used = (live_tensor_bytes() - before) / small_job.PARAMETERS
         engine.step()
         _train(engine, STEPS // 2 - 1)
-        ours = _weights(engine)
-    with _engine(stage, offload, mode, seed=1) as engine:
+        ours = small_job.weights(engine)
+    with small_job.engine(stage, offload, mode, seed=1) as engine:
         engine.load_checkpoint(folder)
         _train(engine, STEPS // 2)
-        resumed = torch.equal(_weights(engine), ours)
+        resumed = torch.equal(small_job.weights(engine), ours)
 
     error, due = float((ours - stock).norm() / (stock - start).norm()), _due_bytes(stage, offload, mode)
     norm_error = abs(norms[0] / stock_norms[0] - 1)
@@ -138,7 +94,7 @@ def _check(stage: int, offload: bool, mode: str, folder: Path) -> Finding:
         f"where {due:g} are due, on each of {torch.distributed.get_world_size()} ranks; "
         f"{'resumes bit for bit' if resumed else 'a resumed run differs'}"
     )
-    subject = f"ZeRO-{stage}, offload" if offload else f"ZeRO-{stage}"
+    subject = small_job.name(stage, offload)
     return verdict(subject if mode == "exact" else f"{subject}, {mode}", passed, text)
 
 
@@ -154,12 +110,12 @@ def _muon_in_fp64(momentum: Tensor, grad: Tensor) -> Tensor:
 
 def _check_muon(stage: int) -> Finding:
     """Compares the first matrices with fp64, on gradients of full rank, whose directions rounding does not decide."""
-    with _engine(stage, False, "exact", kind="CollageMuon") as engine:
+    with small_job.engine(stage, False, "exact", kind="CollageMuon") as engine:
         params = [layer.weight for layer in engine.module.layers[:4]]
         start = torch.stack([safe_get_full_fp32_param(param).cpu().double() for param in params])
         expected, momenta = start.clone(), torch.zeros_like(start)
         for _ in range(STEPS // 2):
-            _backward(engine, samples=4 * WIDTH)
+            _backward(engine, samples=4 * small_job.WIDTH)
             for param, weight, momentum in zip(params, expected, momenta, strict=True):
                 weight.mul_(1 - 1e-5).sub_(1e-4 * _muon_in_fp64(momentum, safe_get_full_grad(param).cpu().double()))
             engine.step()
@@ -171,7 +127,9 @@ def _check_muon(stage: int) -> Finding:
 def _main(folder: Path) -> None:
     runtime.join_ranks()
     checks = [functools.partial(_check, *layout, folder / f"saved-{index}") for index, layout in enumerate(_LAYOUTS)]
-    for check in [*checks, *(functools.partial(_check_muon, stage) for stage in _MUON_STAGES)]:
+    checks += [functools.partial(_check_muon, stage) for stage in _MUON_STAGES]
+    checks += [functools.partial(race_checks.check, *layout) for layout in _RACES]
+    for check in checks:
         findings: list[Any] = [None] * torch.distributed.get_world_size()
         torch.distributed.all_gather_object(findings, check())
         if torch.distributed.get_rank() == 0:

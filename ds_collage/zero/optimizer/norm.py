@@ -46,7 +46,9 @@ def by_flags(pairs: Iterable[tuple[Tensor, Tensor]]) -> list[GradientClass]:
     return list(classes.values())
 
 
-def norms_of(classes: list[GradientClass], device: torch.device | str, of_one_shard: bool = True) -> tuple[list[Tensor], list[Any]]:
+def norms_of(
+    classes: list[GradientClass], device: torch.device | str, of_one_shard: bool = True
+) -> tuple[list[Tensor], list[Any]]:
     """Returns a norm and a parameter for each class, which DeepSpeed takes in place of gradients and parameters."""
     sums = [kernels.sum_of_squares(grads, of_one_shard) for _, grads in classes]
     norms = [total.sqrt().view(1).to(device, non_blocking=True) for total in sums]

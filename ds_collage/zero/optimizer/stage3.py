@@ -1,7 +1,6 @@
 """ZeRO stage 3: a rank holds only its part of each parameter, in flat sub-groups, which it updates in place."""
 
 from functools import partial
-from operator import attrgetter
 from types import SimpleNamespace
 from typing import Any
 
@@ -111,7 +110,8 @@ class CollageZeroOptimizerStage3(Stage3Nvme):
 
     # Weights
 
-    storage_of = attrgetter("ds_tensor")
+    def storage_of(self, param: Any) -> Tensor:
+        return param.ds_tensor
 
     def model_partition(self, shard: Shard) -> Tensor | None:
         """Returns the shard's flat weights, even while offload_states has emptied DeepSpeed's list of them."""

@@ -42,7 +42,7 @@ class Build:
         includes = [folder, CSRC, sysconfig.get_path("include")]
         processes.run(
             *(nvcc, "-std=c++20", "-shared", "-cudart=none", "-nodlink", "-Xcompiler=-fPIC", "-Xlinker=-Bsymbolic"),
-"-DTORCH_EXTENSION_NAME=on_ptx",
+            "-DTORCH_EXTENSION_NAME=on_ptx",
             *(f"-I{path}" for path in [*includes, *cpp_extension.include_paths()]),
             *(Path(__file__).with_name("runtime.cpp"), "cuda_kernels.o", "-o", "on_ptx.so"),
             *(f"-L{cpp_extension.TORCH_LIB_PATH}", "-lc10", "-ltorch_cpu", "-ltorch_python"),

@@ -8,9 +8,7 @@ import operator
 import numpy as np
 
 TYPES = {"pred": np.dtype(bool), "f16": np.dtype("f2"), "f32": np.dtype("f4"), "f64": np.dtype("f8")}
-TYPES |= {
-    f"{kind}{8 * size}": np.dtype(f"{code}{size}") for kind, code in ("bu", "uu", "si") for size in (1, 2, 4, 8)
-}
+TYPES |= {f"{kind}{8 * size}": np.dtype(f"{code}{size}") for kind, code in ("bu", "uu", "si") for size in (1, 2, 4, 8)}
 U32, F32, F64 = TYPES["u32"], TYPES["f32"], TYPES["f64"]
 _COMPARISONS = {name: getattr(operator, name) for name in ("eq", "ne", "lt", "le", "gt", "ge")}
 _INTEGER = {"add": np.add, "sub": np.subtract, "neg": np.negative, "min": np.minimum, "max": np.maximum}
