@@ -78,7 +78,7 @@ def fast_path(listing: str) -> int:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("architectures", nargs="*", default=["sm_80", "sm_90"])
+    parser.add_argument("architectures", nargs="*", default=["sm_80", "sm_90", "sm_100"])
     for architecture in parser.parse_args().architectures:
         with tempfile.TemporaryDirectory() as folder:
             cubin = Path(folder, "kernels.cubin")

@@ -32,7 +32,8 @@ COLLAGE_INLINE Float clamp(Float x, Float limit) { return max(min(x, limit), -li
 
 template <class S, class Measures>
 struct CompactUpdate : Descent<S, Measures, true> {
-    using Descent<S, Measures, true>::storage;
+    using Base = Descent<S, Measures, true>;
+    using Base::storage;
     static constexpr int kPhases = 4;
     Width width;
     AdamWScalars s;
@@ -52,18 +53,19 @@ struct CompactUpdate : Descent<S, Measures, true> {
     };
 
     COLLAGE_INLINE explicit CompactUpdate(const Step& step)
-        : Descent<S, Measures, true>(step), width{storage.second.value_bytes() == 2}, s(AdamW(step).s), c(step.compact) {
+        : Base(step), width{storage.second.value_bytes() == 2}, s(AdamW(step).s), c(step.compact) {
         least_addend = (1 - s.beta2) * (kLeastRoot * kLeastRoot);
         s.beta1 *= 1 / kRootScale, s.beta2 *= 1 / (kRootScale * kRootScale);
         s.one_minus_beta1 *= kRatioScale, this->step_size *= 1 / kRatioScale;
     }
 
-    // r's code is the leading bits of an fp32, minus those of the least root. Setting one bit of the exponent is cheaper
-    // than adding those, and gives r times kRootScale. A narrow r fits a bf16.
+    // r's code is the leading bits of an fp32, minus those of the least root. Setting one bit of the exponent is
+    // cheaper than adding those, and gives r times kRootScale. A narrow r fits a bf16.
     COLLAGE_INLINE Block scaled_roots(Addresses at, Bits first) const {
         if (!width.wide) return from_bf16(read_bytes(at[kSecond]) << 5 | (first & 0x70007u) << 2 | 0x20002000u);
         const Bits second = read<Bits>(at[kSecond]);
-        return {to_float((second << 13 & 0x1fffe000u) | 0x20000000u), to_float((second >> 3 & 0x1fffe000u) | 0x20000000u)};
+        return {to_float((second << 13 & 0x1fffe000u) | 0x20000000u),
+                to_float((second >> 3 & 0x1fffe000u) | 0x20000000u)};
     }
 
     // What is added to v holds it at the least root's square, and so keeps rows without gradient on the fast path.
@@ -86,7 +88,9 @@ struct CompactUpdate : Descent<S, Measures, true> {
 
     template <bool kFast>
     COLLAGE_INLINE void round_root(Element& x, Bits threshold) const {
-        const Float root = root_of<kFast>(kFast ? x.v : max(x.v, splat(kLeastRoot * kLeastRoot))), top = splat(width.top_root());
+        // A NaN becomes the least root. It shows in m too.
+        const Float root = root_of<kFast>(kFast ? x.v : max(x.v, splat(kLeastRoot * kLeastRoot)));
+        const Float top = splat(width.top_root());
         const int shift = width.root_shift();
         x.r = to_float((to_bits(kFast ? root : min(root, top)) + (threshold >> (32 - shift))) & (~0u << shift));
         x.inverse = reciprocal<kFast>(root + s.eps);
@@ -99,7 +103,8 @@ struct CompactUpdate : Descent<S, Measures, true> {
     // Rounds and encodes r. The fast path needs v below 2^31, so that r is in range.
     template <bool kFast>
     COLLAGE_INLINE RangeFlags run(Phase<1>, Addresses, Carried& x, uint32_t rng_offset) const {
-        const Bits threshold = thresholds(rng_offset * kElementStride + c.root_phase), least = to_bits(splat(kLeastRoot));
+        const Bits threshold = thresholds(rng_offset * kElementStride + c.root_phase);
+        const Bits least = to_bits(splat(kLeastRoot));
         round_root<kFast>(x.even, threshold), round_root<kFast>(x.odd, threshold + kElementStride);
         x.second = width.wide ? (to_bits(x.even.r) >> 13) + (to_bits(x.odd.r) << 3) - ((least >> 13) + (least << 3))
                               : upper_halves({x.even.r, x.odd.r}) - splat_bf16(kLeastRoot);

@@ -9,6 +9,7 @@
 #ifdef __clang__
 #pragma clang attribute push(__attribute__((target("avx2,fma,f16c"))), apply_to = function)
 #else
+// Under most tunings GCC 12 builds each vector constant anew in the loop, in three instructions. This one loads it.
 #pragma GCC target("avx2,fma,f16c,tune=amdfam10")
 #endif
 

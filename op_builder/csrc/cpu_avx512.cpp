@@ -9,6 +9,7 @@
 #ifdef __clang__
 #pragma clang attribute push(__attribute__((target("avx512f,avx512dq,avx512bw"))), apply_to = function)
 #else
+// cpu_avx2.cpp explains the tuning.
 #pragma GCC target("avx512f,avx512dq,avx512bw,tune=amdfam10")
 #endif
 

@@ -71,7 +71,8 @@ struct Pipeline {
         return true;
     }
 
-    // Runs the earlier phases on the blocks after the one at `index`. Past the end they repeat the last block.
+    // Runs the earlier phases on the blocks after the one at `index`. Past the end, phase 0 repeats the last block.
+    // While the pipeline fills (kStart), a phase waits for its first block.
     template <bool kStart, int kPhase = kLast - 1>
     COLLAGE_INLINE RangeFlags run_ahead(int64_t index) {
         if constexpr (kPhase < 0) {
@@ -105,7 +106,8 @@ struct Pipeline {
 template <bool kFast, class Operation>
 __attribute__((noinline)) int64_t update_blocks(const Span span, int64_t begin, int64_t end, const Step& step) {
     Operation operation(step);
-    const int64_t done = Pipeline<kFast, Operation>{operation, span, span.rng_offset + step.rng_offset, begin, end}.run();
+    const uint32_t rng_offset = span.rng_offset + step.rng_offset;
+    const int64_t done = Pipeline<kFast, Operation>{operation, span, rng_offset, begin, end}.run();
     if constexpr (Operation::Measured::kOn)
         if (span.in_metrics) operation.measures.flush(step.sums, 1);
     return done;
@@ -113,14 +115,13 @@ __attribute__((noinline)) int64_t update_blocks(const Span span, int64_t begin, 
 
 template <class Operation>
 void update_whole_lines(const Span& span, int64_t begin, int64_t end, const Step& step) {
-    for (int64_t missed = -kSlowAfterSeveral; begin < end;) {
+    for ([[maybe_unused]] const int64_t first = begin; begin < end;) {
         int64_t stretch = kSlowAfterMiss;
         // A kernel whose formats are chosen at run time has no fast path, which keeps the build short.
         if constexpr (decltype(Operation::storage)::kFixed) {
             const int64_t from = begin;
             if ((begin = update_blocks<true, Operation>(span, begin, end, step)) == end) return;
-            if (begin == from && missed >= 0) stretch = kSlowAfterSeveral;
-            missed = begin;
+            if (begin == from && from != first) stretch = kSlowAfterSeveral;
         }
         begin = update_blocks<false, Operation>(span, begin, begin + stretch < end ? begin + stretch : end, step);
     }

@@ -52,7 +52,8 @@ struct Window {
     COLLAGE_INLINE char* start(char* array, int bytes) const { return array + int64_t(first) * bytes; }
 
     COLLAGE_INLINE bool whole_and_aligned(char* array, int bytes) const {
-        return first >= 0 && left >= kPerThread && reinterpret_cast<uintptr_t>(start(array, bytes)) % alignment(bytes) == 0;
+        const uintptr_t address = reinterpret_cast<uintptr_t>(start(array, bytes));
+        return first >= 0 && left >= kPerThread && address % alignment(bytes) == 0;
     }
 };
 
@@ -191,7 +192,8 @@ COLLAGE_INLINE void update_window(const Batch& batch, const Window& window, cons
 
 // A thread block updates one tile. With metrics it loops, since the grid is then only as large as the array of sums.
 template <class Operation>
-__global__ void __launch_bounds__(kThreads, kLeastBlocks) update_kernel(const COLLAGE_IN_PLACE Batch batch, const Step step) {
+__global__ void __launch_bounds__(kThreads, kLeastBlocks)
+    update_kernel(const COLLAGE_IN_PLACE Batch batch, const Step step) {
     int tile = blockIdx.x;
     do {
         update_window<Operation>(batch, window_of(batch, tile), step);
@@ -210,10 +212,11 @@ __global__ void __launch_bounds__(kThreads) sum_of_squares_kernel(const COLLAGE_
     double sum = 0;
     for (int tile = blockIdx.x; tile < batch.first_tile[batch.count]; tile += gridDim.x) {
         const Window w = window_of<kNormWindows * kTile>(batch, tile);
+        char* const grad = batch.spans[w.span].arrays[kGrad];
         Registers held[kNormWindows];
         COLLAGE_UNROLL
         for (int i = 0; i < kNormWindows; ++i)
-            held[i].load(batch.spans[w.span].arrays[kGrad], Grad{}.value_bytes(), {0, w.first + i * kTile, w.left - i * kTile});
+            held[i].load(grad, Grad{}.value_bytes(), {0, w.first + i * kTile, w.left - i * kTile});
         COLLAGE_UNROLL
         for (int index = 0; index < kNormWindows * kPerThread; index += kBlock) {
             const Block x = Grad{}.load({held[index / kPerThread].block(index % kPerThread)});
@@ -270,7 +273,8 @@ cudaError_t launch(void (*kernel)(Batch, Argument), const Span* spans, int64_t c
             const int lead = batch.lead[i] = int8_t(best_lead(span, tiling.formats));
             const bool fast = tiling.has_fast_path && !misaligned_arrays(span, tiling.formats, lead, kGrad);
             batch.fast_end[i] = fast && span.size >= kPerThread ? span.size - kPerThread + 1 : 0;
-            batch.first_tile[i + 1] = batch.first_tile[i] + (lead + span.size + tiling.tile_size - 1) / tiling.tile_size;
+            const int tiles = (lead + span.size + tiling.tile_size - 1) / tiling.tile_size;
+            batch.first_tile[i + 1] = batch.first_tile[i] + tiles;
         }
         const dim3 grid(std::min(batch.first_tile[batch.count], tiling.max_grid));
         void* arguments[] = {&batch, &argument};

@@ -1,5 +1,6 @@
 // The element math of every kernel: AdamW, SGD, Muon and the metrics, on fp32 registers.
-// Compile without contraction into FMA and without fast math. ds_collage/optim/torch_kernel.py mirrors it.
+// Compile without fast math, and without fusing more than `fused` does.
+// ds_collage/optim/torch_kernel.py mirrors it.
 #pragma once
 
 #include "division.h"
@@ -99,12 +100,12 @@ struct Sums {
 COLLAGE_INLINE void set(Block& to, Float even, Float odd) { to.even = even, to.odd = odd; }
 
 // An operation updates a block in phases, which pass on a `Carried`. Each phase is a short chain of dependent
-// instructions, so a CPU overlaps many blocks. Only the last writes to the arrays. The fast and slow paths agree on values
-// in range, so it does not matter which elements take the slow path together.
+// instructions, so a CPU overlaps several blocks. Only the last writes to the arrays. The fast and slow paths agree on
+// values in range, so it does not matter which elements take the slow path together.
 template <int kNumber>
 struct Phase {};
 
-// The last part of every update: moves the weight along a direction.
+// The last part of every update: moves the weight along a direction. kFused saves an instruction and a rounding.
 template <class S, class Measures, bool kFused = false>
 struct Descent {
     using Measured = Measures;

@@ -203,8 +203,9 @@ struct Bf16Remainder {
 
     template <bool kFast>
     static COLLAGE_INLINE Block joined(Bits high, Bits low) {
-        if constexpr (!kFast) return {plus_steps(from_bf16(high).even, low << 16), plus_steps(from_bf16(high).odd, low)};
-        const Bits truncated = high - (low >> 15 & 0x10001u);
+        const Block nearest = from_bf16(high);
+        if constexpr (!kFast) return {plus_steps(nearest.even, low << 16), plus_steps(nearest.odd, low)};
+        const Bits truncated = high - (low >> 15 & 0x10001u);  // a negative δ means that it was rounded up
         return {to_float(lower_halves(low, truncated)), to_float(upper_halves(low, truncated))};
     }
 
@@ -257,7 +258,7 @@ struct Bf16Byte {
 
     template <bool kFast>
     static COLLAGE_INLINE Block load(Place at, RangeFlags&) {
-        // The metrics, which take the slow path, read back what was stored. A GPU's registers then hold more than bytes.
+        // The metrics take the slow path and read back what was stored. A GPU's registers then hold more than bytes.
         const Bits low = (kFast ? read_bytes(at.delta) : read_bytes(at.delta) & 0x00ff00ffu) << 8;
         return Bf16Remainder::joined<kFast>(read<Bits>(at.value), low);
     }

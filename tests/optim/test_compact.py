@@ -156,6 +156,23 @@ def test_beyond_the_range_of_r_steps_stay_short_and_go_downhill(mode, size, eps)
     assert size < 1e-30 or path[-1].mean() < -1e-4
 
 
+@pytest.mark.parametrize(
+    ("mode", "size", "eps", "least", "most"),
+    [
+        ("compact8", 1e4, 1e-8, 0.99, 1.01),
+        ("compact8", 3e5, 1e-8, 2, 8),
+        ("exact", 1e-12, 1e-15, 0.99, 1.01),
+        ("exact", 5e-15, 1e-15, 2, 32),
+        ("exact", 5e-15, 1e-12, 0.99, 1.01),
+    ],
+)
+def test_the_documented_ends_of_the_gradients_range(mode, size, eps, least, most):
+    torch.manual_seed(0)
+    grads, start = _noise(torch.empty(1500, 64), size), torch.zeros(64, dtype=torch.bfloat16)
+    exact, paths, _ = _paths(start, grads, modes=[mode], eps=eps, weight_decay=0)
+    assert least < paths[mode][-1].norm() / exact[-1].norm() < most
+
+
 def _stepped(mode, steps=5, size=1000):
     torch.manual_seed(0)
     param = torch.nn.Parameter(torch.randn(size).bfloat16())

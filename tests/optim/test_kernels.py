@@ -9,9 +9,9 @@ import pytest
 import torch
 
 from ds_collage import CollageAdamW
-from ds_collage.optim import kernels
+from ds_collage.optim import kernels, torch_kernel
 from ds_collage.optim.algorithms import ADAMW, SGD
-from ds_collage.optim.batch import Batch, Segment, segment_table
+from ds_collage.optim.batch import Batch, Segment, chunk_size, segment_table
 from ds_collage.optim.metrics import new_sums
 from ds_collage.storage.modes import MODES, state_dtypes
 from support.oracle import assert_same_bits
@@ -132,6 +132,21 @@ def test_the_short_way_to_round_is_right_for_every_significand(device):
     state = zero_state("light", weight)
     kernels.select(device).update(Batch(ADAMW, {**GROUP, "betas": (0, 0)}, 1, None, [weight], [state], [grad]))
     assert_same_bits(state["exp_avg"], grad.bfloat16())
+
+
+def test_the_reference_rounds_a_fused_product_and_sum_once():
+    """In fp64 this sum is rounded to a tie of fp32, and the tie would then go the wrong way."""
+    a, b, c = torch.tensor([[1 + 2.0**-23] * 2, [(1 - 2.0**-23) * 2**-24, (2.0**-23 - 1) * 2**-24], [1 + 2.0**-23] * 2])
+    assert not torch.equal((a.double() * b + c).float(), c)
+    assert torch.equal(torch_kernel.fused(a, b, c), c)
+
+
+def test_the_reference_takes_longer_chunks_off_the_host_but_never_a_large_share():
+    def sizes(device):
+        return [chunk_size([torch.empty(1, device=device).expand(count)]) for count in (10**6, 10**9, 10**11)]
+
+    assert sizes("cpu") == [2**18] * 3
+    assert sizes("meta") == [2**18, 10**9 // 256, 2**24]
 
 
 def test_threads_and_flush_to_zero_change_no_bit():

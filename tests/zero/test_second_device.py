@@ -65,6 +65,28 @@ def test_so_does_a_compact_mode(two, tmp_path, stage, zero):
     two.run(_trains_and_resumes, tmp_path, stage, zero, "compact8", 0.03)
 
 
+def _leads_of_weights_and_state(stage, folder):
+    """How many elements each shard's arrays start past a point where a GPU's wide accesses are aligned."""
+    engine, seen = toy.engine(stage, "compact8"), []
+    toy.train(engine, 1)
+    engine.save_checkpoint(folder)
+    for change in (lambda: None, lambda: engine.load_checkpoint(folder), engine.offload_states):
+        change()
+        if change == engine.offload_states:
+            engine.reload_states()
+        for shard in engine.optimizer.shards:
+            arrays = [array for array in engine.optimizer.stored(shard).values() if torch.is_tensor(array)]
+            seen.append({array.data_ptr() // array.element_size() % 8 for array in arrays})
+    assert toy.train(engine, 1)
+    return seen
+
+
+@pytest.mark.parametrize("stage", [2, 3])
+def test_the_state_lies_as_the_partition_does_so_that_a_gpu_takes_the_fast_path(two, tmp_path, stage):
+    leads = [lead for on_a_rank in two.run(_leads_of_weights_and_state, stage, tmp_path) for lead in on_a_rank]
+    assert all(len(lead) == 1 for lead in leads) and any(lead != {0} for lead in leads)
+
+
 def _bytes_on_each_side(stage, zero):
     gc.collect()
     before, on_device_before = live_tensor_bytes(), second_device.live()

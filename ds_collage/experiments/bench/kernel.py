@@ -13,7 +13,7 @@ from ds_collage.experiments.bench.timing import Timings, interleaved
 from ds_collage.optim import kernels
 from ds_collage.optim.adamw import CollageAdamW
 from ds_collage.optim.algorithms import ADAMW, MOMENT_FLOOR
-from ds_collage.optim.batch import Batch
+from ds_collage.optim.batch import Batch, Segment, segment_table
 from ds_collage.optim.sgd import CollageSGD
 from ds_collage.storage.table import COMPACT_MODES
 
@@ -40,7 +40,14 @@ def _batch(mode: str, param: Any, repeats: int = 1) -> Batch:
     optimizer = CollageAdamW([param], **_ADAMW, mode=mode)
     optimizer.step()
     weights, states, grads = ([each] * repeats for each in (param, optimizer.state[param], param.grad))
-    return Batch(ADAMW, optimizer.param_groups[0], 2, None, weights, states, grads)
+    segments = segment_table(Segment(param.numel(), repeat * param.numel(), True) for repeat in range(repeats))
+    return Batch(ADAMW, optimizer.param_groups[0], 1, None, weights, states, grads, segments)
+
+
+def _next_step(kernel: kernels.Kernel, batch: Batch) -> None:
+    """Gives each call its own rounding thresholds: equal ones would push a compact mode's state out of range."""
+    batch.step += 1
+    kernel.update(batch)
 
 
 def _idle_batch(param: Any) -> Batch:
@@ -108,7 +115,7 @@ def one_large_tensor(size: int, device: torch.device, rounds: int, peers: bool) 
             if other is not best and other.name == "avx2":
                 contenders[f"{mode}, avx2"] = functools.partial(other.update, batch)
     for mode in COMPACT_MODES:
-        contenders[mode] = functools.partial(best.update, _batch(mode, parameter(size, device)))
+        contenders[mode] = functools.partial(_next_step, best, _batch(mode, parameter(size, device)))
     contenders[IDLE] = functools.partial(best.update, _idle_batch(parameter(size, device)))
     contenders["gradient norm"] = functools.partial(best.sum_of_squares, batch.grads)
     return interleaved(contenders | (_peers(size, device) if peers else {}), rounds)
@@ -120,7 +127,7 @@ def in_cache(rounds: int) -> Timings:
     kinds = {mode: (mode, torch.bfloat16) for mode in (*_WITH_DELTA, *COMPACT_MODES)} | {FP16: ("plus", torch.float16)}
     for name, (mode, dtype) in kinds.items():
         batch = _batch(mode, parameter(CACHED_SIZE, device, dtype), CACHED_REPEATS)
-        contenders[name] = functools.partial(compiled(device).update, batch)
+        contenders[name] = functools.partial(_next_step, compiled(device), batch)
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
