@@ -103,9 +103,9 @@ struct CompactUpdate : Descent<S, Measures, true> {
     // Rounds and encodes r. The fast path needs v below 2^31, so that r is in range.
     template <bool kFast>
     COLLAGE_INLINE RangeFlags run(Phase<1>, Addresses, Carried& x, uint32_t rng_offset) const {
-        const Bits threshold = thresholds(rng_offset * kElementStride + c.root_phase);
+        const Thresholds up = thresholds(rng_offset, c.root_phase);
         const Bits least = to_bits(splat(kLeastRoot));
-        round_root<kFast>(x.even, threshold), round_root<kFast>(x.odd, threshold + kElementStride);
+        round_root<kFast>(x.even, up.even), round_root<kFast>(x.odd, up.odd);
         x.second = width.wide ? (to_bits(x.even.r) >> 13) + (to_bits(x.odd.r) << 3) - ((least >> 13) + (least << 3))
                               : upper_halves({x.even.r, x.odd.r}) - splat_bf16(kLeastRoot);
         return range_flags<31 - 128>(upper_halves({x.even.v, x.odd.v}));
@@ -123,10 +123,10 @@ struct CompactUpdate : Descent<S, Measures, true> {
     // Rounds and encodes u. On the fast path, one that is out of range sets a leading bit of its exponent.
     template <bool kFast>
     COLLAGE_INLINE RangeFlags run(Phase<2>, Addresses, Carried& x, uint32_t rng_offset) const {
-        const Bits threshold = thresholds(rng_offset * kElementStride + c.ratio_phase);
+        const Thresholds up = thresholds(rng_offset, c.ratio_phase);
         const int shift = width.ratio_shift();
         const uint32_t dropped = ((1u << shift) - 1) * 0x10001u;
-        const Bits dither = upper_halves(threshold, threshold + kElementStride) >> (16 - shift) & dropped;
+        const Bits dither = upper_halves(up.even, up.odd) >> (16 - shift) & dropped;
         const Bits words = (to_fp16({x.even.u, x.odd.u}).words + dither) & ~dropped;
         const Block rounded = from_fp16(words);
         add_feedback<kFast>(x.even, rounded.even), add_feedback<kFast>(x.odd, rounded.odd);
@@ -144,7 +144,7 @@ struct CompactUpdate : Descent<S, Measures, true> {
         }
         const Block direction{x.even.direction, x.odd.direction};
         const Block intended = Measures::kOn ? Block{x.even.m * x.even.inverse, x.odd.m * x.odd.inverse} : direction;
-        return this->template move_weight<kFast>(at, direction, intended, rng_offset * kElementStride + c.weight_phase);
+        return this->template move_weight<kFast>(at, direction, intended, rng_offset);
     }
 };
 

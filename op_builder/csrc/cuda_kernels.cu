@@ -23,7 +23,6 @@ namespace collage {
 namespace {
 
 constexpr int kThreads = 256;
-constexpr int kLeastBlocks = 2;  // on a multiprocessor. Without it, ptxas spills a register to fit one more.
 constexpr int kPerThread = 8;  // one 128-bit access to each 16-bit array
 constexpr int kTile = kThreads * kPerThread;
 constexpr int kNormWindows = 4;  // that a thread of the norm loads before it waits for the first
@@ -190,9 +189,13 @@ COLLAGE_INLINE void update_window(const Batch& batch, const Window& window, cons
             operation.measures.flush(step.sums + blockIdx.x * kThreads + threadIdx.x, kCudaMeasuringThreads);
 }
 
+// How many thread blocks must fit on a multiprocessor. Left to choose, ptxas spills a register to fit one more.
+template <class Operation>
+constexpr int kLeastBlocks = decltype(Operation::storage)::kFixed ? 4 : 2;
+
 // A thread block updates one tile. With metrics it loops, since the grid is then only as large as the array of sums.
 template <class Operation>
-__global__ void __launch_bounds__(kThreads, kLeastBlocks)
+__global__ void __launch_bounds__(kThreads, kLeastBlocks<Operation>)
     update_kernel(const COLLAGE_IN_PLACE Batch batch, const Step step) {
     int tile = blockIdx.x;
     do {

@@ -111,10 +111,12 @@ struct Descent {
     using Measured = Measures;
     S storage;
     float step_size, decay;
+    uint32_t weight_phase;
     Measures measures;
 
     COLLAGE_INLINE explicit Descent(const Step& step)
-        : storage(step.formats), step_size(step.scalars.step_size), decay(step.scalars.decay) {}
+        : storage(step.formats), step_size(step.scalars.step_size), decay(step.scalars.decay),
+          weight_phase(step.compact.weight_phase) {}
 
     // Decay joins the update first: applied to the weight alone, it would be rounded away.
     COLLAGE_INLINE Float descent(Float direction, Float weight) const {
@@ -125,7 +127,7 @@ struct Descent {
     template <bool kFast>
     COLLAGE_INLINE RangeFlags move_weight(Addresses at, const Block& direction, const Block& intended,
                                           uint32_t rng_offset) {
-        const Place place{at[kWeight], at[kWeightDelta], rng_offset};
+        const Place place{at[kWeight], at[kWeightDelta], rng_offset, weight_phase};
         RangeFlags of_old;
         const Block old = storage.weight.template load<kFast>(place, of_old);
         const Block old_visible = Measures::kOn ? storage.weight.load_visible(place) : Block{};
@@ -201,17 +203,15 @@ using AnyMuon =
 template <class Measures>
 struct GivenUpdate : Descent<AnyMuon, Measures> {
     static constexpr int kPhases = 1;
-    uint32_t weight_phase;
 
     struct Carried {};
 
-    COLLAGE_INLINE explicit GivenUpdate(const Step& step)
-        : Descent<AnyMuon, Measures>(step), weight_phase(step.compact.weight_phase) {}
+    COLLAGE_INLINE explicit GivenUpdate(const Step& step) : Descent<AnyMuon, Measures>(step) {}
 
     template <bool kFast>
     COLLAGE_INLINE RangeFlags run(Phase<0>, Addresses at, const Carried&, uint32_t rng_offset) {
         const Block direction = this->storage.grad.load({at[kGrad]});
-        return this->template move_weight<kFast>(at, direction, direction, rng_offset * kElementStride + weight_phase);
+        return this->template move_weight<kFast>(at, direction, direction, rng_offset);
     }
 };
 

@@ -44,7 +44,8 @@ COLLAGE_INLINE Block canonical_nan(Block x) {
 struct Place {
     char* value;
     char* delta = nullptr;
-    uint32_t rng_offset = 0;
+    uint32_t rng_offset = 0;  // of its first element
+    uint32_t phase = 0;       // in a compact mode, this step's threshold at an RNG offset of 0
 };
 
 // A format gives the bytes per element of its two arrays, loads and stores one block, and names the format that
@@ -245,10 +246,17 @@ struct Bf16Stochastic : Bf16 {
 };
 
 // In the compact modes an element is rounded up at a threshold, a fraction of 32 bits that advances by this from one
-// element to the next. A Place's rng_offset is then its first element's. `thresholds` gives the even elements'.
+// element to the next.
 constexpr uint32_t kElementStride = 0xc13fa9a9u;
 
-COLLAGE_INLINE Bits thresholds(uint32_t first) { return first + lane_numbers() * (2 * kElementStride); }
+struct Thresholds {
+    Bits even, odd;
+};
+
+COLLAGE_INLINE Thresholds thresholds(uint32_t rng_offset, uint32_t phase) {
+    const Bits even = (rng_offset * kElementStride + phase) + lane_numbers() * (2 * kElementStride);
+    return {even, even + kElementStride};
+}
 
 // A Bf16Remainder whose last eight bits are rounded away at such thresholds.
 struct Bf16Byte {
@@ -266,24 +274,22 @@ struct Bf16Byte {
     template <bool kFast>
     static COLLAGE_INLINE RangeFlags store(Block x, Place at) {
         const Block clean = canonical_nan<kFast>(x);
-        const Bits place = thresholds(at.rng_offset);
-        const Bits even = to_bits(clean.even) + (place >> 24),
-                   odd = to_bits(clean.odd) + ((place + kElementStride) >> 24);
+        const Thresholds up = thresholds(at.rng_offset, at.phase);
+        const Bits even = to_bits(clean.even) + (up.even >> 24), odd = to_bits(clean.odd) + (up.odd >> 24);
         write_bytes(at.delta, lower_halves(even, odd) >> 8);
         return store_upper_halves(even + 0x8000u, odd + 0x8000u, at);
     }
 };
 
-// A bf16 without any δ, rounded at the same thresholds.
+// A bf16 without any δ, rounded at such thresholds too.
 struct Bf16Dithered : Bf16 {
     static constexpr Format kFormat = Format::kBf16Dithered;
 
     template <bool kFast>
     static COLLAGE_INLINE RangeFlags store(Block x, Place at) {
         const Block clean = canonical_nan<kFast>(x);
-        const Bits place = thresholds(at.rng_offset);
-        return store_upper_halves(to_bits(clean.even) + (place >> 16),
-                                  to_bits(clean.odd) + ((place + kElementStride) >> 16), at);
+        const Thresholds up = thresholds(at.rng_offset, at.phase);
+        return store_upper_halves(to_bits(clean.even) + (up.even >> 16), to_bits(clean.odd) + (up.odd >> 16), at);
     }
 };
 
