@@ -70,14 +70,14 @@ class PersistentParams:
         self._buckets = [_Bucket(members, device) for members in by_kind.values()]
 
     def keep(self) -> set[int]:
-        """Returns the ds_id of those that may stay gathered during a step. They leave their modules, as if released."""
+        """Returns the `id` of those that may stay gathered during a step. They leave their modules, as if released."""
         # On one rank, a gathered parameter is usually its own partition.
         aliases = [param for param in self._unsplit if param.data_ptr() == param.ds_tensor.data_ptr()]
         available, kept = ZeroParamStatus.AVAILABLE, set()
         for param in (*self._split, *aliases):
             if param.ds_status is available:
                 param.ds_active_sub_modules.clear()
-                kept.add(param.ds_id)
+                kept.add(id(param))
         return kept
 
     def gather(self) -> None:

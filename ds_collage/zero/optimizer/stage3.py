@@ -51,6 +51,7 @@ class CollageZeroOptimizerStage3(Stage3Nvme):
         self.disable_master_aliasing()
         self._pinned: list[Tensor] = []  # DeepSpeed frees pinned memory with the tensor that it returned
         self.shards = [self._describe_shard(index, resident) for index, resident in enumerate(in_memory)]
+        self._param_ids = [[param.ds_id for param in params] for params in self.fp16_groups]
 
     def _describe_shard(self, index: int, in_memory: bool) -> Shard:
         weight, flat = self.fp32_partitioned_groups_flat[index], self.fp16_partitioned_groups_flat[index]
@@ -93,8 +94,7 @@ class CollageZeroOptimizerStage3(Stage3Nvme):
             get_accelerator().synchronize()  # the host is about to read what the device has been copying to it
 
     def gradients(self, shard: Shard) -> list[Tensor]:
-        partitions = self.gradient_partitions()
-        return [partitions[param.ds_id] for param in self.fp16_groups[shard.index]]
+        return list(map(self.gradient_partitions().__getitem__, self._param_ids[shard.index]))
 
     def grad_norm(self) -> Tensor:
         device, norms = get_accelerator().current_device_name(), []
@@ -156,9 +156,10 @@ class CollageZeroOptimizerStage3(Stage3Nvme):
         self.checkpoint_event_prologue()
 
     def release_for_step(self) -> None:
+        """Has DeepSpeed release the parameters of a stand-in for the model, which lacks the persistent ones."""
         kept = self._persistent.keep()
         params = (param for module in self.module.modules() for param in module._parameters.values())
-        others = [("", param) for param in params if param is not None and param.ds_id not in kept]
+        others = [("", param) for param in params if param is not None and id(param) not in kept]
         external = self.module.ds_external_parameters
         model_without_kept = SimpleNamespace(named_parameters=lambda recurse: others, ds_external_parameters=external)
         self.parameter_offload.get_param_coordinator().release_and_reset_all(model_without_kept)
