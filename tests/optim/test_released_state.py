@@ -62,8 +62,10 @@ def _check_resumes(folder, mode, form, own_groups=False):
         dcp.load(state := get_optimizer_state_dict(module, optimizer, options=options), checkpoint_id=folder / form)
         set_optimizer_state_dict(module, optimizer, state, options=options)
     torch.testing.assert_close(_train(optimizer, []), expected["saved"], rtol=0, atol=0)
-    # A later kernel may round the last bits otherwise. A lost moment or step count would be off by 1e-3.
-    torch.testing.assert_close(_train(optimizer, range(3, 6)), expected["later"], rtol=0, atol=2e-5)
+    # A later kernel may round the last bits otherwise, which now and then turns one of compact7's coarse roundings the
+    # other way. A lost moment or step count would be off by 1e-3.
+    limit = 2e-4 if mode == "compact7" else 2e-5
+    torch.testing.assert_close(_train(optimizer, range(3, 6)), expected["later"], rtol=0, atol=limit)
 
 
 @pytest.mark.parametrize("form", FORMS)
