@@ -5,7 +5,7 @@
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 venv=${DS_COLLAGE_VENV:-$root/.venv-cuda}
-export CUDA_HOME=${CUDA_HOME:-/usr/local/cuda} CUDA_VISIBLE_DEVICES=
+export CUDA_HOME=${CUDA_HOME:-/usr/local/cuda} CUDA_VISIBLE_DEVICES='' TORCH_CUDA_ARCH_LIST=${TORCH_CUDA_ARCH_LIST:-8.0}
 if [[ ! -x $CUDA_HOME/bin/nvcc ]]; then
     echo "Skipped the CUDA build: there is no nvcc in $CUDA_HOME." >&2
     exit
@@ -23,7 +23,7 @@ cp -a "$root"/{ds_collage,_ds_collage_autoload.py,ds_collage_autoload.*,op_build
 cd "$work"
 DS_BUILD_COLLAGE=1 pip install --quiet --no-build-isolation --no-deps --target site ./source
 
-PYTHONPATH=site TORCH_EXTENSIONS_DIR=$work/cache TORCH_CUDA_ARCH_LIST=${TORCH_CUDA_ARCH_LIST:-8.0} python - <<'PYTHON'
+PYTHONPATH=site TORCH_EXTENSIONS_DIR=$work/cache python - <<'PYTHON'
 import torch
 
 from ds_collage.op_builder.cuda import CollageCUDABuilder

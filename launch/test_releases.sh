@@ -24,13 +24,14 @@ install_release() {
 }
 
 # Releases overwrite each other's compiled ops, so each has its own cache. Our kernel is the same for all.
+# Of the accumulation tests' product of layouts these run every pair. The oldest and the pinned release run all of it.
 test_release() {
     local folder
     folder=$(install_release "$1")
     echo "DeepSpeed $1"
     mkdir -p "$folder/ops"
     cp -ru "$cache"/collage_cpu_* "$folder/ops"
-    PYTHONPATH=$folder TORCH_EXTENSIONS_DIR=$folder/ops pytest -q "${tests[@]}" "${@:2}"
+    PYTHONPATH=$folder TORCH_EXTENSIONS_DIR=$folder/ops pytest -q -k "not (accumulation and slow)" "${tests[@]}" "${@:2}"
 }
 
 test_oldest_of_everything() {

@@ -20,6 +20,7 @@ done
 [[ ${#tools[@]} -gt 0 ]] || tools=(trl llamafactory swift)
 
 folder=${DS_COLLAGE_TOOLS:-$venv/tools}
+cache=${TORCH_EXTENSIONS_DIR:-${XDG_CACHE_HOME:-$HOME/.cache}/torch_extensions}
 torch=$(grep '^torch==' "$root/constraints.txt")
 ours="git+file://$root@$(git -C "$root" rev-parse HEAD)"
 for tool in "${tools[@]}"; do
@@ -33,6 +34,11 @@ for tool in "${tools[@]}"; do
     else
         "${install[@]}" --force-reinstall --no-deps "$ours"
     fi
+    # The same torch takes the same kernel, which the main environment has usually built by now.
+    mkdir -p "$folder/$tool/ops"
+    for library in "$cache"/collage_cpu_*/*.so; do
+        [[ ! -e $library ]] || cp -ru "${library%/*}" "$folder/$tool/ops"
+    done
 done
 
 cd "$root"

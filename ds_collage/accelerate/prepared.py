@@ -10,6 +10,7 @@ from torch import Tensor
 from ds_collage._errors import warn
 from ds_collage.accelerate import ddp, loading, weights
 from ds_collage.accelerate.step import GradientCheck
+from ds_collage.config import rules
 from ds_collage.optim import convert, dtensors, hyperparameters, muon, quantized, startup_line, state_dicts
 from ds_collage.optim.base import CollageOptimizer
 from ds_collage.optim.updater import Group, Updater
@@ -105,6 +106,8 @@ class PreparedOptimizer:
                 trained.append(startup_line.TrainedWeight(group, part.numel(), part.dtype, part.device, *sizes))
                 dtypes[_SHORT_NAMES[dtype]] = None
         startup_line.show(updater, trained, f"{self._stock_name} on {' and '.join(dtypes)} weights")
+        micro_batches = self.gradients.accelerator.gradient_accumulation_steps
+        rules.warn_of_long_sum(micro_batches, (weight.dtype for weight in trained), has_engine=False)
 
 
 def unwrapped(optimizer: Any) -> Any:

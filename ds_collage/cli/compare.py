@@ -13,6 +13,7 @@ _COLUMNS = {
     "validation_loss": ("loss", ".4f"),
     "validation_loss_deviation": ("±", ".4f"),
     "validation_perplexity": ("perplexity", ".3f"),
+    "training_perplexity": ("in training", ".3f"),
     "edq": ("EDQ", ".3g"),
     "edq_over_update_norm": ("of update", ".1%"),
     "lost_updates": ("lost", ".1%"),
@@ -20,6 +21,7 @@ _COLUMNS = {
     "bytes_per_parameter_per_rank": ("bytes/param", ".2f"),
     "peak_gpu_bytes": ("GPU peak bytes", ",.0f"),
     "tokens_per_second": ("tokens/s", ",.0f"),
+    "speed_up": ("speed-up", ".2f"),
 }
 
 
@@ -60,6 +62,7 @@ def _table(title: str, rows: dict[str, dict[str, Any]]) -> str:
     ]
     legend = (
         "Loss and perplexity are on the validation text, and ± is the standard deviation over seeds.\n"
+        "The perplexity in training is over the last 5% of the steps. The speed-up is against fp32-master.\n"
         "EDQ and lost updates are means over the measured steps. Bytes are live tensors on each rank after backward."
     )
     return "\n\n".join([title, _messages.table([["", *(heading for heading, _ in columns.values())], *cells]), legend])

@@ -97,10 +97,16 @@ def _add_convert_config(commands: Any) -> None:
 
 def _convert_config(args: argparse.Namespace) -> None:
     from ds_collage.compat import versions
-    from ds_collage.config import conversion, launch_files
+    from ds_collage.config import conversion, launch_files, rules
 
     given = launch_files.read(args.config, versions.known_config_keys())
     result = conversion.convert(given.ds_config, versions.known_config_keys(), args.mode, args.dtype)
+    block = result.config["optimizer"]
+    if "mode" not in block["params"] and (algorithm := rules.algorithm_of(block["type"])):
+        mode = block["params"]["mode"] = algorithm.default_mode
+        better = mode == "plus" and args.dtype == "bf16"
+        advice = ". For bf16, --mode exact takes as many bytes and loses no small updates (docs/modes.md)"
+        result.changes.append(f"optimizer.params.mode is {mode}, the default{advice if better else ''}")
     if given.from_accelerate:
         result.differences.append(
             "This is the ds_config of that Accelerate config. Name it there as deepspeed_config_file, and remove "

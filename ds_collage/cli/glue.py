@@ -6,12 +6,11 @@ import random
 from pathlib import Path
 from typing import Any
 
-from ds_collage import _messages
 from ds_collage._messages import unknown
 from ds_collage.cli import running, values
 from ds_collage.cli.running import COUNT
 from ds_collage.experiments.compare import summary
-from ds_collage.experiments.glue import examples
+from ds_collage.experiments.glue import examples, table
 from ds_collage.experiments.glue.tasks import TASKS, key_of
 
 
@@ -56,18 +55,6 @@ def add_commands(commands: Any) -> None:
     add("--report", type=Path, metavar="FILE", help="write the scores and every step's loss to this new JSON file")
 
 
-def _table(results: list[dict[str, Any]]) -> str:
-    modes = summary.by_mode(results)
-    rows: list[list[str]] = [["", *modes]]
-    for task, name in dict.fromkeys((result["task"], name) for result in results for name in result["scores"]):
-        rows.append([f"{task} {name}"])
-        for own in modes.values():
-            scores = [result["scores"][name] for result in own if result["task"] == task]
-            deviation = summary.spread(scores)
-            rows[-1].append(f"{summary.mean(scores):.4f}" + ("" if deviation is None else f" ± {deviation:.4f}"))
-    return _messages.table(rows)
-
-
 def _run(args: argparse.Namespace) -> None:
     base = running.options(args, text=Path(args.data))
     running.check_new_report(args.report)
@@ -86,4 +73,4 @@ def _run(args: argparse.Namespace) -> None:
             if is_first_rank and args.report:  # after each run, so that an interruption keeps the finished ones
                 args.report.write_text(values.as_json({"model": args.model, "runs": results}))
         if is_first_rank:
-            print(_table(results))
+            print(table.table(summary.by_mode(results)))

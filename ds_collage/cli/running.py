@@ -43,7 +43,7 @@ def add_language_model_flags(parser: argparse.ArgumentParser) -> tuple[Any, Any]
     add("--arithmetic", type=str.lower, choices=["fused", "paper"], help="default: fused")
     add("--steps", **COUNT, help="in all, those before a resume included (default: 200)")
     add("--micro-batch", **COUNT, help="sequences at a time on each rank (default: 8)")
-    add("--accumulation", **COUNT, help="micro-batches in a step (default: 1)")
+    add("--accumulation", **COUNT, help="micro-batches in a step (default: what keeps the config's global batch, or 1)")
     add("--lr", type=values.finite, help="the peak of a cosine schedule (default: 6e-4)")
     add("--betas", type=values.finite, nargs=2, metavar="BETA", help="default: 0.9 0.95")
     add("--weight-decay", type=values.finite, help="not on norms and biases (default: 0.1)")

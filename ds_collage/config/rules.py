@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -16,6 +16,8 @@ from ds_collage.storage.modes import state_dtypes
 OPTIMIZER_TYPES = {algorithm.optimizer_type.lower(): algorithm for algorithm in ALGORITHMS.values()}
 # These choose among stock Adam's implementations, and mean nothing here.
 IGNORED_PARAMS = ("torch_adam", "fused", "foreach", "capturable", "fp32_optimizer_states", "set_grad_none")
+
+LONGEST_16_BIT_SUM = 128  # of micro-batches. docs/numerics.md has the errors.
 
 _NUMBER_KEYS = (
     "gradient_accumulation_steps",
@@ -238,3 +240,14 @@ def auto_sizes(hidden_size: int) -> dict[str, int]:
 def stock_master_bytes(master_bytes: int, weight_bytes: int, stage: int, offload: bool) -> int:
     """Returns the bytes that stock's master weight adds. Stage 3 uses the weight itself if that has the same dtype."""
     return 0 if stage == 3 and not offload and weight_bytes == master_bytes else master_bytes
+
+
+def warn_of_long_sum(micro_batches: int, dtypes: Iterable[torch.dtype], has_engine: bool) -> None:
+    """Warns if gradients of these dtypes are summed over so many micro-batches that rounding spoils the sum."""
+    if micro_batches > LONGEST_16_BIT_SUM and any(dtype.itemsize == 2 for dtype in dtypes):
+        in_fp32 = '"data_types": {"grad_accum_dtype": "fp32"} at ZeRO stage 1, 2 or 3'
+        warn(
+            f"ds-collage: this job sums the gradients of {micro_batches} micro-batches in 16 bits. Beyond about "
+            f"{LONGEST_16_BIT_SUM}, later ones are partly rounded away. Use larger micro-batches or more GPUs, or sum "
+            f"in fp32 with {in_fp32 if has_engine else f'DeepSpeed and {in_fp32}'}."
+        )

@@ -9,9 +9,14 @@ _LOGGED = "_collage_logged_metrics"  # on the Trainer
 
 
 def on_train_begin(original: Original, handler: Any, args: Any, state: Any, *rest: Any, **kwargs: Any) -> Any:
+    from ds_collage.config import rules
     from ds_collage.optim.updater import Updater
 
-    meter = Updater(collage_optimizer_in(handler.optimizer)).meter
+    optimizer = collage_optimizer_in(handler.optimizer)
+    if not args.deepspeed_plugin and args.should_log:  # the Trainer accumulates by itself, unknown to Accelerate
+        dtypes = (param.dtype for group in optimizer.param_groups for param in group["params"])
+        rules.warn_of_long_sum(args.gradient_accumulation_steps, dtypes, has_engine=False)
+    meter = Updater(optimizer).meter
     if meter.follows_trainer and args.logging_strategy == "steps":
         meter.interval = int(state.logging_steps)
     return original(handler, args, state, *rest, **kwargs)

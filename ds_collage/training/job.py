@@ -153,14 +153,17 @@ class Job:
         return self._mean(losses)
 
     def step(self, batch: Batch) -> dict[str, float]:
-        """Takes one step on a global batch. Returns its number, its mean loss, and its metrics if it was measured."""
+        """Takes one step on a global batch. Returns its number, mean loss and gradient norm, and any metrics."""
         number = self.engine.global_steps + 1
         torch.manual_seed(hash((self._seed, number, self.data_rank)))  # dropout repeats after a resume
         if self._stock_metrics_every and number % self._stock_metrics_every == 0:
             loss, metrics = stock_metrics.of_step(self.engine, lambda: self._update(batch))
         else:
             loss, metrics = self._update(batch), getattr(self.engine.optimizer, "metrics", None)
-        return {"step": number, "loss": loss, **(metrics if metrics and metrics["step"] == number else {})}
+        record = {"step": number, "loss": loss, **(metrics if metrics and metrics["step"] == number else {})}
+        if (norm := self.engine.get_global_grad_norm()) is not None and self.engine.was_step_applied():
+            record["grad_norm"] = float(norm)
+        return record
 
     @torch.no_grad()
     def loss(self, batch: Batch) -> float:

@@ -41,7 +41,8 @@ class Report:
     tokens_per_second: float | None = None
     bytes_per_parameter_per_rank: float | None = None
     peak_gpu_bytes: int | None = None
-    # Each step's loss, and any metrics and validation loss. Unlike `losses`, it goes back beyond a resume.
+    # Each step's loss and gradient norm, and any metrics and validation loss. Unlike `losses`, it goes back
+    # beyond a resume.
     history: list[dict[str, float]] = field(default_factory=list)
 
 

@@ -8,6 +8,7 @@ import torch
 from deepspeed.accelerator import get_accelerator
 from deepspeed.runtime import lr_schedules
 
+from ds_collage._errors import warn
 from ds_collage._messages import closest
 from ds_collage.compat import versions
 from ds_collage.compat.requirements import is_before
@@ -102,7 +103,24 @@ def _check_scheduler(name: str, params: dict[str, Any]) -> None:
         raise ValueError(f"In the config, scheduler.params does not suit {name}: {error}.") from error
 
 
+def _accumulation_for(batch_size: int, micro_batch: int, model_parallel: int) -> int:
+    """Returns the number of micro-batches that comes closest to the config's global batch."""
+    ranks = torch.distributed.get_world_size() if torch.distributed.is_initialized() else 1
+    at_once = micro_batch * max(1, ranks // model_parallel)
+    accumulation = max(1, round(batch_size / at_once))
+    if accumulation * at_once != batch_size:
+        warn(
+            f"With --micro-batch {micro_batch} on these ranks, a step has {accumulation * at_once} sequences, and not "
+            f"the config's train_batch_size of {batch_size}. Choose a micro-batch that divides it."
+        )
+    return accumulation
+
+
 def _set_batch(config: dict[str, Any], options: Options) -> None:
+    batch_size = config.get("train_batch_size")
+    if options.micro_batch and options.accumulation is None and type(batch_size) is int and batch_size > 0:
+        model_parallel = tensor_degree(config, options) * options.pp
+        config["gradient_accumulation_steps"] = _accumulation_for(batch_size, options.micro_batch, model_parallel)
     flagged = options.micro_batch is not None or options.accumulation is not None
     if flagged or config.get("train_batch_size", "auto") == "auto":
         config.pop("train_batch_size", None)

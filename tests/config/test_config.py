@@ -132,8 +132,9 @@ def test_conversion_changes_what_it_must_keeps_the_rest_and_says_so(ranks, conve
     params = {"lr": 1e-3, "adam_w_mode": True, "bias_correction": False, "max_grad_norm": 2.0}
     converted, said = convert({**kept, "fp16": {"enabled": True}, "optimizer": {"type": "Adam", "params": params}})
     added = {"bf16": {"enabled": True}, "gradient_clipping": 2.0}
-    assert converted == {**kept, **added, **with_params(lr=1e-3, weight_decay=0.0)}
+    assert converted == {**kept, **added, **with_params(lr=1e-3, weight_decay=0.0, mode="plus")}
     assert all(word in said for word in ("fp16", "weight_decay is 0", "corrects Adam's bias", "max_grad_norm"))
+    assert "--mode exact" in said
     assert convert(converted) == (converted, "Changed:\n  - nothing\n")
     assert ranks(1).run(_weights_from, converted)[0]["steps"] == {2}
 
@@ -142,13 +143,13 @@ def test_conversion_takes_sgd_and_keeps_fp16_if_asked(command, tmp_path):
     fp16, sgd = {"enabled": True, "loss_scale_window": 50}, {"lr": 0.1, "momentum": 0.9, "nesterov": True}
     (path := tmp_path / "in.json").write_text(json.dumps({"fp16": fp16, "optimizer": {"type": "SGD", "params": sgd}}))
     converted = json.loads(command("convert-config", path, "--dtype", "fp16")[1])
-    assert converted == {"fp16": fp16, "optimizer": {"type": "CollageSGD", "params": sgd}}
+    assert converted == {"fp16": fp16, "optimizer": {"type": "CollageSGD", "params": sgd | {"mode": "plus"}}}
     assert "is for bf16 weights" in command("convert-config", path, "--dtype", "fp16", "--mode", "exact")[2]
 
 
 def test_a_trainer_config_without_an_optimizer_gets_auto_values_and_a_word_on_decay(convert):
     converted, said = convert({"train_batch_size": "auto", "fp16": {"enabled": "auto"}, "bf16": {"enabled": "auto"}})
-    assert set(converted["optimizer"]["params"].values()) == {"auto"}
+    assert set(converted["optimizer"]["params"].values()) == {"auto", "plus"}
     assert "decays norms and biases" in said
 
 

@@ -1,6 +1,7 @@
 """`ds-collage compare`."""
 
 import json
+import math
 import os
 import signal
 
@@ -41,8 +42,12 @@ def test_each_strategy_gets_a_row_json_and_plots_and_leaves_no_memory_behind(ran
     assert rows["optimi"]["edq"] is None
     first_losses = [run["history"][0]["loss"] for run in results["runs"]]
     assert first_losses == pytest.approx([first_losses[0]] * 8, rel=1e-3)  # the same weights and the same data
+    first_norms = [run["history"][0]["grad_norm"] for run in results["runs"]]
+    assert first_norms == pytest.approx([first_norms[0]] * 8, rel=2e-2)
+    assert rows["bf16"]["training_perplexity"] == pytest.approx(math.exp(results["runs"][0]["history"][-1]["loss"]))
+    assert rows["plus"]["speed_up"] == rows["plus"]["tokens_per_second"] / rows["fp32-master"]["tokens_per_second"]
     assert [run["kernel"] == "paper" for run in results["runs"][3:5]] == [False, True]
-    for name in ("overview", "perplexity", "edq", "lost_updates", "norms", "cost"):
+    for name in ("overview", "perplexity", "edq", "lost_updates", "norms", "gradient_norm", "cost"):
         assert (tmp_path / "out" / f"{name}.png").read_bytes().startswith(b"\x89PNG")
     assert left < 0.5 * results["runs"][0]["parameters"]
 

@@ -10,8 +10,10 @@ from transformers import BertTokenizer
 
 from ds_collage.experiments.glue import examples
 from ds_collage.experiments.glue.examples import Example
+from ds_collage.experiments.glue.table import table
 from ds_collage.experiments.glue.tasks import TASKS, scores
 from ds_collage.training import tokenizing
+from support import processes
 from support.runs import command_on_ranks
 
 A, B = 'He said "no', "Café's 2nd"
@@ -128,13 +130,32 @@ def easy(tmp_path):
 def test_it_learns_classes_and_scores_on_two_ranks(ranks, easy):
     flags = ["--model", "bert-tiny", "--data", easy, "--task", "MNLI", "sts-b", "--lr", 1e-3, "--epochs", 4]
     flags += ["--metrics-every", 20, "--report", easy / "report.json"]
-    status, table, error = ranks(2).run(command_on_ranks, "glue", *flags)[0]
+    status, printed, error = ranks(2).run(command_on_ranks, "glue", *flags)[0]
     assert status == 0, error
     mnli, stsb = json.loads((easy / "report.json").read_text())["runs"]
     assert mnli["scores"] == {"accuracy_matched": 1, "accuracy_mismatched": 1}
     assert stsb["scores"]["pearson"] > 0.9
     assert (len(mnli["history"]), "edq" in mnli["history"][-1]) == (4 * 160 // 32, True)
-    assert f"{stsb['scores']['spearman']:.4f}" in table.splitlines()[-1]
+    assert f"{stsb['scores']['spearman']:.4f}" in printed.splitlines()[-2]
+    assert printed.split()[-2:] == ["average", f"{(1 + sum(stsb['scores'].values())) / 3:.4f}"]
+
+
+def test_the_average_is_the_papers():
+    """Its first row: BERT-base in plain bf16."""
+    accuracies = {"MRPC": 0.8210, "QNLI": 0.8832, "SST-2": 0.8890, "RTE": 0.6462, "QQP": 0.8973}
+    found = {task: {"accuracy": accuracy, "f1": 0} for task, accuracy in accuracies.items()}
+    found |= {"CoLA": {"matthews": 0.3522}, "STS-B": {"pearson": 0.8666, "spearman": 0.8618}}
+    found["MNLI"] = {"accuracy_matched": 0.7993, "accuracy_mismatched": 0}
+    runs = [{"task": task, "seed": 0, "scores": own} for task, own in found.items()]
+    assert table({"bf16": runs}).split()[-2:] == ["average", "0.7796"]
+
+
+@pytest.mark.slow
+def test_one_script_pretrains_exports_and_scores(english, easy, tmp_path):
+    script = [processes.ROOT / "launch" / "pretrain_and_glue.sh", "--small", english, easy, tmp_path / "my results"]
+    processes.run(*script, "--task", "mnli", "stsb", "--epochs", 1, MODES="exact", STEPS=4, CUDA_VISIBLE_DEVICES="")
+    lines = (tmp_path / "my results" / "glue" / "results.txt").read_text().splitlines()
+    assert (lines[0].split(), lines[-1].split()[0], len(lines)) == (["exact"], "average", 6)
 
 
 def test_a_decoder_is_refused(ranks, easy):

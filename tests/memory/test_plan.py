@@ -253,3 +253,8 @@ def test_each_recipe_suits_its_model(recipe):
     assert "auto" not in json.dumps(config).replace("autotp", "")
     assert model.config.num_attention_heads % settings.tensor_degree(config, options) == 0
     assert (model.task == models.MASKED) == (recipe.stem in ENCODERS)
+    data_parallel = 8 // settings.tensor_degree(config, options)  # on the paper's eight GPUs
+    micro_batch, total = (
+        json.loads(recipe.read_text())[f"train_{key}"] for key in ("micro_batch_size_per_gpu", "batch_size")
+    )
+    assert total / (micro_batch * data_parallel) <= 128

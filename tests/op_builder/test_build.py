@@ -33,7 +33,7 @@ def test_after_a_killed_build_two_processes_on_an_empty_cache_build_once(tmp_pat
     compiler, log, cache = tmp_path / "counting-g++", tmp_path / "log", tmp_path / "the cache"
     (site := tmp_path / "my site").mkdir()
     (site / "torch").symlink_to(Path(torch.__file__).parent)
-    compiler.write_text(f'#!/bin/sh\necho "$@" >> "{log}"\nexec {shutil.which("g++")} "$@"\n')
+    compiler.write_text(f'#!/bin/sh\necho "$@" >> "{log}"\nexec {shutil.which("g++")} "$@" -O0\n')  # quicker
     compiler.chmod(0o755)
     log.touch()
     settings = {"CXX": compiler, "TORCH_EXTENSIONS_DIR": cache, "PYTHONPATH": site}

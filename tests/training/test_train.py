@@ -40,7 +40,7 @@ def test_plus_learns_like_stock_adamw_in_fewer_bytes(ranks, english, stage, size
 @pytest.mark.parametrize("name", ["zero1", "zero2", "zero3", "zero3_offload"])
 def test_the_ready_configs_train(ranks, english, name):
     report = ranks(1).run(train, english, config=CSRC.parents[1] / "configs" / f"{name}.json")[0]
-    assert (report["zero"], report["mode"]) == (int(name[4]), "plus")
+    assert (report["zero"], report["mode"]) == (int(name[4]), "exact")
     assert report["validation_loss"] < report["losses"][0] - 0.3
 
 

@@ -5,9 +5,11 @@ import json
 import pytest
 import torch
 
-from ds_collage.training import corpus, cpu_products, tokenizing
+from ds_collage.training import corpus, cpu_products, models, settings, tokenizing
+from ds_collage.training.options import Options
 from support.processes import ROOT
 from support.runs import train
+from support.without_engine import warnings_of_ours
 
 SMALL_RECIPES = ROOT / "configs" / "recipes" / "small"
 
@@ -58,6 +60,26 @@ def test_tiled_products_are_rounded_once_across_ragged_tiles():
 def test_the_small_recipes_train(ranks, english, recipe, model):
     report = ranks(1).run(train, english, model=model, config=SMALL_RECIPES / f"{recipe}.json")[0]
     assert report["validation_loss"] < report["losses"][0] - 0.3
+
+
+def _batch_of(config, **flags):
+    with warnings_of_ours() as warned:
+        made = settings.ds_config(Options(config, config=config, **flags), models.find("gpt-tiny").config)
+    return made["train_micro_batch_size_per_gpu"], made["gradient_accumulation_steps"], len(warned)
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ({"micro_batch": 4}, (4, 128, 0)),
+        ({"micro_batch": 4, "tp": 2}, (4, 256, 0)),
+        ({"micro_batch": 5}, (5, 102, 1)),
+        ({"micro_batch": 4, "accumulation": 3}, (4, 3, 0)),
+    ],
+    ids=str,
+)
+def test_another_micro_batch_keeps_a_recipes_global_batch(ranks, flags, expected):
+    assert ranks(2).run(_batch_of, SMALL_RECIPES.parent / "gpt-125m.json", **flags)[0] == expected
 
 
 def test_a_masked_model_has_the_same_losses_on_one_rank_and_on_two(ranks, english):

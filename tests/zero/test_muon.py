@@ -246,7 +246,7 @@ def test_convert_config_keeps_stocks_defaults_and_names_the_fault_of_its_clippin
     (path := tmp_path / "stock.json").write_text(json.dumps(stock))
     _, printed, said = command("convert-config", path)
     params = {"adam_lr": 3e-4, "eps": 1e-10, "muon_lr": 0.02, "ns_method": "gram", "weight_decay": 0}
-    assert json.loads(printed)["optimizer"] == {"type": "CollageMuon", "params": params}
+    assert json.loads(printed)["optimizer"] == {"type": "CollageMuon", "params": params | {"mode": "exact"}}
     assert "Choose the learning rate anew" in said
 
 

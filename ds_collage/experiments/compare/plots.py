@@ -30,15 +30,17 @@ class Bars(NamedTuple):
     style: str
 
 
+_TRAINING = Curve("loss", "Training perplexity", "perplexity")
 _VALIDATION = Curve("validation_loss", "Validation perplexity", "perplexity")
 _LOST = Curve("lost_updates", "Lost updates: weight + δ", "share")
 _BYTES = Bars("bytes_per_parameter_per_rank", "Bytes per parameter on each rank", "{:.1f}")
 FIGURES: dict[str, list[Curve | Bars]] = {
     "overview": [_VALIDATION, _LOST, _BYTES],
-    "perplexity": [Curve("loss", "Training perplexity", "perplexity"), _VALIDATION],
+    "perplexity": [_TRAINING, _VALIDATION],
     "edq": [Curve("edq", "EDQ: weight + δ"), Curve("edq_visible", "EDQ: the model's weight alone")],
     "lost_updates": [_LOST, Curve("lost_updates_visible", "Lost updates: the model's weight alone", "share")],
     "norms": [Curve("param_norm", "Parameter norm"), Curve("update_norm", "Norm of the intended update", "log")],
+    "gradient_norm": [_TRAINING, Curve("grad_norm", "Gradient norm, before clipping", "log")],
     "cost": [_BYTES, Bars("tokens_per_second", "Tokens per second", "{:,.0f}")],
 }
 

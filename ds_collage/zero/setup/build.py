@@ -70,6 +70,7 @@ def configure_optimizer(
         muon.forget_flags(engine)
         muon.warn_of_surprises(engine, optimizer)
     convert.check_no_state(optimizer)
+    rules.warn_of_long_sum(engine.gradient_accumulation_steps(), [engine.get_data_types()[1]], has_engine=True)
     sums_before_reducing = engine.zero_optimization_stage() == 1 and engine.get_data_types()[1] == torch.float32
     if sums_before_reducing and config_of(engine).get("communication_data_type") is None:
         engine.communication_data_type = torch.float32  # the default, 16 bits, would round the fp32 sum
