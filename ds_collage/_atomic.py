@@ -25,7 +25,10 @@ def sync(path: Path) -> None:
 
 @contextmanager
 def replacing(target: Path, scratch: Path | None = None, mark: str = "") -> Iterator[Path]:
-    """Yields a path to write a file or folder to, beside `target` or in `scratch`. It becomes `target` on success."""
+    """Yields a path to write a file or folder to, beside `target` or in `scratch`. It becomes `target` on success.
+
+    `mark` goes into the temporary name, so that a caller can recognize its own leftovers.
+    """
     stem = (scratch or target.parent) / f".{target.name}.{mark}{uuid.uuid4().hex[:8]}"
     partial, old = Path(f"{stem}.partial"), Path(f"{stem}.old")
     try:

@@ -24,7 +24,7 @@ install_release() {
 }
 
 # Releases overwrite each other's compiled ops, so each has its own cache. Our kernel is the same for all.
-# Of the accumulation tests' product of layouts these run every pair. The oldest and the pinned release run all of it.
+# These releases cover the accumulation tests' settings pairwise. The oldest and the pinned one run every combination.
 test_release() {
     local folder
     folder=$(install_release "$1")

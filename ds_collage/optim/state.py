@@ -111,7 +111,7 @@ def new_tensor(weight: Tensor, dtype: torch.dtype) -> Tensor:
     """Returns contiguous zeros with the weight's shape, device and sharding.
 
     A GPU's fast path needs all arrays aligned at the same elements, and ZeRO's partitions start anywhere. So the zeros
-    get the weight's lead.
+    start as many elements past an aligned address as the weight does.
     """
     if lead := _lead(weight):
         return weight.new_zeros(lead + weight.numel(), dtype=dtype)[lead:].view(weight.shape).data

@@ -67,7 +67,7 @@ class CollageMixin(StateDictMixin):
 
     @functools.cached_property
     def all_count_alike(self) -> bool:
-        """Whether the norm need not sort the gradients, as it must under tensor parallelism or with tied weights."""
+        """Whether DeepSpeed counts every parameter in the norm by one rule. Tensor parallelism, for one, has two."""
         return have_same_flags(fragment.param for shard in self.shards for fragment in shard.fragments)
 
     def copied_shards(self) -> list[Shard]:

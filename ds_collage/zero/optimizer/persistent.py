@@ -13,7 +13,7 @@ from deepspeed import comm
 from deepspeed.runtime.zero.partition_parameters import ZeroParamStatus
 from torch import Tensor
 
-# Bounds the temporaries of a refresh. The largest persistent parameters beyond this many elements are DeepSpeed's.
+# Bounds the temporaries of a refresh. Beyond this many elements, DeepSpeed gathers the largest ones itself.
 _MOST_ELEMENTS = 1 << 26
 _ALIGNED_ELEMENTS = 8  # so that each parameter starts at a multiple of 16 bytes, as fast matrix products need
 
@@ -55,7 +55,7 @@ class _Bucket:
 
 
 class PersistentParams:
-    """Takes parameters whose partitions are in memory. All ranks must give the same ones, in the same order."""
+    """Keeps persistent parameters gathered. All ranks must pass the same ones in the same order, none on NVMe."""
 
     def __init__(self, params: list[Any], device: str) -> None:
         plain = (param for param in params if param.ds_numel and param.ds_tensor.dtype == param.dtype)  # not quantized
@@ -70,7 +70,7 @@ class PersistentParams:
         self._buckets = [_Bucket(members, device) for members in by_kind.values()]
 
     def keep(self) -> set[int]:
-        """Returns the `id` of those that may stay gathered during a step. They leave their modules, as if released."""
+        """Returns the `id` of each parameter that stays gathered in a step, and marks it as used by no module."""
         # On one rank, a gathered parameter is usually its own partition.
         aliases = [param for param in self._unsplit if param.data_ptr() == param.ds_tensor.data_ptr()]
         available, kept = ZeroParamStatus.AVAILABLE, set()

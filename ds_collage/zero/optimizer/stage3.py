@@ -156,7 +156,7 @@ class CollageZeroOptimizerStage3(Stage3Nvme):
         self.checkpoint_event_prologue()
 
     def release_for_step(self) -> None:
-        """Has DeepSpeed release the parameters of a stand-in for the model, which lacks the persistent ones."""
+        """Releases all gathered parameters but the persistent ones, by showing DeepSpeed a model without those."""
         kept = self._persistent.keep()
         params = (param for module in self.module.modules() for param in module._parameters.values())
         others = [("", param) for param in params if param is not None and id(param) not in kept]
