@@ -7,18 +7,20 @@ import _ds_collage_autoload
 from ds_collage._errors import CheckpointError, CollageWarning
 
 if _TYPE_CHECKING:
+    from ds_collage._version import __version__ as __version__
     from ds_collage.optim.adamw import CollageAdamW
     from ds_collage.optim.muon import CollageMuon
     from ds_collage.optim.sgd import CollageSGD
 
 __all__ = ["CheckpointError", "CollageAdamW", "CollageMuon", "CollageSGD", "CollageWarning"]
-__version__ = "0.1.0"
 
 # torch and DeepSpeed take seconds to import, so these wait for their first use.
 _MODULE_OF = {f"Collage{name}": f"ds_collage.optim.{name.lower()}" for name in ("AdamW", "Muon", "SGD")}
 
 
 def __getattr__(name: str) -> object:
+    if name == "__version__":
+        return _importlib.import_module("ds_collage._version").__version__
     if name in ("mcf", "op_builder"):
         return _importlib.import_module(f"ds_collage.{name}")
     if name not in _MODULE_OF:
@@ -30,7 +32,7 @@ def __getattr__(name: str) -> object:
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return sorted({*globals(), *__all__, "__version__"})
 
 
 _ds_collage_autoload.watch()

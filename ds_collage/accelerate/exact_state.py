@@ -116,7 +116,7 @@ def save(prepared: PreparedOptimizer, folder: Path, writes: bool) -> None:
         if writes:
             write(names.model_file(folder, 0), model)
         if writes or is_sharded:
-            state = {saved_state.FORMAT_KEY: saved_state.FORMAT_VERSION, "param_groups": groups}
+            state = {**saved_state.WRITTEN_BY, "param_groups": groups}
             state["shards"] = _shards(prepared, _first_names(named), is_sharded)
             write(names.shard_file(folder, 0, rank), {"optimizer_state_dict": state})
         present = beside_stock.stock_files(folder.parent)

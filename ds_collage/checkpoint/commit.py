@@ -1,4 +1,4 @@
-"""The file operations that turn a written save into a checkpoint. docs/saving.md has the rules that they follow."""
+"""The file operations that turn a written save into a checkpoint. docs/checkpoint-format.md has their rules."""
 
 import contextlib
 import errno

@@ -14,7 +14,6 @@ from ds_collage.checkpoint import checksums, files, metadata, names, output, rea
 from ds_collage.checkpoint.experts import autoep_layers
 from ds_collage.checkpoint.model_files import MODEL_FOLDER
 from ds_collage.optim import saved_state
-from ds_collage.optim.saved_state import FORMAT_KEY, FORMAT_VERSION
 from ds_collage.storage import formats
 from ds_collage.storage.modes import DELTA_OF, VALUES, delta_of, is_code, value_of
 
@@ -65,7 +64,7 @@ def _common_optimizer_state(checkpoint: reader.Checkpoint) -> dict[str, Any]:
     shared = {key: value for key, value in groups[0].items() if all(group.get(key) == value for group in groups)}
     step = max(checkpoint.steps.values())
     return {
-        FORMAT_KEY: FORMAT_VERSION,
+        **saved_state.WRITTEN_BY,
         names.GROUP_OF_KEY: checkpoint.group_of,
         metadata.LOSS_SCALE_KEY: checkpoint.loss_scale,
         "ds_version": checkpoint.common.get("ds_version", deepspeed.__version__),

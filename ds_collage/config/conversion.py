@@ -68,7 +68,7 @@ def _add_optimizer(result: Conversion) -> None:
     result.changes.append(f"added an optimizer block, with {values}")
     result.differences.append(
         "With an optimizer block the Hugging Face Trainer decays norms and biases too, and the framework's own "
-        'groups are lost. To keep them, do not convert: add "collage": {} to the original (docs/tools.md).'
+        'groups are lost. To keep them, do not convert: add "collage": {} to the original (docs/frameworks.md).'
     )
 
 

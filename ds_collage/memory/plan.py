@@ -1,4 +1,4 @@
-"""Predicts the peak memory of the fullest device. docs/memory.md gives each term's source."""
+"""Predicts the peak memory of the fullest device. docs/planner.md gives each term's source."""
 
 import collections
 import dataclasses

@@ -12,7 +12,7 @@ from ds_collage._errors import warn
 from ds_collage.storage.modes import PAIR_MODES, WEIGHT, value_of
 
 SUMS = 7  # in the order of Sum in span.h
-# docs/modes.md shows runs on either side of it.
+# docs/numerics.md shows runs on either side of it.
 WORRYING_SHARE = 0.1
 
 

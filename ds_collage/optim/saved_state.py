@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ds_collage._errors import CheckpointError, warn
+from ds_collage._version import __version__
 from ds_collage.optim import algorithms, hyperparameters
 from ds_collage.optim.algorithms import Algorithm
 from ds_collage.storage import codes, formats, modes
@@ -16,14 +17,17 @@ FORMAT_KEY = "collage_format"
 # Each version has added to the one before, so none needs a migration.
 FORMAT_VERSION = 5
 FIRST_WITH_CHECKSUMS = 3
+VERSION_KEY = "collage_version"
+WRITTEN_BY = {FORMAT_KEY: FORMAT_VERSION, VERSION_KEY: __version__}
 
 
 def check_format(saved: Mapping[str, Any], source: object) -> None:
     version = saved.get(FORMAT_KEY, FORMAT_VERSION)
     if not isinstance(version, int) or not 1 <= version <= FORMAT_VERSION:
+        writer = f"version {saved[VERSION_KEY]}" if VERSION_KEY in saved else "a newer version"
         raise CheckpointError(
-            f"{source} has format version {version!r}, and this ds-collage reads versions up to {FORMAT_VERSION}. "
-            "It comes from a newer version: upgrade ds-collage."
+            f"{source} has format version {version!r}, and ds-collage {__version__} reads formats up to "
+            f"{FORMAT_VERSION}. It comes from {writer}: upgrade ds-collage."
         )
 
 
@@ -168,5 +172,5 @@ def warn_of_rounding(rounded: set[str]) -> None:
     if rounded:
         warn(
             f"ds-collage converted a checkpoint of another mode or optimizer, which lost precision in: "
-            f"{', '.join(sorted(rounded))}. docs/modes.md says what each mode keeps."
+            f"{', '.join(sorted(rounded))}. docs/numerics.md says what each mode keeps."
         )

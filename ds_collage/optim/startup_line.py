@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 
+from ds_collage._version import __version__
 from ds_collage.optim import kernels, paper
 from ds_collage.optim.algorithms import MUON, Algorithm
 from ds_collage.optim.updater import Group, Updater
@@ -46,7 +47,7 @@ def show(updater: Updater, weights: Iterable[TrainedWeight], stock_name: str | N
         f"ds-collage: {name} in mode {'+'.join(modes)} on the {'+'.join(names)} kernel: "
         f"{ours / count:.3g} bytes per parameter instead of {stock / count:.3g}, which {effect} on this rank"
         + (f", compared with {stock_name}" if stock_name else "")
-        + split,
+        + f"{split} (version {__version__})",
         file=sys.stderr,
         flush=True,
     )

@@ -38,9 +38,12 @@ def finish_saved(optimizer: Any, saved: dict[str, Any]) -> dict[str, Any]:
                 state = Updater(optimizer).ensure_state(param, group)
             if state:
                 saved["state"][index] = optimizer._entries.of(param, state)
-    # No key names the algorithm here: torch.distributed.checkpoint would refuse every older checkpoint for lacking it.
     groups = [hyperparameters.without_unused_flags(group) for group in saved["param_groups"]]
-    return {**saved, "param_groups": groups, saved_state.FORMAT_KEY: saved_state.FORMAT_VERSION}
+    saved = collections.OrderedDict(saved, param_groups=groups, **{saved_state.FORMAT_KEY: saved_state.FORMAT_VERSION})
+    # torch.distributed.checkpoint would refuse every older checkpoint for lacking a new key. So no key names the
+    # algorithm, and the version goes where a module's state_dict has its own.
+    vars(saved)["_metadata"] = dict(saved_state.WRITTEN_BY)
+    return saved
 
 
 class StateLoader:

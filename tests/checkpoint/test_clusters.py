@@ -1,4 +1,4 @@
-"""Saves on two nodes, beside another job, and on file systems and writers that lack something. See docs/saving.md."""
+"""Saves on two nodes, beside another job, and on file systems and writers that lack something."""
 
 import contextlib
 import errno

@@ -11,6 +11,7 @@ import pytest
 import torch
 from deepspeed.ops.adam import DeepSpeedCPUAdam, FusedAdam, cpu_adam, fused_adam
 
+import ds_collage
 from ds_collage import CollageAdamW
 from ds_collage.entry import detect
 from support import toy
@@ -133,6 +134,7 @@ def test_rank_0_says_what_runs_and_what_it_saves(ranks):
     # Half of 545,280 parameters, at 4 and at 6 bytes.
     assert "mode exact on the " in bf16 and "12 bytes per parameter instead of 16, which saves 1.0 MiB" in bf16
     assert "10 bytes per parameter instead of 16, which saves 1.6 MiB" in light and "mode plus" in fp16
+    assert bf16.endswith(f"(version {ds_collage.__version__})")
 
 
 class _OwnStep(torch.optim.AdamW):

@@ -8,9 +8,10 @@ import deepspeed
 import pytest
 import torch
 
+import ds_collage
 from ds_collage.experiments.doctor import kernel_checks, race_checks, training_checks
 from ds_collage.optim import kernels
-from support import processes
+from support import manual, processes
 
 
 @pytest.mark.slow
@@ -19,6 +20,7 @@ def test_it_passes_and_its_json_is_all_that_it_prints(tmp_path):
     report = json.loads((tmp_path / "report.json").read_text())
     found = {finding["subject"]: finding["text"] for finding in report["findings"]}
     assert report["healthy"] and found["deepspeed"] == deepspeed.__version__
+    assert found["ds-collage"] == ds_collage.__version__
     assert found["cpu kernel"] == kernels.select(torch.device("cpu")).name
     for subject in (
         "cpu bits",
@@ -37,6 +39,10 @@ def test_it_passes_and_its_json_is_all_that_it_prints(tmp_path):
         "ZeRO-3, Muon",
     ):
         assert found[subject].startswith("passed") and found[subject] in lines
+    (shown,) = (
+        block.text for block in manual.blocks(manual.ROOT / "docs/getting-started.md") if block.remark == "doctor"
+    )
+    assert torch.cuda.is_available() or [line[:24].strip() for line in shown.splitlines()[:-2]] == list(found)
     assert "fp32 masters" in found["cpu speed"] and "planned" in found["peak memory"]
     pasted = (tmp_path / "ds-collage-doctor.md").read_text()
     assert "every check passed" in pasted and all(text in pasted for text in found.values())

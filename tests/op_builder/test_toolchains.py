@@ -37,7 +37,7 @@ def test_the_documented_install_prebuilds_with_clang_in_a_fresh_environment_and_
     processes.run(sys.executable, "-m", "venv", venv := tmp_path / "venv")
     (site,) = venv.glob("lib/*/site-packages")
     (site / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
-    manual = (processes.ROOT / "docs" / "configuration.md").read_text()
+    manual = (processes.ROOT / "docs" / "installation.md").read_text()
     commands = re.search(r"```bash\n([^`]*DS_BUILD_COLLAGE=1[^`]*)```", manual)[1]
     path = os.pathsep.join([str(venv / "bin"), processes.environment()["PATH"]])
     build = {"PATH": path, "CC": "clang", "CXX": "clang++", "CUDA_VISIBLE_DEVICES": "", "PIP_IGNORE_INSTALLED": "1"}

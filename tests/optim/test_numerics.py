@@ -30,7 +30,7 @@ CASES = {
 
 @functools.cache
 def problem(weight_size=0.02, grad_size=1e-3, shrink=1, lr=1e-4, beta2=0.999):
-    """8,192 weights and 2,000 gradients, as in docs/modes.md, and where fp64 AdamW ends."""
+    """8,192 weights and 2,000 gradients, as in docs/numerics.md, and where fp64 AdamW ends."""
     generator = torch.Generator().manual_seed(0)
     start = (weight_size * torch.randn(8192, generator=generator)).bfloat16()
     trend = 0.3 * torch.randn(8192, generator=generator)

@@ -201,6 +201,8 @@ def test_a_newer_format_or_another_model_is_refused_and_nothing_changes():
     before = snapshot(optimizer)
     with pytest.raises(CheckpointError, match="version 99.*upgrade"):
         optimizer.load_state_dict({**optimizer.state_dict(), "collage_format": 99})
+    with pytest.raises(CheckpointError, match="comes from version 7.1.0: upgrade"):
+        optimizer.load_state_dict({**optimizer.state_dict(), "collage_format": 99, "collage_version": "7.1.0"})
     with pytest.raises(CheckpointError, match="another model"):
         optimizer.load_state_dict(other.state_dict())
     assert_same_bits(snapshot(optimizer), before)

@@ -1,4 +1,4 @@
-"""engine.save_checkpoint: the steps of a save, each of which all ranks finish before the next. See docs/saving.md."""
+"""engine.save_checkpoint: the steps of a save, which all ranks take together. See docs/checkpoint-format.md."""
 
 import contextlib
 import glob

@@ -1,4 +1,4 @@
-"""Saves and restores the shards. docs/checkpoints.md describes the format."""
+"""Saves and restores the shards. docs/checkpoint-format.md describes the format."""
 
 import copy
 from collections.abc import Callable
@@ -14,7 +14,6 @@ from ds_collage.checkpoint.saved_shards import SavedParameters, SavedShards, Wan
 from ds_collage.checkpoint.universal import UniversalSource
 from ds_collage.compat.versions import shape_of
 from ds_collage.optim import hyperparameters, saved_state
-from ds_collage.optim.saved_state import FORMAT_KEY, FORMAT_VERSION
 from ds_collage.storage.modes import SLOTS, WEIGHT, WEIGHT_DELTA, window
 from ds_collage.zero.optimizer.param_groups import ParamGroupGuard
 from ds_collage.zero.shards import Shard, ZeroStage
@@ -55,7 +54,7 @@ class StateDictMixin(ZeroStage):
                 stored = {key: files.without_base_storage(value) for key, value in stored.items()}
             shards.append({**stored, "group": shard.group_index, "places": placements})
         groups = [saved_state.named_group(self.updater.algorithm(each), each) for each in self.optimizer.param_groups]
-        state = {FORMAT_KEY: FORMAT_VERSION, "stage": self.stage, "param_groups": groups, "shards": shards}
+        state = {**saved_state.WRITTEN_BY, "stage": self.stage, "param_groups": groups, "shards": shards}
         state["zero_stage"] = self.stage  # DeepSpeed's key, by which Lightning's converter finds the model's file
         return {**state, metadata.LOSS_SCALE_KEY: metadata.loss_scale_state(self.loss_scaler)}
 
