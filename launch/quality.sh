@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# The closed-loop runs of docs/results.md. Each leaves a JSON report in OUT, and one that has a report is not run again.
+# Small training runs in the compact modes. Each leaves a JSON report in OUT, and one that has a report is not run again.
 # Usage: quality.sh WIKITEXT GLUE OUT [MODE...], with the folders of WikiText-2's train.txt and valid.txt and of GLUE.
 # SEEDS and WORKS choose a part. A run takes minutes on one core, so all of it takes hours.
 set -euo pipefail
