@@ -5,10 +5,14 @@
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 venv=${DS_COLLAGE_VENV:-$root/.venv}
 
-# Takes the package's extras, such as "[test]", or "".
+# Both take the package's extras, such as "[test]", or "". This prints the file that marks a finished installation.
+stamp_of() {
+    echo "$venv/.installed$1-$(cat "$root/constraints.txt" "$root/pyproject.toml" | cksum | cut -d ' ' -f 1)"
+}
+
 prepare_environment() {
     local stamp
-    stamp=$venv/.installed$1-$(cat "$root/constraints.txt" "$root/pyproject.toml" | cksum | cut -d ' ' -f 1)
+    stamp=$(stamp_of "$1")
     if [[ ! -e $stamp ]]; then
         echo "Installing into $venv" >&2
         "${PYTHON:-python3}" -m venv "$venv"

@@ -15,7 +15,7 @@ if [[ $(python -c 'import torch; print(torch.cuda.device_count())') -lt 2 ]]; th
 fi
 echo "The first run compiles the kernel, which takes half a minute." >&2
 train() {
-    DS_COLLAGE_CACHE=$work ds-collage train --text english.txt --ranks 2 --zero 3 --steps 120 --seq-len 64 \
+    DS_COLLAGE_CACHE=$work ds-collage train --text english.txt --ranks 2 --zero 3 --steps "${STEPS:-120}" --seq-len 64 \
         --micro-batch 4 --lr 2e-3 "$@" >&2
 }
 train --mode fp32-master --report stock.json
