@@ -18,6 +18,9 @@ settings.load_profile("seeded")
 if hasattr(os, "SCHED_BATCH"):
     os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
+QUICK_START = os.path.join(os.path.dirname(__file__), "support", "quick_start")
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [os.environ.get("PYTHONPATH"), QUICK_START]))
+
 if "PYTEST_XDIST_WORKER" in os.environ:  # idle OpenMP threads spin, and the other workers need the cores
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     torch.set_num_threads(1)
