@@ -1,15 +1,12 @@
-"""A tiny model, its data, and each tool's command line for them."""
+"""Data for a tiny model, and each framework's command line: the manual's, with later flags that override it."""
 
 import json
 
 import torch
-from tokenizers import Tokenizer, decoders, models, pre_tokenizers
-from transformers import LlamaConfig, LlamaForCausalLM
+
+from support import manual
 
 STEPS, RATE, DECAY = 8, 2e-3, 0.1
-TEMPLATE = (
-    "{% for m in messages %}{{ m.role }}: {{ m.content }}</s>{% endfor %}{{ 'assistant: ' if add_generation_prompt }}"
-)
 AUTO = dict.fromkeys(("train_batch_size", "train_micro_batch_size_per_gpu", "gradient_accumulation_steps"), "auto")
 STOCK = {**AUTO, "gradient_clipping": "auto", "bf16": {"enabled": "auto"}, "zero_optimization": {"stage": 2}}
 TRAINER_FLAGS = {
@@ -24,22 +21,6 @@ TRAINER_FLAGS = {
     "weight_decay": DECAY,
     "report_to": "none",
 }
-
-
-def write_model(folder, **changes):
-    letters = ["<s>", "</s>", *sorted(pre_tokenizers.ByteLevel.alphabet())]
-    tokenizer = Tokenizer(models.BPE({letter: index for index, letter in enumerate(letters)}, []))
-    tokenizer.pre_tokenizer, tokenizer.decoder = pre_tokenizers.ByteLevel(add_prefix_space=False), decoders.ByteLevel()
-    tokenizer.add_special_tokens(letters[:2])
-    torch.manual_seed(0)
-    sizes = {"hidden_size": 64, "intermediate_size": 128, "num_hidden_layers": 2, "num_attention_heads": 4}
-    config = LlamaConfig(bos_token_id=0, eos_token_id=1, **(sizes | {"vocab_size": len(letters)} | changes))
-    LlamaForCausalLM(config).bfloat16().save_pretrained(folder)
-    tokenizer.save(str(folder / "tokenizer.json"))
-    settings = {"bos_token": "<s>", "eos_token": "</s>", "pad_token": "</s>", "chat_template": TEMPLATE}
-    (folder / "tokenizer_config.json").write_text(
-        json.dumps({"tokenizer_class": "PreTrainedTokenizerFast", **settings})
-    )
 
 
 def write_data(folder, repeats=1):
@@ -66,7 +47,9 @@ def _flags(**values):
 
 
 def trl(task, inputs, **run):
-    return ["trl", task, *_flags(model_name_or_path=inputs / "model", dataset_name=inputs / "data" / task, **run)]
+    documented = manual.command("frameworks.md" if "deepspeed" in run else "without-deepspeed.md", "trl")[2:]
+    flags = _flags(model_name_or_path=inputs / "model", dataset_name=inputs / "data" / task, **run)
+    return ["trl", task, *documented, *flags]
 
 
 def llamafactory(task, inputs, **run):
@@ -74,10 +57,11 @@ def llamafactory(task, inputs, **run):
     method = {"finetuning_type": "lora", "loraplus_lr_ratio": 16} if lora else {"finetuning_type": "full"}
     data = {"dataset_dir": inputs / "data", "dataset": stage, "template": "default", "stage": stage}
     flags = _flags(model_name_or_path=inputs / "model", do_train="true", **data, **method, **run)
-    return ["llamafactory-cli", "train", *flags]
+    documented = manual.command("frameworks.md", "llamafactory-cli")
+    return [*(documented if "deepspeed" in run else documented[:2]), *flags]
 
 
 def swift(task, inputs, **run):
-    model = {"model": inputs / "model", "model_type": "llama", "template": "default", "tuner_type": "full"}
+    model = {"model": inputs / "model", "model_type": "llama", "template": "default"}
     data = {"dataset": inputs / "data" / task / "train.jsonl", "add_version": "false", "dataloader_num_workers": "0"}
-    return ["swift", task, *_flags(torch_dtype="bfloat16", **model, **data, **run)]
+    return [*manual.command("frameworks.md", "swift"), *_flags(**model, **data, **run)]

@@ -12,6 +12,7 @@ from safetensors.torch import load_file
 from ds_collage.checkpoint.reader import Checkpoint
 from ds_collage.training.launching import free_port
 from support import host_memory, processes, without_engine
+from support.tiny_model import write_model
 
 NOTICE = "ds-collage: CollageAdamW in mode"
 AUTO_PARAMS = dict.fromkeys(("lr", "betas", "eps", "weight_decay"), "auto")
@@ -21,7 +22,7 @@ WITH_BLOCK = {**recipes.STOCK, "optimizer": {"type": "CollageAdamW", "params": A
 @pytest.fixture(scope="module")
 def inputs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("inputs")
-    recipes.write_model(folder / "model")
+    write_model(folder / "model")
     recipes.write_data(folder / "data")
     return folder
 
@@ -107,7 +108,7 @@ LARGE_VOCABULARY = {"vocab_size": 128256, "hidden_size": 128, "intermediate_size
 @pytest.mark.parametrize(("task", "stage", "mode", "length"), [("sft", 2, "compact7", 256), ("dpo", 3, None, 128)])
 def test_the_planned_peak_is_within_ten_percent_of_trls(command, tmp_path, task, stage, mode, length):
     """Over the whole job on two ranks, from loading to saving. `pytest -s` prints the figures."""
-    recipes.write_model(tmp_path / "model", **LARGE_VOCABULARY)
+    write_model(tmp_path / "model", **LARGE_VOCABULARY)
     recipes.write_data(tmp_path / "data", repeats=100)
     (tmp_path / "sitecustomize.py").write_text(COUNTER.format(library=str(host_memory.library()), folder=str(tmp_path)))
     zero = {"stage": stage, "reduce_bucket_size": "auto"}
@@ -157,7 +158,7 @@ register_optimizer_step_post_hook(after_step)
 )
 def test_the_variable_alone_gives_8_bytes_and_the_fp32_jobs_movement(command, tmp_path, tool, task, flags):
     """Without DeepSpeed. Both tools load a model in fp32 by default. `pytest -s` prints the figures."""
-    recipes.write_model(tmp_path / "model", hidden_size=128, intermediate_size=512)
+    write_model(tmp_path / "model", hidden_size=128, intermediate_size=512)
     recipes.write_data(tmp_path / "data")
     (tmp_path / "sitecustomize.py").write_text(WATCHER.format(library=str(host_memory.library()), folder=str(tmp_path)))
     run = {"learning_rate": 1e-5, "max_steps": 20, "save_steps": 20}
