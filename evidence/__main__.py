@@ -41,7 +41,7 @@ def tuning_runs(args: argparse.Namespace, task: str, seed: int, scratch: Path) -
 
 def pretraining_runs(args: argparse.Namespace, seed: int, scratch: Path) -> dict[str, Any]:
     work = "pretrain-1e-3"
-    command = ["bash", PRETRAINING_SCRIPT, args.wikitext, args.glue, scratch, *PRETRAINING_OPTIMIZERS]
+    command = ["bash", *map(str, (PRETRAINING_SCRIPT, args.wikitext, args.glue, scratch)), *PRETRAINING_OPTIMIZERS]
     subprocess.run(command, env=os.environ | {"WORKS": work, "SEEDS": str(seed)}, check=True)
     reports = {
         mode: json.loads((scratch / f"{work}-{mode}-{seed}.json").read_text()) for mode in PRETRAINING_OPTIMIZERS

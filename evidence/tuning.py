@@ -11,7 +11,7 @@ import torch
 from deepspeed.utils import safe_get_full_fp32_param
 from safetensors.torch import load_file, save_file
 from torch import Tensor
-from torch.utils.data import SequentialSampler, StackDataset
+from torch.utils.data import SequentialSampler
 from transformers import AutoModelForCausalLM, AutoTokenizer, Trainer, TrainingArguments
 
 from ds_collage._atomic import replacing, write_text
@@ -68,7 +68,8 @@ def _trainer(model: Any, task: Task, rows: Rows, optimizer: str, folder: str) ->
         report_to=[],
         **_optimizer_arguments(optimizer),
     )
-    return TaskTrainer(model, arguments, train_dataset=StackDataset(**rows))
+    examples = [dict(zip(rows, values, strict=True)) for values in zip(*rows.values(), strict=True)]
+    return TaskTrainer(model, arguments, train_dataset=examples)
 
 
 def train(model_name: str, task: Task, rows: Rows, optimizer: str) -> tuple[dict[str, Any], Weights, Weights]:

@@ -33,7 +33,7 @@ def test_the_messages_that_troubleshooting_quotes_are_in_the_code():
     nodes = (node for tree in source.TREES.values() for node in ast.walk(tree))
     strings = "\n".join(node.value for node in nodes if isinstance(getattr(node, "value", None), str))
     page = (ROOT / "docs" / "troubleshooting.md").read_text()
-    quoted = re.findall(r"(?m)(?:^\| |warning )`(\S+ [^`]+)`", page)
+    quoted = re.findall(r"(?m)(?:^\| |warning )`([^`\s]+ [^`]+)`", page)
     assert len(quoted) > 12 and [message for message in quoted if message not in strings] == []
 
 
