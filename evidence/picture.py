@@ -56,7 +56,7 @@ def _draw_losses(axes: Any, seeds: list[dict[str, Any]]) -> None:
         axes.plot(range(window, len(losses) + 1), np.convolve(losses, np.ones(window) / window, "valid"), **style)
     axes.set(title="Fine-tuning SmolLM2-135M", xlabel="step", ylabel=f"training loss, mean of {window} steps")
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, ncols=2, loc="lower left")
+    axes.legend(frameon=False, loc="lower left")
 
 
 def draw(seeds: list[dict[str, Any]], path: Path) -> None:
