@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from safetensors import SafetensorError
@@ -62,6 +62,10 @@ def new_folder(target: Path, overwrite: bool, source: Path) -> Iterator[Path]:
         with _atomic.replacing(target) as partial:
             partial.mkdir(parents=True)
             yield partial
+            # safetensors makes its files private whatever the umask, so a colleague or a server could not load them.
+            for weights in partial.glob("*.safetensors"):
+                with suppress(OSError):  # a mounted bucket has no permissions
+                    weights.chmod(partial.stat().st_mode & 0o666)
     except (OSError, RuntimeError, MemoryError, SafetensorError) as error:
         if isinstance(error, RuntimeError) and not _is_failed_write(error) and not is_out_of_memory(error):
             raise

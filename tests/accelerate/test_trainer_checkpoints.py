@@ -38,7 +38,7 @@ def test_a_resume_is_bit_for_bit_and_export_gives_weight_plus_delta(ranks, comma
     status, printed, _ = command("verify", last := tmp_path / "checkpoint-4")
     assert status == 0 and "So are the" in printed
     shard = next((last / "collage_state").glob("*optim_states.pt"))
-    assert torch.load(shard)["optimizer_state_dict"]["collage_version"] == ds_collage.__version__
+    assert torch.load(shard, "cpu")["optimizer_state_dict"]["collage_version"] == ds_collage.__version__
     assert command("export", last, tmp_path / "out")[0] == 0
     exported = AutoModelForCausalLM.from_pretrained(tmp_path / "out")
     torch.testing.assert_close(dict(exported.named_parameters()), unbroken["weights"], rtol=0, atol=0)

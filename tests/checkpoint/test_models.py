@@ -82,6 +82,8 @@ def test_a_peft_run_exports_merged_or_as_an_adapter(ranks, command, base, tmp_pa
     )
     for name in ("merged", "adapter"):
         assert AutoTokenizer.from_pretrained(tmp_path / name).convert_tokens_to_ids("word") == 1
+        (ordinary := tmp_path / "ordinary").touch()
+        assert {file.stat().st_mode for file in (tmp_path / name).iterdir()} == {ordinary.stat().st_mode}
 
 
 def test_a_prompt_cannot_be_merged_and_exports_as_an_adapter(ranks, command, base, tmp_path):
