@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 
 from ds_collage._errors import warn
 
-TESTED_VERSIONS = ("0.18.4", "0.18.9", "0.19.6", "0.19.9", "0.20.2", "0.20.3")
+TESTED_VERSIONS = ("0.18.4", "0.18.9", "0.19.6", "0.19.9", "0.20.2", "0.20.3", "0.20.4")
 
 ENGINE = "deepspeed.runtime.engine:DeepSpeedEngine"
 STAGE12 = "deepspeed.runtime.zero.stage_1_and_2:DeepSpeedZeroOptimizer"
