@@ -44,8 +44,11 @@ _ALLOWED: list[Any] = [
 ]
 
 
-def load(path: Path, trusted: bool = False) -> tuple[Any, list[torch.UntypedStorage]]:
-    """Returns a file's content and its memory-mapped storages. Only with `trusted` may unpickling run code."""
+def load(path: Path, trusted: bool = False) -> tuple[Any, list[torch.UntypedStorage] | None]:
+    """Returns a file's content and its memory-mapped storages. Only with `trusted` may unpickling run code.
+
+    For a model with quantized weights the storages are None, since torch does not tell them.
+    """
     storages: list[torch.UntypedStorage] = []
 
     def on_the_host(storage: Any, _location: str) -> Any:
@@ -64,6 +67,8 @@ def load(path: Path, trusted: bool = False) -> tuple[Any, list[torch.UntypedStor
         if is_out_of_memory(error):
             raise out_of_memory(path) from error
         if "Callable map_location" in str(error):  # torch cannot rebuild a tensor subclass with one
+            if trusted and path.name.endswith("model_states.pt"):
+                return torch.load(path, map_location="cpu", weights_only=False), None
             raise CheckpointError(
                 f"{path} holds quantized tensors, such as torchao's moments, which ds-collage cannot read from an "
                 "engine's checkpoint. Load its weights with load_module_only=True."

@@ -68,6 +68,9 @@ class Folder:
         if path not in self._contents:
             expected = checksums.check(self.path, path, frame_only=True)
             content, storages = files.load(path, self._trusted)
+            if storages is None:  # its tensors cannot be verified one by one as they are read
+                checksums.check(self.path, path)
+                storages, expected = [], None
             large = {storage.data_ptr(): storage for storage in storages if storage.nbytes() >= checksums.LARGE}
             blocks = [record.blocks for record in expected.records] if expected else [[]] * len(large)
             self._in_file[path] = []

@@ -91,11 +91,12 @@ def test_a_trainer_resumes_its_checkpoint(ranks, tmp_path, optim):
     assert jobs.movement_error(ours["weights"], theirs["weights"], jobs.start(hidden_size=128)) < 0.05
 
 
-def _error_of_an_engines_load(kind, folder):
+def _error_of_an_engines_load(kind, stage, folder):
     def engine(mode):
         jobs.begin("ddp", mode)
         model, optimizer = _made(kind)
         config = CONFIG | {"collage": bool(mode), "zero_allow_untested_optimizer": True}
+        config["zero_optimization"] = {"stage": stage}
         return deepspeed.initialize(model=model, optimizer=optimizer, config=config)[0]
 
     stock = engine(None)
@@ -112,4 +113,6 @@ def _error_of_an_engines_load(kind, folder):
 
 @pytest.mark.parametrize("kind", [KINDS[0].values[0], pytest.param(KINDS[2].values[0], marks=TORCHAO)])
 def test_an_engines_checkpoint_of_it_is_refused_clearly(ranks, tmp_path, kind):
-    assert "load_module_only=True" in ranks(1).run(_error_of_an_engines_load, kind, tmp_path)[0]
+    for stage in 0, 2:
+        error = ranks(1).run(_error_of_an_engines_load, kind, stage, tmp_path / str(stage))[0]
+        assert "load_module_only=True" in error

@@ -70,6 +70,7 @@ def configure_optimizer(
         muon.forget_flags(engine)
         muon.warn_of_surprises(engine, optimizer)
     convert.check_no_state(optimizer)
+    _check_plain_tensors(engine)
     rules.warn_of_long_sum(engine.gradient_accumulation_steps(), [engine.get_data_types()[1]], has_engine=True)
     sums_before_reducing = engine.zero_optimization_stage() == 1 and engine.get_data_types()[1] == torch.float32
     if sums_before_reducing and config_of(engine).get("communication_data_type") is None:
@@ -95,6 +96,16 @@ def _check_config(engine: DeepSpeedEngine) -> None:
             'ds-collage trains 16-bit models, and this one would stay in fp32: add "bf16": {"enabled": true} to the '
             'config, or the same for "fp16" (with the Hugging Face Trainer, also pass bf16=True or fp16=True).'
         )
+
+
+def _check_plain_tensors(engine: DeepSpeedEngine) -> None:
+    """Refuses to train a tensor subclass that wraps another tensor, since the kernels would miss the inner one."""
+    for name, param in engine.module.named_parameters():
+        if is_trained(param) and hasattr(param, "__tensor_flatten__"):
+            raise ValueError(
+                f"ds-collage cannot train {name}, which is a {type(param).__name__} and not a plain tensor. "
+                "Remove quantization.torchao from the config, or freeze the parameter."
+            )
 
 
 def _build_zero_optimizer(
