@@ -13,6 +13,7 @@ from ds_collage._errors import CheckpointError
 from ds_collage.checkpoint import checksums, files, metadata, names, output, reader
 from ds_collage.checkpoint.experts import autoep_layers
 from ds_collage.checkpoint.model_files import MODEL_FOLDER
+from ds_collage.compat import versions
 from ds_collage.optim import saved_state
 from ds_collage.storage import formats
 from ds_collage.storage.modes import DELTA_OF, VALUES, delta_of, is_code, value_of
@@ -60,25 +61,28 @@ def _write_parameter(checkpoint: reader.Checkpoint, name: str, zero: Path) -> No
 
 def _common_optimizer_state(checkpoint: reader.Checkpoint) -> dict[str, Any]:
     groups = [saved_state.saved_hyperparameters(group) for group in checkpoint.groups]
-    # Stock stage 3 gives every group the first one's settings, so it is shown only those that all share.
-    shared = {key: value for key, value in groups[0].items() if all(group.get(key) == value for group in groups)}
-    step = max(checkpoint.steps.values())
-    return {
+    common = {
         **saved_state.WRITTEN_BY,
         names.GROUP_OF_KEY: checkpoint.group_of,
         metadata.LOSS_SCALE_KEY: checkpoint.loss_scale,
         "ds_version": checkpoint.common.get("ds_version", deepspeed.__version__),
         "param_groups": groups,
-        "optimizer_state_dict": {"state": {0: {"step": step}}, "param_groups": [{**shared, "params": []}]},
     }
+    if not versions.ONE_UNIVERSAL_LAYOUT:
+        # Stock stage 3 gives every group the first one's settings, so it is shown only those that all share.
+        shared = {key: value for key, value in groups[0].items() if all(group.get(key) == value for group in groups)}
+        step = max(checkpoint.steps.values())
+        common["optimizer_state_dict"] = {"state": {0: {"step": step}}, "param_groups": [{**shared, "params": []}]}
+    return common
 
 
 def _write_model_files(checkpoint: reader.Checkpoint, folder: Path) -> None:
-    """Writes the model's file under both names, since stage 3 looks for another than the other stages."""
+    """Writes the model's file under each name that a stage of the installed DeepSpeed looks for."""
     module = {name: buffer.clone() for name, buffer in checkpoint.buffers.items()}
     first = names.model_file(folder, 0)
     torch.save({**checkpoint.common, **dict.fromkeys(_DROPPED), "module": module, "mp_world_size": 1}, first)
-    shutil.copyfile(first, names.model_file(folder, 0, stage3_rank=0))
+    if not versions.ONE_UNIVERSAL_LAYOUT:
+        shutil.copyfile(first, names.model_file(folder, 0, stage3_rank=0))
 
 
 def reshard(source: Path, target: Path, overwrite: bool) -> str:

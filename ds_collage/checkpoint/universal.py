@@ -18,7 +18,7 @@ from ds_collage.checkpoint import metadata
 from ds_collage.checkpoint.folder import Folder
 from ds_collage.checkpoint.names import DELTA_FOLDER, FILE_OF, GROUP_OF_KEY
 from ds_collage.checkpoint.saved_shards import ANOTHER_MODEL, AT_ONCE, Wanted
-from ds_collage.compat import versions
+from ds_collage.compat import requirements, versions
 from ds_collage.compat.versions import shape_of
 from ds_collage.optim import algorithms, saved_state
 from ds_collage.optim.saved_state import FORMAT_KEY
@@ -44,8 +44,11 @@ def merge_tensor_parallel(name: str, slices: Mapping[str, list[Tensor]], info: M
             raise _MergeDone
 
     merge, shapes = ds_to_universal.merge_tp_slices, [part.shape for part in next(iter(slices.values()))]
-    with replaced(ds_to_universal, _merge_zero_shards=read, _save_checkpoint=write), contextlib.suppress(_MergeDone):
+    in_memory = replaced(ds_to_universal, _merge_zero_shards=read, **{versions.MERGE_WRITER: write})
+    with in_memory, contextlib.suppress(_MergeDone, NotADirectoryError):  # the latter if it writes in another way
         merge(*versions.merge_arguments(merge, info, name, shapes))
+    if len(merged) < len(slices):
+        requirements.raise_unsupported(f"merge_tp_slices does not write through {versions.MERGE_WRITER}")
     return merged
 
 

@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -26,6 +27,9 @@ from ds_collage.config.rules import KnownKeys
 CASTS_SEPARATELY = hasattr(DeepSpeedEngine, "_cast_module_mixed_precision")
 PIPELINE_MARKS_ITS_BACKWARD = requirements.assigns(PipelineEngine, "_running_engine_backward", inherited=False)
 SPLITS_EMBEDDINGS = "vocab_parallel_embedding" in TPTrainingConfig.model_fields
+# Earlier, stage 3 reads other files of a universal checkpoint than stages 1 and 2. Later, finding both is an error.
+ONE_UNIVERSAL_LAYOUT = not requirements.is_before("0.20.4")
+MERGE_WRITER = "_save_checkpoint" if requirements.is_before("0.20.4") else "_save_universal"
 
 
 def config_of(engine: DeepSpeedEngine) -> dict[str, Any]:
@@ -79,10 +83,11 @@ def train_batch_as_engine(original: Original, engine: PipelineEngine, *args: Any
 
 def merge_arguments(merge: Any, info: Any, name: str, shapes: list[Any]) -> tuple[Any, ...]:
     """Returns the arguments of merge_tp_slices, which before 0.19 takes a checkpoint and one shape for all ranks."""
+    nowhere = os.devnull  # it deletes stale files in its output folder, and no file can be under this one
     if "ds_checkpoint" not in inspect.signature(merge).parameters:
-        return info, "", "", len(shapes), (name, shapes)
+        return info, nowhere, nowhere, len(shapes), (name, shapes)
     checkpoint = type("Checkpoint", (), {"get_checkpoint_info": staticmethod(lambda _: info)})
-    return checkpoint, "", "", len(shapes), (name, shapes[0])
+    return checkpoint, nowhere, nowhere, len(shapes), (name, shapes[0])
 
 
 def needs_newer_deepspeed(what: str) -> ValueError:

@@ -236,7 +236,7 @@ def all_patches() -> list[Patch]:
     from ds_collage.checkpoint import universal
     from ds_collage.compat import optimizers, versions
     from ds_collage.compat.requirements import is_before
-    from ds_collage.zero.checkpointing import load, save
+    from ds_collage.zero.checkpointing import load, save, stock_engines
     from ds_collage.zero.optimizer import param_groups, stage0, stage3, stage12
     from ds_collage.zero.setup import build, low_bits
     from ds_collage.zero.weights import hooks
@@ -283,8 +283,11 @@ def all_patches() -> list[Patch]:
                "_get_all_ckpt_names _load_zero_checkpoint", load.load_checkpoint, "Hands DeepSpeed the verified file"),
         scoped(_STAGE3, "load_state_dict refresh_fp32_params checkpoint_event_epilogue", load.load_checkpoint,
                "Leaves the shards to be restored afterwards"),
+        scoped(_ENGINE, "_get_all_ckpt_names", stock_engines.load_checkpoint,
+               "With torch.load, hides from a stock engine what was resharded for an older stage 3",
+               needed=versions.ONE_UNIVERSAL_LAYOUT),
         scoped(_STAGE12, "update_lp_params", load.load_checkpoint, "There are no master weights to copy from"),
-        scoped("deepspeed.checkpoint.ds_to_universal", "_merge_zero_shards _save_checkpoint",
+        scoped("deepspeed.checkpoint.ds_to_universal", f"_merge_zero_shards {versions.MERGE_WRITER}",
                universal.merge_tensor_parallel, "Merges tensor-parallel slices in memory"),
         scoped("deepspeed.checkpoint.universal_checkpoint", "FP32_WEIGHT_KEY", universal.UniversalSource,
                "Cuts a tensor-parallel slice out of δ"),

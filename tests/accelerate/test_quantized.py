@@ -49,7 +49,7 @@ def test_it_is_converted_and_the_line_says_what_that_costs_or_saves(ranks, kind,
     assert f"8 bytes per parameter instead of {4 + moment_bytes:.3g}, which" in alone
     assert f"8 bytes per parameter instead of {8 + moment_bytes:.3g}, which saves" in in_engine
     assert ("more on this rank" in alone) == (moment_bytes < 4)
-    assert all(line.strip().endswith(end) for line, end in ((alone, "on bf16 weights"), (in_engine, kind[-9:])))
+    assert "on bf16 weights (version" in alone and f"{kind[-9:]} (version" in in_engine
 
 
 def _stepped(kind):

@@ -12,7 +12,8 @@ import torch
 from deepspeed.runtime.zero.stage_1_and_2 import DeepSpeedZeroOptimizer
 
 from ds_collage import CollageWarning, _patching
-from ds_collage.compat import requirements
+from ds_collage.checkpoint import universal
+from ds_collage.compat import requirements, versions
 from ds_collage.compat.requirements import ENGINE, STAGE3, STAGE12
 from ds_collage.entry import patches
 from support import processes, source, toy
@@ -103,6 +104,12 @@ def test_an_override_that_deepspeed_no_longer_calls_is_noticed(monkeypatch):
 def test_a_patched_method_with_another_signature_is_noticed(monkeypatch):
     monkeypatch.setattr(deepspeed.DeepSpeedEngine, "_scheduler_from_config", lambda self, optimizer, more: None)
     assert "_scheduler_from_config takes other arguments" in _error_of_a_job_that_asks()
+
+
+def test_a_merge_that_writes_in_another_way_is_noticed(monkeypatch):
+    monkeypatch.setattr(versions, "MERGE_WRITER", "parse_arguments")
+    with pytest.raises(RuntimeError, match="merge_tp_slices does not write through"):
+        universal.merge_tensor_parallel("proj", {"weight": [torch.ones(2, 2)] * 2}, {})
 
 
 def test_an_untested_version_with_every_name_gets_a_warning(monkeypatch):

@@ -1,6 +1,7 @@
 """What must hold on every DeepSpeed version. launch/test_releases.sh runs this file on each."""
 
 import contextlib
+import inspect
 import os
 import sys
 from pathlib import Path
@@ -13,6 +14,7 @@ from deepspeed.utils.zero_to_fp32 import convert_zero_checkpoint_to_fp32_state_d
 from torch._subclasses.fake_tensor import FakeTensorMode
 from transformers import AutoModelForCausalLM
 
+from ds_collage.checkpoint import universal
 from ds_collage.compat import requirements, versions
 from ds_collage.optim import kernels
 from ds_collage.training.memory_use import live_tensor_bytes
@@ -261,6 +263,37 @@ def test_a_checkpoint_loads_at_another_stage_converts_and_reshards(ranks, comman
     assert_same_bits({name: converted[name] for name in saved["weights"]}, saved["weights"])
     assert command("reshard", tmp_path / "saved", tmp_path / "universal")[0] == 0
     assert_same_bits(ranks(2).run(_load, tmp_path / "universal", "3")[0][0], saved)
+
+
+def _load_into_stock(folder, stage, installed):
+    engine = toy.engine(stage, "stock", seed=1, checkpoint={"load_universal": True})
+    load = type(engine).load_checkpoint
+    (load if installed else inspect.unwrap(load))(engine, folder)
+    return toy.everything(engine, ("exp_avg", "exp_avg_sq"))
+
+
+@pytest.mark.parametrize("for_an_older_release", [False, True])
+def test_stock_adamw_loads_what_was_resharded(ranks, command, monkeypatch, tmp_path, for_an_older_release):
+    saved, _ = ranks(2).run(_save, tmp_path / "saved", "2")[0]
+    if for_an_older_release:
+        monkeypatch.setattr(versions, "ONE_UNIVERSAL_LAYOUT", False)
+    assert command("reshard", tmp_path / "saved", tmp_path / "universal")[0] == 0
+    for stage in 2, 3:
+        loaded = ranks(2).run(_load_into_stock, tmp_path / "universal", stage, for_an_older_release)[0]
+        for key in "weights", "exp_avg", "exp_avg_sq":
+            assert_same_bits(loaded[key], saved[key], f"{key} at stage {stage}")
+        assert {int(step) for step in loaded["steps"]} == {3}
+
+
+def test_tensor_parallel_slices_merge_without_touching_a_file(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    (step := tmp_path / "proj" / "step.pt").parent.mkdir()
+    step.touch()
+    whole = torch.arange(24.0).view(4, 6)
+    info = {"parameter_with_row_parallelism_patterns": ["proj"]}
+    merged = universal.merge_tensor_parallel("proj", {"weight": list(whole.chunk(2, dim=1))}, info)
+    assert torch.equal(merged["weight"]["param"], whole)
+    assert list(tmp_path.rglob("*.pt")) == [step]
 
 
 def _offloaded_and_back(layout):

@@ -1,6 +1,7 @@
 """Lets an engine with stock AdamW or SGD load, or overwrite, a checkpoint of ds-collage."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 from deepspeed import DeepSpeedEngine, comm
 
 from ds_collage._errors import CheckpointError
-from ds_collage._patching import Original
+from ds_collage._patching import Original, replaced
 from ds_collage.checkpoint import checksums, experts, files, metadata, names, saved_ranks, verify
 from ds_collage.checkpoint.saved_shards import SavedShards, StockState
 from ds_collage.compat import versions
@@ -34,6 +35,21 @@ def _files_to_check(engine: DeepSpeedEngine, folder: Path, model_only: bool) -> 
     yield from filter(Path.exists, [*own, *(path for path, _ in load_plan.expert_and_layer_files(engine, folder))])
 
 
+@contextmanager
+def _without_stage3_layout(engine: DeepSpeedEngine, folder: Path) -> Iterator[None]:
+    """Hides what `reshard` adds for stage 3 of older DeepSpeed versions, since newer ones refuse to see it."""
+    model_file, torch_load = str(names.model_file(folder, 0)), torch.load
+
+    def load_file(*args: Any, **kwargs: Any) -> Any:
+        content = torch_load(*args, **kwargs)
+        if isinstance(content, dict) and names.GROUP_OF_KEY in content:
+            content.pop("optimizer_state_dict", None)
+        return content
+
+    with replaced(engine, _get_all_ckpt_names=lambda *_: [model_file]), replaced(torch, load=load_file):
+        yield
+
+
 def load_checkpoint(original: Original, engine: DeepSpeedEngine, *args: Any, **kwargs: Any) -> Any:
     call = load.arguments(original, engine, *args, **kwargs)
     if not (folder := newest_common_save(Path(call["load_dir"]), call["tag"], engine.load_universal_checkpoint())):
@@ -42,7 +58,9 @@ def load_checkpoint(original: Original, engine: DeepSpeedEngine, *args: Any, **k
         if (folder / checksums.FOLDER).is_dir():
             for path in _files_to_check(engine, folder, call["load_module_only"]):
                 checksums.check(folder, path)
-    return original(engine, **{**call, "load_dir": str(folder.parent), "tag": folder.name})
+    is_universal = engine.load_universal_checkpoint() and files.is_universal(folder)
+    with _without_stage3_layout(engine, folder) if is_universal and versions.ONE_UNIVERSAL_LAYOUT else nullcontext():
+        return original(engine, **{**call, "load_dir": str(folder.parent), "tag": folder.name})
 
 
 def save_checkpoint(original: Original, engine: DeepSpeedEngine, *args: Any, **kwargs: Any) -> Any:
