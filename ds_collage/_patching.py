@@ -1,6 +1,7 @@
 """Strict monkey-patching. A name that does not exist is an error, so a rename in DeepSpeed cannot disable a patch."""
 
 import functools
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
@@ -14,6 +15,12 @@ def require(owner: Any, name: str) -> None:
             f"ds-collage cannot patch {getattr(owner, '__name__', type(owner).__name__)}.{name}, which the installed "
             "version does not have. Run `ds-collage doctor` to see which versions are supported."
         )
+
+
+@functools.cache
+def first_signature(owner: Any, name: str) -> inspect.Signature:
+    """Returns a function's signature as of the first call. A script may wrap the function later, and hide it."""
+    return inspect.signature(getattr(owner, name))
 
 
 def wrap(owner: Any, name: str, wrapper: Callable[..., Any]) -> None:

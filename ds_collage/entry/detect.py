@@ -2,13 +2,14 @@
 
 import difflib
 import glob
-import inspect
 import os
 import re
 import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+
+from ds_collage._patching import first_signature
 
 VARIABLE = "DS_COLLAGE"
 REQUEST = "_collage_request"  # the engine's attribute for the settings that its job asks for
@@ -92,7 +93,7 @@ def config_of(engine: Any) -> Mapping[str, Any]:
 
 def initialize_arguments(*args: Any, **kwargs: Any) -> tuple[dict[str, Any], Any]:
     """Returns the arguments of a call of deepspeed.initialize by name, and the config or path among them."""
-    call = inspect.signature(sys.modules["deepspeed"].initialize).bind(*args, **kwargs).arguments
+    call = first_signature(sys.modules["deepspeed"], "initialize").bind(*args, **kwargs).arguments
     sources = call.get("config"), call.get("config_params"), getattr(call.get("args"), "deepspeed_config", None)
     return call, next((source for source in sources if source is not None), None)
 

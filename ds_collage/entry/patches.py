@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ds_collage._errors import CheckpointError
-from ds_collage._patching import Original, wrap
+from ds_collage._patching import Original, first_signature, wrap
 from ds_collage.entry import detect, rank_check, trainer_log, unconverted
 
 
@@ -329,6 +329,7 @@ def _install(patch: Patch, owner: Any, name: str) -> None:
 
     if (patch.owner, name, patch.function) not in _installed:
         wrap(owner, name, dispatch)
+        first_signature(owner, name)  # before a script can wrap it
         _installed.add((patch.owner, name, patch.function))
 
 

@@ -1,7 +1,6 @@
 """engine.load_checkpoint: every rank checks all that it will read, and only then does anything change."""
 
 import copy
-import inspect
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 from deepspeed import DeepSpeedEngine
 
 from ds_collage._errors import warn
-from ds_collage._patching import Original, replaced, replaced_if_present
+from ds_collage._patching import Original, first_signature, replaced, replaced_if_present
 from ds_collage.checkpoint import checksums, files, metadata, verify
 from ds_collage.checkpoint.folder import Folder
 from ds_collage.compat import versions
@@ -18,15 +17,15 @@ from ds_collage.zero.checkpointing.load_plan import LoadPlan, NativeLoadPlan, Un
 from ds_collage.zero.checkpointing.ranks import newest_common_save, raise_on_all_ranks
 
 
-def arguments(original: Original, *args: Any, **kwargs: Any) -> dict[str, Any]:
-    """Returns a call's arguments by name, with defaults and without the engine."""
-    bound = inspect.signature(original).bind(*args, **kwargs)
+def arguments(method: str, *args: Any, **kwargs: Any) -> dict[str, Any]:
+    """Returns the arguments of a call of the engine's method by name, with defaults and without the engine."""
+    bound = first_signature(DeepSpeedEngine, method).bind(*args, **kwargs)
     bound.apply_defaults()
     return dict(list(bound.arguments.items())[1:])
 
 
 def load_checkpoint(original: Original, engine: DeepSpeedEngine, *args: Any, **kwargs: Any) -> Any:
-    call = arguments(original, engine, *args, **kwargs)
+    call = arguments("load_checkpoint", engine, *args, **kwargs)
     folder = newest_common_save(Path(call["load_dir"]), call["tag"], engine.load_universal_checkpoint())
     with raise_on_all_ranks():
         plan = _checked_plan(engine, folder, call) if folder else None

@@ -42,7 +42,7 @@ def tag_or_default(engine: DeepSpeedEngine, tag: object) -> str:
 
 
 def save_checkpoint(original: Original, engine: DeepSpeedEngine, *args: Any, **kwargs: Any) -> Any:
-    call = load.arguments(original, engine, *args, **kwargs)
+    call = load.arguments("save_checkpoint", engine, *args, **kwargs)
     if not call["save_dir"]:
         return original(engine, **call)  # DeepSpeed raises the error
     call["tag"] = tag_or_default(engine, call["tag"])

@@ -51,7 +51,7 @@ def _without_stage3_layout(engine: DeepSpeedEngine, folder: Path) -> Iterator[No
 
 
 def load_checkpoint(original: Original, engine: DeepSpeedEngine, *args: Any, **kwargs: Any) -> Any:
-    call = load.arguments(original, engine, *args, **kwargs)
+    call = load.arguments("load_checkpoint", engine, *args, **kwargs)
     if not (folder := newest_common_save(Path(call["load_dir"]), call["tag"], engine.load_universal_checkpoint())):
         return original(engine, **call)
     with raise_on_all_ranks():
@@ -64,7 +64,7 @@ def load_checkpoint(original: Original, engine: DeepSpeedEngine, *args: Any, **k
 
 
 def save_checkpoint(original: Original, engine: DeepSpeedEngine, *args: Any, **kwargs: Any) -> Any:
-    call = load.arguments(original, engine, *args, **kwargs)
+    call = load.arguments("save_checkpoint", engine, *args, **kwargs)
     checksums.remove(Path(call["save_dir"], save.tag_or_default(engine, call["tag"])))
     return original(engine, **call)
 
