@@ -39,6 +39,12 @@ for tool in "${tools[@]}"; do
     for library in "$cache"/collage_cpu_*/*.so; do
         [[ ! -e $library ]] || cp -ru "${library%/*}" "$folder/$tool/ops"
     done
+    # Compiled here, since on a busy machine that would use up the first job's time-out.
+    PATH=$folder/$tool/bin:$PATH TORCH_EXTENSIONS_DIR=$folder/$tool/ops python -I -c '
+from deepspeed.comm.torch import build_shm_op
+from ds_collage.optim import kernels
+build_shm_op()
+kernels.available("cpu")'
 done
 
 cd "$root"
