@@ -19,7 +19,7 @@ def require(owner: Any, name: str) -> None:
 
 @functools.cache
 def first_signature(owner: Any, name: str) -> inspect.Signature:
-    """Returns a function's signature as of the first call. A script may wrap the function later, and hide it."""
+    """Returns a function's signature as first seen, since a script may later wrap it in (*args, **kwargs)."""
     return inspect.signature(getattr(owner, name))
 
 

@@ -45,7 +45,8 @@ def merge_tensor_parallel(name: str, slices: Mapping[str, list[Tensor]], info: M
 
     merge, shapes = ds_to_universal.merge_tp_slices, [part.shape for part in next(iter(slices.values()))]
     in_memory = replaced(ds_to_universal, _merge_zero_shards=read, **{versions.MERGE_WRITER: write})
-    with in_memory, contextlib.suppress(_MergeDone, NotADirectoryError):  # the latter if it writes in another way
+    # NotADirectoryError means that DeepSpeed bypassed `write` and tried to save a real file, which is reported below.
+    with in_memory, contextlib.suppress(_MergeDone, NotADirectoryError):
         merge(*versions.merge_arguments(merge, info, name, shapes))
     if len(merged) < len(slices):
         requirements.raise_unsupported(f"merge_tp_slices does not write through {versions.MERGE_WRITER}")

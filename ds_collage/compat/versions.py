@@ -27,8 +27,10 @@ from ds_collage.config.rules import KnownKeys
 CASTS_SEPARATELY = hasattr(DeepSpeedEngine, "_cast_module_mixed_precision")
 PIPELINE_MARKS_ITS_BACKWARD = requirements.assigns(PipelineEngine, "_running_engine_backward", inherited=False)
 SPLITS_EMBEDDINGS = "vocab_parallel_embedding" in TPTrainingConfig.model_fields
-# Earlier, stage 3 reads other files of a universal checkpoint than stages 1 and 2. Later, finding both is an error.
+# Before 0.20.4, stage 3 needs its own files in a universal checkpoint. From then on, all stages read the same files,
+# and DeepSpeed refuses a checkpoint that has both kinds.
 ONE_UNIVERSAL_LAYOUT = not requirements.is_before("0.20.4")
+# The function with which ds_to_universal.merge_tp_slices saves a merged tensor.
 MERGE_WRITER = "_save_checkpoint" if requirements.is_before("0.20.4") else "_save_universal"
 
 
@@ -83,7 +85,7 @@ def train_batch_as_engine(original: Original, engine: PipelineEngine, *args: Any
 
 def merge_arguments(merge: Any, info: Any, name: str, shapes: list[Any]) -> tuple[Any, ...]:
     """Returns the arguments of merge_tp_slices, which before 0.19 takes a checkpoint and one shape for all ranks."""
-    nowhere = os.devnull  # it deletes stale files in its output folder, and no file can be under this one
+    nowhere = os.devnull  # merge_tp_slices deletes old files in its output folder, and this path can hold none
     if "ds_checkpoint" not in inspect.signature(merge).parameters:
         return info, nowhere, nowhere, len(shapes), (name, shapes)
     checkpoint = type("Checkpoint", (), {"get_checkpoint_info": staticmethod(lambda _: info)})

@@ -284,7 +284,7 @@ def all_patches() -> list[Patch]:
         scoped(_STAGE3, "load_state_dict refresh_fp32_params checkpoint_event_epilogue", load.load_checkpoint,
                "Leaves the shards to be restored afterwards"),
         scoped(_ENGINE, "_get_all_ckpt_names", stock_engines.load_checkpoint,
-               "With torch.load, hides from a stock engine what was resharded for an older stage 3",
+               "Hides a resharded checkpoint's extra files for stage 3 from a stock engine; torch.load is wrapped too",
                needed=versions.ONE_UNIVERSAL_LAYOUT),
         scoped(_STAGE12, "update_lp_params", load.load_checkpoint, "There are no master weights to copy from"),
         scoped("deepspeed.checkpoint.ds_to_universal", f"_merge_zero_shards {versions.MERGE_WRITER}",

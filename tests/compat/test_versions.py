@@ -280,7 +280,7 @@ def test_stock_adamw_loads_what_was_resharded(ranks, command, monkeypatch, tmp_p
     if for_an_older_release:
         monkeypatch.setattr(versions, "ONE_UNIVERSAL_LAYOUT", False)
     assert command("reshard", tmp_path / "saved", tmp_path / "universal")[0] == 0
-    for stage in [2] if requirements.is_before("0.19.0") else [2, 3]:  # there stock stage 3 reads only flat tensors
+    for stage in [2] if requirements.is_before("0.19.0") else [2, 3]:  # 0.18's stage 3 reads only flat tensors
         loaded = ranks(2).run(_load_into_stock, tmp_path / "universal", stage, for_an_older_release)[0]
         for key in "weights", "exp_avg", "exp_avg_sq":
             assert_same_bits(loaded[key], saved[key], f"{key} at stage {stage}")
