@@ -99,9 +99,9 @@ def _error_of_an_engines_load(kind, stage, folder):
         config["zero_optimization"] = {"stage": stage}
         return deepspeed.initialize(model=model, optimizer=optimizer, config=config)[0]
 
-    stock = engine(None)
-    stock.backward(stock(torch.ones(1, 128, dtype=torch.bfloat16, device=stock.device)).sum())
-    with torch.compiler.set_stance("force_eager"):
+    with torch.compiler.set_stance("force_eager"):  # at stage 0 DeepSpeed already steps while it builds the engine
+        stock = engine(None)
+        stock.backward(stock(torch.ones(1, 128, dtype=torch.bfloat16, device=stock.device)).sum())
         stock.step()
     stock.save_checkpoint(folder)
     with pytest.raises(CheckpointError) as error:
