@@ -44,26 +44,23 @@ def test_the_peak_meter_sees_a_temporary():
     assert 0.9e8 < extra_peak_bytes(lambda: torch.ones(25_000_000, device=device).sum()) < 1.2e8
 
 
-def _measure_in_small(result):
+def _measure_in_small():
     def with_torch_adam(config, initialize=deepspeed.initialize, **arguments):  # FusedAdam takes a minute to compile
         if config["optimizer"]["type"] in ("AdamW", "Muon"):
             config["optimizer"]["params"]["torch_adam"] = True
         return initialize(config=config, **arguments)
 
-    task = json.dumps([["checkpoint", "muon", "tensors"], "gpt-tiny", 1, True, str(result)])
     with pytest.MonkeyPatch.context() as patch, torch.compiler.set_stance("force_eager"):
         patch.setattr(deepspeed, "initialize", with_torch_adam)
         patch.setattr(step, "MANY_TENSORS", 200)
         patch.setattr(checkpoints, "TENSOR_COUNTS", [100])
-        patch.setattr(sys, "argv", [task])
-        patch.setattr(torch.distributed, "destroy_process_group", lambda: None)  # the pool's ranks live on
-        step._main()
+        return json.dumps(step._measure_on_this_rank(["checkpoint", "muon", "tensors"], "gpt-tiny", 1, True))
 
 
 @pytest.mark.slow
-def test_the_optional_parts_time_both_sides_at_both_stages(ranks, command, monkeypatch, tmp_path):
-    ranks(1).run(_measure_in_small, result := tmp_path / "result.json")
-    monkeypatch.setattr(step, "measure", lambda *_: json.loads(result.read_text()))
+def test_the_optional_parts_time_both_sides_at_both_stages(ranks, command, monkeypatch):
+    (result,) = ranks(1).run(_measure_in_small)
+    monkeypatch.setattr(step, "measure", lambda *_: json.loads(result))
     status, out, _ = command("bench", "--only", "checkpoint", "muon", "tensors", "--ranks", 1, "--json")
     measures = [ratio["measure"] for ratio in json.loads(out)["ratios"] if ratio["value"] > 0]
     assert status == 0

@@ -148,9 +148,7 @@ def _many_tensors(stage: int, rounds: int, peers: bool) -> Timings:
     return interleaved({name: engine.step for name, engine in engines.items()}, rounds, backward)
 
 
-def _main() -> None:
-    parts, model, rounds, peers, result = json.loads(sys.argv[-1])
-    runtime.join_ranks()
+def _measure_on_this_rank(parts: list[str], model: str, rounds: int, peers: bool) -> dict[int, dict[str, Any]]:
     stages: dict[int, dict[str, Any]] = {2: {}, 3: {}}
     for stage, measured in stages.items():
         if "step" in parts or ("training" in parts and stage == 2):
@@ -167,6 +165,13 @@ def _main() -> None:
             measured["checkpoint"] = {
                 count: checkpoints.measure(*configs, count, rounds) for count in checkpoints.TENSOR_COUNTS
             }
+    return stages
+
+
+def _main() -> None:
+    *task, result = json.loads(sys.argv[-1])
+    runtime.join_ranks()
+    stages = _measure_on_this_rank(*task)
     if torch.distributed.get_rank() == 0:
         Path(result).write_text(json.dumps(stages))
     torch.distributed.destroy_process_group()
