@@ -8,7 +8,6 @@ import pytest
 import torch
 
 from ds_collage.entry import detect
-from ds_collage.training.launching import free_port
 from support import processes, toy
 
 JOB = """
@@ -27,8 +26,7 @@ torch.distributed.destroy_process_group()
 
 def test_a_stock_job_loads_only_the_entry_points(tmp_path):
     (tmp_path / "ds_config.json").write_text(json.dumps(toy.config(2, "stock")))
-    place = {"RANK": 0, "LOCAL_RANK": 0, "WORLD_SIZE": 1, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
-    output = processes.run(sys.executable, "-c", JOB, cwd=tmp_path, **place)
+    output = processes.run(sys.executable, "-c", JOB, cwd=tmp_path, **processes.only_rank())
     loaded = output.partition("loaded:")[2].splitlines()[0].split()
     assert {name.split(".")[1] for name in loaded} == {"_errors", "_patching", "entry"}
 

@@ -3,7 +3,6 @@
 import json
 import sys
 
-from ds_collage.training.launching import free_port
 from support import processes, toy
 
 JOB = """
@@ -35,5 +34,6 @@ torch.distributed.destroy_process_group()
 def test_the_job_starts_saves_and_loads(tmp_path):
     # DeepSpeed's own reader cannot open UTF-16, so this also shows that ds-collage saw the call of initialize.
     (tmp_path / "ds_config.json").write_text(json.dumps(toy.config(2)), encoding="utf-16")
-    place = {"RANK": 0, "LOCAL_RANK": 0, "WORLD_SIZE": 1, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
-    assert "resumed with CollageAdamW" in processes.run(sys.executable, "-c", JOB, cwd=tmp_path, **place)
+    assert "resumed with CollageAdamW" in processes.run(
+        sys.executable, "-c", JOB, cwd=tmp_path, **processes.only_rank()
+    )
