@@ -23,6 +23,8 @@ folder=${DS_COLLAGE_TOOLS:-$venv/tools}
 cache=${TORCH_EXTENSIONS_DIR:-${XDG_CACHE_HOME:-$HOME/.cache}/torch_extensions}
 torch=$(grep '^torch==' "$root/constraints.txt")
 ours="git+file://$root@$(git -C "$root" rev-parse HEAD)"
+# The same torch takes the same kernel, so it is built once, in the main environment.
+python -c 'from ds_collage.optim import kernels; kernels.available("cpu")'
 for tool in "${tools[@]}"; do
     install=("$folder/$tool/bin/python" -m pip install --quiet)
     if [[ ! -e $folder/$tool/.installed ]]; then
@@ -34,7 +36,6 @@ for tool in "${tools[@]}"; do
     else
         "${install[@]}" --force-reinstall --no-deps "$ours"
     fi
-    # The same torch takes the same kernel, which the main environment has usually built by now.
     mkdir -p "$folder/$tool/ops"
     for library in "$cache"/collage_cpu_*/*.so; do
         [[ ! -e $library ]] || cp -ru "${library%/*}" "$folder/$tool/ops"

@@ -23,7 +23,12 @@ TIMEOUT = 120
 START_TIMEOUT = 300
 # After one rank has failed, how long the others get before they count as stuck in a collective.
 GRACE = 5
-_SLOW_IMPORTS = ["ds_collage.training.loop", "deepspeed.runtime.zero.muon.original_muon", "pytest"]
+_SLOW_IMPORTS = [
+    "ds_collage.training.loop",
+    "deepspeed.runtime.zero.muon.original_muon",
+    "pytest",
+    "transformers.trainer",
+]
 
 
 def _share_process_groups():
