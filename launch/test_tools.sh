@@ -23,7 +23,7 @@ folder=${DS_COLLAGE_TOOLS:-$venv/tools}
 cache=${TORCH_EXTENSIONS_DIR:-${XDG_CACHE_HOME:-$HOME/.cache}/torch_extensions}
 torch=$(grep '^torch==' "$root/constraints.txt")
 ours="git+file://$root@$(git -C "$root" rev-parse HEAD)"
-# The same torch takes the same kernel, so it is built once, in the main environment.
+# Builds the CPU kernel here first, so that each tool with the same torch version can use a copy of it.
 python -c 'from ds_collage.optim import kernels; kernels.available("cpu")'
 for tool in "${tools[@]}"; do
     install=("$folder/$tool/bin/python" -m pip install --quiet)

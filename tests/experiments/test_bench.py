@@ -45,6 +45,8 @@ def test_the_peak_meter_sees_a_temporary():
 
 
 def _measure_in_small():
+    """Runs the optional parts on few tensors, and returns the JSON that bench's job would write."""
+
     def with_torch_adam(config, initialize=deepspeed.initialize, **arguments):  # FusedAdam takes a minute to compile
         if config["optimizer"]["type"] in ("AdamW", "Muon"):
             config["optimizer"]["params"]["torch_adam"] = True
