@@ -38,8 +38,13 @@ def launcher_command(ranks: int, module_and_arguments: list[str]) -> list[str]:
     return [*launch, *place, "--master_addr=127.0.0.1", "--module", *module_and_arguments]
 
 
+def one_rank_variables() -> dict[str, str]:
+    """Returns the environment variables that a launcher would set for a job of one rank."""
+    return dict(RANK="0", LOCAL_RANK="0", WORLD_SIZE="1", MASTER_ADDR="127.0.0.1", MASTER_PORT=str(free_port()))
+
+
 def become_only_rank() -> None:
-    os.environ.update(RANK="0", LOCAL_RANK="0", WORLD_SIZE="1", MASTER_ADDR="127.0.0.1", MASTER_PORT=str(free_port()))
+    os.environ.update(one_rank_variables())
 
 
 def fork_cpu_ranks(ranks: int, run: Callable[[], None]) -> None:

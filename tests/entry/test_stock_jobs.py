@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from ds_collage.entry import detect
+from ds_collage.training.launching import one_rank_variables
 from support import processes, toy
 
 JOB = """
@@ -26,7 +27,7 @@ torch.distributed.destroy_process_group()
 
 def test_a_stock_job_loads_only_the_entry_points(tmp_path):
     (tmp_path / "ds_config.json").write_text(json.dumps(toy.config(2, "stock")))
-    output = processes.run(sys.executable, "-c", JOB, cwd=tmp_path, **processes.only_rank())
+    output = processes.run(sys.executable, "-c", JOB, cwd=tmp_path, **one_rank_variables())
     loaded = output.partition("loaded:")[2].splitlines()[0].split()
     assert {name.split(".")[1] for name in loaded} == {"_errors", "_patching", "entry"}
 

@@ -3,6 +3,7 @@
 import json
 import sys
 
+from ds_collage.training.launching import one_rank_variables
 from support import processes, toy
 
 JOB = """
@@ -34,6 +35,4 @@ torch.distributed.destroy_process_group()
 def test_the_job_starts_saves_and_loads(tmp_path):
     # DeepSpeed's own reader cannot open UTF-16, so this also shows that ds-collage saw the call of initialize.
     (tmp_path / "ds_config.json").write_text(json.dumps(toy.config(2)), encoding="utf-16")
-    assert "resumed with CollageAdamW" in processes.run(
-        sys.executable, "-c", JOB, cwd=tmp_path, **processes.only_rank()
-    )
+    assert "resumed with CollageAdamW" in processes.run(sys.executable, "-c", JOB, cwd=tmp_path, **one_rank_variables())

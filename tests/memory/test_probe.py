@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from ds_collage._patching import replaced
 from ds_collage.memory.sweeps import search
 from ds_collage.training import architectures, job, model_config, models, settings
-from ds_collage.training.launching import free_port
+from ds_collage.training.launching import one_rank_variables
 from ds_collage.training.options import Options
 from support import families, host_memory, processes
 
@@ -101,7 +101,7 @@ def test_the_machine_is_never_put_at_risk(command, tmp_path, flags, message):
 def test_from_a_login_node_the_trial_says_what_its_device_is(command, saved, tmp_path, monkeypatch):
     """And an encoder-decoder is trained whole, with both its halves varied."""
     monkeypatch.setattr(psutil, "virtual_memory", lambda: pytest.fail("this machine's memory says nothing"))
-    rank = f"RANK=0 LOCAL_RANK=0 WORLD_SIZE=1 MASTER_ADDR=127.0.0.1 MASTER_PORT={free_port()}"
+    rank = " ".join(f"{name}={value}" for name, value in one_rank_variables().items())
     model = saved(families.settings("whisper"))
     flags = ["--model", model, "--mode", "compact7", "--vary", "layers", "--min", 3, "--max", 3, "--gpu-memory", "2GB"]
     launcher = f"env {rank} {shlex.quote(sys.executable)}"

@@ -7,8 +7,6 @@ from pathlib import Path
 
 import psutil
 
-from ds_collage.training.launching import free_port
-
 ROOT = Path(__file__).parents[2]
 TIMEOUT = 600
 
@@ -16,11 +14,6 @@ TIMEOUT = 600
 def environment(**changes):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     return {**os.environ, "PATH": path, **{name: str(value) for name, value in changes.items()}}
-
-
-def only_rank():
-    """The variables that a launcher would give a job of one rank."""
-    return {"RANK": 0, "LOCAL_RANK": 0, "WORLD_SIZE": 1, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
 
 
 def kill_tree(process):

@@ -10,7 +10,7 @@ import torch
 from safetensors.torch import load_file
 
 from ds_collage.checkpoint.reader import Checkpoint
-from ds_collage.training.launching import free_port
+from ds_collage.training.launching import free_port, one_rank_variables
 from support import host_memory, processes, without_engine
 from support.tiny_model import write_model
 
@@ -32,8 +32,7 @@ def _run_in(tool, folder, *command, one_device=False, **variables):
         pytest.skip(f"run: bash launch/test_tools.sh {tool}")
     home = Path(os.environ["DS_COLLAGE_TOOLS"], tool)
     own = {"PATH": f"{home / 'bin'}{os.pathsep}{os.environ['PATH']}", "TORCH_EXTENSIONS_DIR": home / "ops"}
-    only_rank = {"RANK": 0, "LOCAL_RANK": 0, "WORLD_SIZE": 1, "NPROC_PER_NODE": 1}
-    only_rank |= {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": free_port()}
+    only_rank = one_rank_variables() | {"NPROC_PER_NODE": 1}
     if tool == "trl":  # on a CPU it starts no ranks, and both its launcher and its script join this one
         store = torch.distributed.TCPStore("127.0.0.1", 0, is_master=True, wait_for_workers=False)
         only_rank |= {"MASTER_PORT": store.port, "TORCHELASTIC_USE_AGENT_STORE": True}
