@@ -5,9 +5,9 @@
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 venv=${DS_COLLAGE_VENV:-$root/.venv-cuda}
-export CUDA_HOME=${CUDA_HOME:-/usr/local/cuda} CUDA_VISIBLE_DEVICES='' TORCH_CUDA_ARCH_LIST=${TORCH_CUDA_ARCH_LIST:-8.0}
-if [[ ! -x $CUDA_HOME/bin/nvcc ]]; then
-    echo "Skipped the CUDA build: there is no nvcc in $CUDA_HOME." >&2
+export CUDA_VISIBLE_DEVICES='' TORCH_CUDA_ARCH_LIST=${TORCH_CUDA_ARCH_LIST:-8.0}
+if ! command -v nvcc >/dev/null && [[ ! -x ${CUDA_HOME:-/usr/local/cuda}/bin/nvcc ]]; then
+    echo "Skipped the CUDA build: nvcc was not found." >&2
     exit
 fi
 

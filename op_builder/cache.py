@@ -58,24 +58,9 @@ def _torch_libraries_without_spaces(build_directory: Path) -> Iterator[None]:
 
 
 class CachedOpBuilder(OpBuilder):
-    """An op named after a digest of its sources and of torch, so that a stale binary is never picked up."""
+    """Compiles an op once for all ranks, in a folder of its own, so that a killed build leaves no lock behind."""
 
-    BUILD_VAR = "DS_BUILD_COLLAGE"
     NAME: str
-    source_folder = CSRC
-
-    def __init__(self) -> None:
-        sources = [path.read_bytes() for path in sorted(CSRC.iterdir()) if path.is_file()]
-        super().__init__(f"{self.NAME}_{_digest(sources, str(torch.__version__), self.cxx_args())}")
-
-    def absolute_name(self) -> str:
-        return f"ds_collage._{self.name}"
-
-    def include_paths(self) -> list[str]:
-        # conda-forge's torch leaves pybind11's headers to that package.
-        if (Path(torch.__file__).parent / "include" / "pybind11").exists() or not importlib.util.find_spec("pybind11"):
-            return [str(self.source_folder)]
-        return [str(self.source_folder), importlib.import_module("pybind11").get_include()]
 
     def target(self) -> list[object]:
         """Returns what else must match before two nodes may share a cached binary."""
@@ -91,11 +76,6 @@ class CachedOpBuilder(OpBuilder):
                 f"the C++ compiler {compiler!r} was not found. Install g++, point CXX at a compiler, "
                 "or install a package that was built with DS_BUILD_COLLAGE=1."
             )
-
-    def load(self, verbose: bool = False) -> ModuleType:
-        if importlib.util.find_spec(self.absolute_name()):
-            return importlib.import_module(self.absolute_name())
-        return self.jit_load(verbose)
 
     def jit_load(self, verbose: bool = False) -> ModuleType:
         root = Path(os.environ.get("TORCH_EXTENSIONS_DIR") or cpp_extension.get_default_build_root())
@@ -162,3 +142,28 @@ class CachedOpBuilder(OpBuilder):
         except ImportError as error:
             raise BuildError(f"the cached build does not load ({error}). Delete {library.parent}.") from error
         return module
+
+
+class CollageOpBuilder(CachedOpBuilder):
+    """An op named after a digest of its sources and of torch, so that a stale binary is never picked up."""
+
+    BUILD_VAR = "DS_BUILD_COLLAGE"
+    source_folder = CSRC
+
+    def __init__(self) -> None:
+        sources = [path.read_bytes() for path in sorted(CSRC.iterdir()) if path.is_file()]
+        super().__init__(f"{self.NAME}_{_digest(sources, str(torch.__version__), self.cxx_args())}")
+
+    def absolute_name(self) -> str:
+        return f"ds_collage._{self.name}"
+
+    def include_paths(self) -> list[str]:
+        # conda-forge's torch leaves pybind11's headers to that package.
+        if (Path(torch.__file__).parent / "include" / "pybind11").exists() or not importlib.util.find_spec("pybind11"):
+            return [str(self.source_folder)]
+        return [str(self.source_folder), importlib.import_module("pybind11").get_include()]
+
+    def load(self, verbose: bool = False) -> ModuleType:
+        if importlib.util.find_spec(self.absolute_name()):
+            return importlib.import_module(self.absolute_name())
+        return self.jit_load(verbose)

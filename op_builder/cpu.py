@@ -1,9 +1,9 @@
 """The CPU op."""
 
-from .cache import CSRC, EXACT_CXX_ARGS, CachedOpBuilder
+from .cache import CSRC, EXACT_CXX_ARGS, CollageOpBuilder
 
 
-class CollageCPUBuilder(CachedOpBuilder):
+class CollageCPUBuilder(CollageOpBuilder):
     """Builds the CPU op without -march=native: each instruction set has a file, and one is chosen at run time."""
 
     NAME = "collage_cpu"

@@ -11,8 +11,10 @@ from pathlib import Path
 
 import pytest
 import torch
+from deepspeed.ops import op_builder
+from deepspeed.ops.op_builder.builder import OpBuilder
 
-from ds_collage.op_builder import cache, locking
+from ds_collage.op_builder import cache, locking, stock
 from support import processes
 
 STEP = """
@@ -82,7 +84,7 @@ def test_a_failed_build_is_tried_once_a_job_and_before_the_first_step(tmp_path):
         assert log.read_text().count("cpu_bindings.cpp") == job
 
 
-class TinyBuilder(cache.CachedOpBuilder):
+class TinyBuilder(cache.CollageOpBuilder):
     NAME = "tiny"
 
     def __init__(self, folder):
@@ -116,6 +118,28 @@ def test_a_cache_without_locks_builds_and_spares_another_nodes_live_build(tmp_pa
     os.utime(folder / old, (0, 0))
     assert builder.jit_load().__name__ == builder.name
     assert [path.name for path in folder.glob("build-*")] == [live] and (folder / f"{builder.name}.so").exists()
+
+
+def test_deepspeeds_op_builds_past_a_stale_lock_and_with_the_headers_that_came_with_torch(tmp_path, monkeypatch):
+    tiny = TinyBuilder(tmp_path)
+    tiny.source.write_text("#include <not_in_the_toolkit.h>\n" + tiny.source.read_text())
+    (headers := tmp_path / "site" / "nvidia" / "cu13" / "include").mkdir(parents=True)
+    (headers / "not_in_the_toolkit.h").touch()
+    (tmp_path / tiny.name).mkdir()
+    (tmp_path / tiny.name / "lock").touch()  # as a killed build leaves it in torch's cache
+
+    class StockBuilder(OpBuilder):
+        NAME, sources, absolute_name = "tiny", tiny.sources, tiny.absolute_name
+
+        def __init__(self):
+            super().__init__(tiny.name)
+
+    monkeypatch.setattr(op_builder, "FusedAdamBuilder", StockBuilder)
+    monkeypatch.setenv("TORCH_EXTENSIONS_DIR", str(tmp_path))
+    monkeypatch.syspath_prepend(tmp_path / "site")
+    monkeypatch.delitem(sys.modules, "nvidia", raising=False)
+    assert stock.load.__wrapped__(stock.FUSED_ADAM) is None
+    assert StockBuilder().load().__name__ == tiny.name  # which is how DeepSpeed's optimizer gets it
 
 
 def test_importing_compiles_nothing_prints_nothing_and_stays_light(tmp_path):

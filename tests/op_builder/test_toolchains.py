@@ -13,6 +13,8 @@ import torch
 from deepspeed.accelerator import get_accelerator
 from torch.utils import cpp_extension
 
+from ds_collage import CollageWarning
+from ds_collage.op_builder import stock
 from ds_collage.op_builder.cache import CSRC, BuildError
 from ds_collage.op_builder.cuda import CollageCUDABuilder
 from ds_collage.training import models, settings
@@ -70,18 +72,54 @@ def test_cuda_12_compiles_for_an_old_gpu_and_a_new_one_with_the_compiler_in_cxx(
     assert b"update_kernel" in subprocess.check_output(["nm", tmp_path / "kernels.o"], timeout=60)
 
 
-@pytest.mark.parametrize(("torchs_cuda", "uses_torch"), [("13.0", True), ("12.8", False)])
-def test_another_major_version_of_nvcc_is_named_and_stock_adamw_runs_without_it(
-    cuda_12, monkeypatch, torchs_cuda, uses_torch
-):
+def test_another_major_version_of_nvcc_is_named(cuda_12, monkeypatch):
+    monkeypatch.setattr(torch.version, "cuda", "12.8")
+    CollageCUDABuilder().check_toolchain()
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+    with pytest.raises(BuildError, match=r"nvcc is from CUDA 12\.\d+, and torch was built with 13.0"):
+        CollageCUDABuilder().check_toolchain()
+
+
+@pytest.mark.parametrize("is_chosen", [False, True], ids=["on PATH", "in CUDA_HOME"])
+def test_an_nvcc_that_is_a_wrapper_leads_to_its_toolkit(cuda_12, monkeypatch, tmp_path, is_chosen):
+    (wrapper := tmp_path / "bin" / "nvcc").parent.mkdir()
+    wrapper.write_text(f'#!/bin/sh\nexec "{CUDA_12}/bin/nvcc" "$@"\n')
+    wrapper.chmod(0o755)
+    monkeypatch.delenv("CUDA_PATH", raising=False)
+    monkeypatch.setenv("CUDA_HOME", str(tmp_path) if is_chosen else "")
+    if not is_chosen:
+        monkeypatch.setenv("PATH", str(wrapper.parent), prepend=os.pathsep)
+    monkeypatch.setattr(cpp_extension, "CUDA_HOME", str(tmp_path))  # as torch guesses
+    monkeypatch.setattr(torch.version, "cuda", "12.8")
+    (builder := CollageCUDABuilder()).check_toolchain()
+    assert Path(cpp_extension.CUDA_HOME, "bin", "nvcc").samefile(Path(CUDA_12, "bin", "nvcc"))
+    assert any(Path(folder, "cuda_runtime.h").exists() for folder in builder.include_paths())
+
+
+def test_a_toolkit_without_headers_is_named_and_the_compiler_is_not_blamed(monkeypatch, tmp_path):
+    (nvcc := tmp_path / "bin" / "nvcc").parent.mkdir()
+    nvcc.write_text("#!/bin/sh\n")
+    nvcc.chmod(0o755)
+    monkeypatch.setenv("CUDA_HOME", str(tmp_path))
+    monkeypatch.setattr(cpp_extension, "CUDA_HOME", str(tmp_path))
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+    with pytest.raises(BuildError, match="has no cuda_runtime.h. Install the CUDA 13.0 toolkit"):
+        CollageCUDABuilder().check_toolchain()
+
+
+@pytest.mark.parametrize(("offload", "op"), [(False, stock.FUSED_ADAM), (True, stock.CPU_ADAM)])
+def test_a_baseline_on_a_gpu_takes_deepspeeds_adam_only_if_that_builds(monkeypatch, offload, op):
+    def params():
+        options = settings.Options(Path(), mode="fp32-master", offload=offload)
+        return settings.ds_config(options, config)["optimizer"]["params"]
+
     config = models.find("gpt-tiny").config
-    monkeypatch.setattr(torch.version, "cuda", torchs_cuda)
     monkeypatch.setattr(get_accelerator(), "device_name", lambda *_: "cuda")
-    stock = settings.ds_config(settings.Options(Path(), mode="fp32-master"), config)
-    assert stock["optimizer"]["params"]["torch_adam"] == uses_torch
-    if uses_torch:
-        with pytest.raises(BuildError, match=r"nvcc is from CUDA 12\.\d+, and torch was built with 13.0"):
-            CollageCUDABuilder().check_toolchain()
+    monkeypatch.setattr(stock, "load", {op: None}.__getitem__)
+    assert "torch_adam" not in params()
+    monkeypatch.setattr(stock, "load", lambda _: "no cusparse.h")
+    with pytest.warns(CollageWarning, match=f"DeepSpeed's {op} did not build: no cusparse.h"):
+        assert params().items() >= {"torch_adam": True, "fused": True}.items()
 
 
 def _builder_on(monkeypatch, capability, arch_list=""):
