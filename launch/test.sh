@@ -3,12 +3,20 @@
 set -euo pipefail
 # shellcheck source=launch/environment.sh
 source "$(dirname "$0")/environment.sh"
-prepare_environment "[test]"
+# The tests are of this checkout, so the active environment will do only if it has that: pip install -e
+installed=$("${PYTHON:-python3}" -I -c 'import importlib.util as u; print(u.find_spec("ds_collage").origin)' 2>/dev/null || true)
+if [[ ! $installed -ef $root/ds_collage/__init__.py ]] || ! use_active_environment pytest xdist hypothesis; then
+    prepare_environment "[test]"
+fi
 
 cd "$root"
 python -m compileall -q ds_collage  # once here, or with PYTHONDONTWRITEBYTECODE every rank would compile it
-ruff check .
-ruff format --check .
-mypy
+if has_modules python ruff mypy; then
+    python -m ruff check .
+    python -m ruff format --check .
+    python -m mypy
+else
+    echo "Leaving out ruff and mypy, which this environment lacks." >&2
+fi
 # One more worker than cores, since ranks spend much of their time waiting for each other.
-pytest -n "$(($(nproc) < 8 ? $(nproc) + 1 : 8))" --dist loadfile --no-loadscope-reorder -m "not slow" "$@"
+python -m pytest -n "$(($(nproc) < 8 ? $(nproc) + 1 : 8))" --dist loadfile --no-loadscope-reorder -m "not slow" "$@"

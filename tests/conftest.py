@@ -9,7 +9,7 @@ from hypothesis import settings
 from ds_collage import cli
 from ds_collage.optim import kernels
 from support.ranks import Ranks
-from support.second_device import library
+from support.second_device import library, take_it_for_a_gpu
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=150)
 settings.load_profile("seeded")
@@ -25,17 +25,11 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # idle OpenMP threads spin, and the oth
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     torch.set_num_threads(1)
 
-DEVICES = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
 pytest_plugins = ["support.selection"]
 
 
 def pytest_collection_finish():
     gc.freeze()  # otherwise every garbage collection walks all of torch and transformers
-
-
-@pytest.fixture(params=DEVICES)
-def device(request):
-    return torch.device(request.param)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -65,18 +59,23 @@ def command(capsys):
 
 # Not for the whole suite: DeepSpeed never frees an engine's memory.
 @pytest.fixture(scope="module")
-def ranks():
-    """ranks(2).run(function, ...) calls the function on two real DeepSpeed ranks: on GPUs, if there are any."""
-    kernels.available(DEVICES[-1])  # compiles outside any time-out
+def ranks(rank_device):
+    """ranks(2).run(function, ...) calls the function on two real DeepSpeed ranks. Too few GPUs are shared.
+
+    `second_device` asks for a device whose memory is not the host's: a GPU, or else the simulated one.
+    """
+    for kind in {"cpu", "cuda" if rank_device == "cuda" else "cpu"}:
+        kernels.available(kind)  # compiles outside any time-out
     pools = {}
 
     def pool(size, second_device=False):
-        if torch.cuda.is_available() and (second_device or torch.cuda.device_count() < size):
-            pytest.skip("needs more GPUs, or none; hide them with CUDA_VISIBLE_DEVICES= to run this on the CPU")
+        second_device = rank_device == "sim" or (second_device and rank_device == "cpu")
         if second_device:
             library()
         if (key := (size, second_device)) not in pools or not pools[key].alive:
             pools[key] = Ranks(*key)
+            if rank_device == "sim":
+                pools[key].run(take_it_for_a_gpu)
         return pools[key]
 
     yield pool

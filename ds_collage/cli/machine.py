@@ -2,9 +2,7 @@
 
 import argparse
 import contextlib
-import dataclasses
-import os
-import re
+import functools
 import sys
 import time
 from pathlib import Path
@@ -12,7 +10,9 @@ from typing import Any
 
 from ds_collage import _messages
 from ds_collage.cli import values
-from ds_collage.experiments.bench import DEFAULT_PARTS, PARTS
+from ds_collage.experiments import sharing
+from ds_collage.experiments.bench import DEFAULT_PARTS, PARTS, PEERS, results
+from ds_collage.experiments.doctor import CHECKS
 
 _REPORT = Path("ds-collage-doctor.md")
 
@@ -21,19 +21,17 @@ def add_doctor(commands: Any) -> None:
     summary = "prove the kernel and ZeRO training on this machine's devices, in a few minutes"
     parser = commands.add_parser("doctor", help=summary, description=summary)
     add = parser.add_argument
+    add("--only", nargs="+", choices=CHECKS, default=CHECKS, help="default: all")
     add("--report", type=Path, default=_REPORT, metavar="FILE", help=f"to paste into an issue (default: {_REPORT})")
     add("--json", action="store_true", help="print the findings as JSON, and the rest on stderr")
     parser.set_defaults(run=_doctor)
 
 
 def _write_report(path: Path, title: str, lines: list[str]) -> str:
-    """Writes the report in Markdown, without the user's home folder, and returns what to tell the user."""
-    text = "\n".join(lines)
-    if (home := os.path.expanduser("~")) != os.sep:
-        text = text.replace(home + os.sep, f"~{os.sep}")
-    fence = "```" + max(re.findall("`+", text), key=len, default="")
+    """Writes the report in Markdown, and returns what to tell the user."""
+    text = sharing.fenced(sharing.without_places("\n".join(lines)))
     try:
-        path.write_text(f"**{title}**\n\n{fence}text\n{text}\n{fence}\n", encoding="utf-8", errors="backslashreplace")
+        path.write_text(f"**{title}**\n\n{text}\n", encoding="utf-8", errors="backslashreplace")
     except OSError as error:
         return f"The report could not be written to {path} ({error.strerror}). Paste the lines above, or use --report."
     return f"The report is in {path}."
@@ -45,9 +43,9 @@ def _doctor(args: argparse.Namespace) -> int:
 
     findings, lines, progress = [], [], sys.stderr if args.json else sys.stdout
     with contextlib.redirect_stdout(sys.stderr):  # DeepSpeed's builders print
-        for finding in examination.findings():
+        for finding in examination.findings(args.only):
             findings.append(finding)
-            lines.append(f"{finding.subject:<24}{finding.text}")
+            lines.append(f"{finding.subject:<23} {finding.text}")
             print(lines[-1], file=progress, flush=True)
     failed = sum(not finding.healthy for finding in findings)
     outcome = f"{failed} of its checks FAILED" if failed else "every check passed"
@@ -69,27 +67,15 @@ def add_bench(commands: Any) -> None:
         default=DEFAULT_PARTS,
         help="default: all but the last three, which are slow",
     )
-    add("--parameters", type=values.positive, default=64_000_000, metavar="N", help="for the kernel (default: 64M)")
-    add("--model", default="gpt-46m", help="for the step and training (default: gpt-46m)")
+    add("--parameters", type=values.positive, metavar="N", help="for the kernel (default: 64M, or 1B on a GPU)")
+    add("--model", help="with as many of its layers as fit (default: gpt-46m, or gpt-2.7b on a GPU)")
     add("--ranks", type=values.positive, nargs="+", metavar="N", help="for all that needs an engine (default: 1 and 2)")
     add("--rounds", type=values.positive, default=9, metavar="N", help="default: 9")
-    add("--no-peers", action="store_true", help="leave out the peers, some of which take minutes to compile")
+    choose = parser.add_mutually_exclusive_group().add_argument
+    choose("--peers", nargs="+", choices=PEERS, default=PEERS, help="for `optimizer` and `small` (default: all)")
+    choose("--no-peers", dest="peers", action="store_const", const=(), help="nor stock engines; some compile slowly")
     add("--json", action="store_true", help="print JSON, and the tables on stderr")
     parser.set_defaults(run=_bench)
-
-
-def _report(results: Any) -> str:
-    machine = results.machine
-    sections = [f"{machine['name']} ({machine['device']}, {machine['threads']} threads), kernel {machine['kernel']}"]
-    for title, timings in results.milliseconds.items():
-        rows = [[f"  {name}", *(f"{time:.1f}" for time in times.values())] for name, times in timings.items()]
-        sections.append(_messages.table([[title, "median ms", "least", "most"], *rows]))
-    for title, speeds in results.tokens_per_second.items():
-        rows = [[f"  {name}", f"{speed:,.1f}"] for name, speed in speeds.items()]
-        sections.append(_messages.table([[title, "tokens/s"], *rows]))
-    if rows := [[ratio.measure, f"{ratio.value:.3f}"] for ratio in results.ratios]:
-        sections.append(_messages.table([["Ratios within a round", "median"], *rows]))
-    return "\n\n".join(sections)
 
 
 def _bench(args: argparse.Namespace) -> None:
@@ -98,8 +84,14 @@ def _bench(args: argparse.Namespace) -> None:
     from ds_collage.experiments.bench import suite
 
     ranks = args.ranks or ([1] if torch.cuda.device_count() == 1 else [1, 2])
+    show = functools.partial(print, file=sys.stderr if args.json else sys.stdout, flush=True)
     with contextlib.redirect_stdout(sys.stderr):  # DeepSpeed's builders print
-        results = suite.run(args.only, args.parameters, args.model, ranks, args.rounds, not args.no_peers)
-    print(_report(results), file=sys.stderr if args.json else sys.stdout)
+        measured = suite.no_results_yet()
+        show("{name} ({device}, {threads} threads), kernel {kernel}".format(**measured["machine"]))
+        for title in suite.run(measured, args.only, args.parameters, args.model, ranks, args.rounds, args.peers):
+            for header, *rows in results.as_rows(measured, title):
+                show(f"\n{_messages.table([header, *([f'  {name}', *cells] for name, *cells in rows)])}")
     if args.json:
-        print(values.as_json(dataclasses.asdict(results)))
+        print(values.as_json(measured))
+    if measured["failures"]:
+        raise ValueError(" ".join(f"{part} failed: {cause}" for part, cause in measured["failures"].items()))

@@ -47,7 +47,7 @@ class Probe:
             known |= min(verdicts, key=lambda verdict: (verdict["capacity_bytes"], -verdict.get("runtime_bytes", 0)))
             self.sweep.save()
         self._job = dataclasses.replace(job, runtime_bytes=known.get("runtime_bytes"))
-        # A GPU's peak is its allocator's, without the CUDA context.
+        # A GPU's peak is that of its tensors, without the CUDA context.
         self._unmeasured = job.runtime if known["device"] == "cuda" else 0
 
     def _launch(self, task: dict[str, Any], folder: Path) -> tuple[list[dict[str, Any]], child_job.Outcome]:
@@ -73,6 +73,7 @@ class Probe:
             "parameters": job.workload.parameters,
             "outcome": FITS if fits else OUT_OF_MEMORY,
             "peak_bytes": max((verdict["peak_bytes"] for verdict in verdicts), default=None),
+            "reserved_bytes": max((verdict["reserved_bytes"] for verdict in verdicts), default=None),
             "planned_bytes": plan.peak(job).bytes - self._unmeasured,
         }
 

@@ -26,12 +26,14 @@ def _has_ended(process: psutil.Process) -> bool:
 
 
 class ProcessTree:
-    def __init__(self, command: list[str], output: BinaryIO, environment: dict[str, str]) -> None:
+    def __init__(
+        self, command: list[str], output: BinaryIO, environment: dict[str, str], stdout: BinaryIO | None = None
+    ) -> None:
         self._tag, self._seen = uuid.uuid4().hex, set(psutil.pids())
         self._root = subprocess.Popen(
             command,
             stdin=subprocess.DEVNULL,
-            stdout=output,
+            stdout=stdout or output,
             stderr=output,
             env=environment | {_TAG: self._tag},
             start_new_session=True,  # or a launcher that signals its group would end the probe too

@@ -21,7 +21,7 @@ from ds_collage.memory.layout import Layout
 from ds_collage.memory.oom_detection import FITS, OUT_OF_MEMORY
 from ds_collage.training import architectures, cpu_products, job, launching, models, runtime, settings
 from ds_collage.training.memory_use import peak_rss
-from ds_collage.training.options import STOCK_MODE, Options
+from ds_collage.training.options import Options
 
 # Stock AdamW allocates its state in the first step, and ZeRO-3 starts to prefetch in the second.
 STEPS = 2
@@ -31,6 +31,7 @@ _IMPORTED_LATE = "deepspeed.runtime.zero.muon.original_muon", "transformers.mode
 
 
 def _peak_bytes() -> int:
+    """Returns the most that counted against the budget. On a GPU that includes the gaps between tensors."""
     return torch.cuda.max_memory_reserved() if torch.cuda.is_available() else peak_rss(psutil.Process())
 
 
@@ -39,7 +40,9 @@ def _write_verdict(task: dict[str, Any], verdict: dict[str, Any]) -> None:
 
 
 def _report(task: dict[str, Any], outcome: str) -> None:
-    _write_verdict(task, {"outcome": outcome, "peak_bytes": _peak_bytes()})
+    # The plan is of a GPU's tensors, and of a CPU rank's whole process.
+    peak = torch.cuda.max_memory_allocated() if torch.cuda.is_available() else _peak_bytes()
+    _write_verdict(task, {"outcome": outcome, "peak_bytes": peak, "reserved_bytes": _peak_bytes()})
 
 
 def _exit_out_of_memory(task: dict[str, Any]) -> NoReturn:
@@ -67,8 +70,6 @@ def _train(task: dict[str, Any]) -> None:
     tp = layout.tp if layout.tp > 1 else None
     options = Options(Path(), mode=task["mode"], tp=tp, **{name: getattr(layout, name) for name in shared})
     config = settings.ds_config(options, model.config)
-    if task["mode"] == STOCK_MODE and config["optimizer"]["params"]["torch_adam"]:
-        config["optimizer"]["params"]["fused"] = True  # like DeepSpeed's FusedAdam, it makes no temporaries
     running = job.Job(model, config, options, layout.group_size, only_own_part=True)
     batch = architectures.synthetic_batch(model.config, model.task, running.batch_size, layout.seq_len)
     for _ in range(STEPS):

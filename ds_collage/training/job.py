@@ -17,7 +17,16 @@ from ds_collage.compat.versions import shape_of
 from ds_collage.config import rules
 from ds_collage.optim import muon
 from ds_collage.optim.algorithms import MUON
-from ds_collage.training import architectures, models, pipeline, placeholder_model, settings, splits, stock_metrics
+from ds_collage.training import (
+    architectures,
+    models,
+    pipeline,
+    placeholder_model,
+    random_weights,
+    settings,
+    splits,
+    stock_metrics,
+)
 from ds_collage.training.options import BNB_MODE, OPTIMI_MODE, Options
 from ds_collage.training.runtime import free_engine
 
@@ -84,12 +93,14 @@ class Job:
         # While this object lives, transformers builds a stage-3 model already partitioned. AutoTP needs it whole.
         partitioner = HfDeepSpeedConfig(config) if config["zero_optimization"]["stage"] == 3 and tp == 1 else None
         dtype = settings.dtype_of(config)
-        # An fp32 run starts from the same random weights as the others, which are drawn in bf16.
-        widen = dtype == torch.float32 and not model.pretrained and not partitioner
         if has_placeholders := only_own_part and tp * options.pp > 1:
             module = placeholder_model.build(model, dtype)
+        elif model.pretrained or partitioner:
+            module = model.build(dtype)
         else:
-            module = model.build().float() if widen else model.build(dtype)
+            with random_weights.on_device(keep_on_host=tp * options.pp > 1):
+                # An fp32 run starts from the same random weights as the others, which are drawn in bf16.
+                module = model.build().float() if dtype == torch.float32 else model.build(dtype)
         del partitioner
         skip_broadcasts = versions.skipping_placeholders if has_placeholders else contextlib.nullcontext
         names: dict[Tensor, str] = {}

@@ -7,6 +7,7 @@ import secrets
 import socket
 import sys
 from collections.abc import Callable
+from typing import Any
 
 import psutil
 import torch
@@ -24,14 +25,17 @@ def free_port() -> int:
     raise OSError("No port between 20000 and 29000 can be opened for the ranks.")
 
 
-def launcher_command(ranks: int, module_and_arguments: list[str]) -> list[str]:
+def launcher_command(ranks: int, module_and_arguments: list[str], share_gpu: bool = False) -> list[str]:
+    """Returns the command that starts the ranks. With `share_gpu`, each must pass that to `runtime.join_ranks` too."""
     gpus = torch.cuda.device_count()
-    if 0 < gpus < ranks:
+    if 0 < gpus < ranks and not share_gpu:
         raise ValueError(f"{ranks} ranks need as many GPUs, and this machine has {gpus}.")
     if not gpus and ranks * _CPU_RANK_BYTES > psutil.virtual_memory().total:
         raise ValueError(f"{ranks} CPU ranks need more memory than this machine has, before they hold any model.")
     visible = os.environ.get("CUDA_VISIBLE_DEVICES") if gpus else None
-    devices = visible.split(",")[:ranks] if visible else list(range(ranks))
+    devices: list[Any] = visible.split(",")[:ranks] if visible else list(range(ranks))
+    if share_gpu:  # the launcher starts a rank for each entry, and CUDA reads them up to the first that is no device
+        devices = [devices[0], *[-1] * (ranks - 1)]
     # The launcher's per-node half. The `deepspeed` command in front of it would not pass on a SIGTERM.
     launch = [sys.executable, "-u", "-m", "deepspeed.launcher.launch", "--log_level=warning"]
     place = [f"--world_info={encode_world_info({'localhost': devices})}", f"--master_port={free_port()}"]

@@ -29,6 +29,15 @@ def live_tensor_bytes() -> int:
     return sum(storages.values())
 
 
+def free_bytes() -> int:
+    """Returns the memory that is free on the GPU, or without one on the host."""
+    if not torch.cuda.is_available():
+        return psutil.virtual_memory().available
+    gc.collect()
+    torch.cuda.empty_cache()
+    return torch.cuda.mem_get_info()[0]
+
+
 def extra_peak_bytes(run: Callable[[], object]) -> int | None:
     """Returns how far memory rises while `run` runs: the allocator's on a GPU, the process's on Linux, else None."""
     if torch.cuda.is_available():

@@ -57,6 +57,16 @@ def find(name: str) -> Model:
     return Model(found.config, found.pretrained)
 
 
+def cut_to(model: Model, most_parameters: float) -> Model:
+    """Returns the model, or if it has more parameters than that, one with fewer layers and random weights."""
+    if model.parameter_count() <= most_parameters:
+        return model
+    one, two = (Model(architectures.resized(model.config, depth), None).parameter_count() for depth in (1, 2))
+    if one > most_parameters:
+        raise ValueError(f"There is memory for {most_parameters:,.0f} parameters, and one layer already has {one:,}.")
+    return Model(architectures.resized(model.config, 1 + int(most_parameters - one) // (two - one)), None)
+
+
 def classifier(model: Model, labels: int) -> Model:
     """Returns the model with a new classification head. One label makes it a regression."""
     config = copy.deepcopy(model.config)

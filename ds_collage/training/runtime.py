@@ -13,20 +13,22 @@ from ds_collage.compat import versions
 from ds_collage.entry import patches
 
 
-def init_distributed() -> None:
-    """Checks and patches DeepSpeed, and starts the process group. Stock baselines need the workarounds too."""
-    patches.activate()
-    with versions.without_shm_op():
-        deepspeed.init_distributed()
+def join_ranks(share_gpu: bool = False) -> None:
+    """Joins the job on this rank's device. With `share_gpu`, all ranks take the first GPU.
 
-
-def join_ranks() -> None:
+    NCCL refuses that, so gloo then passes each collective through the host. That is only good for checking results.
+    """
+    if share_gpu:
+        os.environ["LOCAL_RANK"] = "0"  # DeepSpeed takes it for the device's index
+        torch.distributed.init_process_group("gloo")  # before DeepSpeed, which would choose NCCL
     if get_accelerator().device_name() != "cpu":
         get_accelerator().set_device(int(os.environ["LOCAL_RANK"]))
     if "OMP_NUM_THREADS" not in os.environ:  # or each rank on a node would start a thread for every core
         cores = min(psutil.cpu_count(logical=False) or 1, torch.get_num_threads())
         torch.set_num_threads(max(1, cores // int(os.environ.get("LOCAL_SIZE", 1))))
-    init_distributed()
+    patches.activate()  # stock baselines need its workarounds too
+    with versions.without_shm_op():
+        deepspeed.init_distributed()
 
 
 def free_engine(engine: DeepSpeedEngine) -> None:

@@ -13,7 +13,7 @@ from ds_collage._messages import closest
 from ds_collage.compat import versions
 from ds_collage.compat.requirements import is_before
 from ds_collage.config import conversion, launch_files, request, rules
-from ds_collage.op_builder.cuda import toolkit_problem
+from ds_collage.op_builder import stock
 from ds_collage.optim.algorithms import ADAMW, MUON, SGD, Algorithm
 from ds_collage.storage.modes import MODES
 from ds_collage.training import architectures, splits
@@ -55,8 +55,6 @@ def _set_optimizer(config: dict[str, Any], options: Options) -> None:
         config["zero_allow_untested_optimizer"] = True
     if algorithm is SGD or options.mode in PEER_MODES:
         config["zero_allow_untested_optimizer"] = True
-    else:  # DeepSpeed's own FusedAdam is what users run, where it builds. On a CPU it takes minutes to compile.
-        params["torch_adam"] = get_accelerator().device_name() != "cuda" or toolkit_problem() is not None
     if options.mode == FP32_MODE:
         del config[options.dtype]
     elif options.mode == OPTIMI_MODE:
@@ -65,6 +63,20 @@ def _set_optimizer(config: dict[str, Any], options: Options) -> None:
         config["bf16"] |= {"bf16_master_weights_and_grads": True, "bf16_optimizer_states": True}
     elif options.mode == BNB_MODE and (options.offload or not importlib.util.find_spec("bitsandbytes")):
         raise ValueError(f"--mode {BNB_MODE} needs `pip install bitsandbytes`, and no --offload.")
+
+
+def choose_stock_adam(config: dict[str, Any]) -> None:
+    """Gives a baseline DeepSpeed's own Adam on a GPU, if that builds. Else, and on a CPU, it gets torch's fused AdamW.
+
+    That is as fast on a CPU, needs no compiling, and like DeepSpeed's makes no temporaries.
+    """
+    if get_accelerator().device_name() == "cuda":
+        is_offloaded = rules.block(config["zero_optimization"], "offload_optimizer").get("device", "none") != "none"
+        op = stock.CPU_ADAM if is_offloaded else stock.FUSED_ADAM
+        if not (problem := stock.load(op)):
+            return
+        warn(f"The baseline runs on torch's fused AdamW, since DeepSpeed's {op} did not build: {problem}")
+    config["optimizer"]["params"] |= {"torch_adam": True, "fused": True}
 
 
 def _set_scheduler(config: dict[str, Any], options: Options) -> None:
@@ -188,6 +200,8 @@ def ds_config(options: Options, model_config: Any) -> dict[str, Any]:
     _set_scheduler(config, options)
     _set_batch(config, options)
     _set_zero(config, options, architectures.hidden_size(model_config))
+    if config["optimizer"]["type"] in (ADAMW.name, MUON.name) and options.mode not in PEER_MODES:
+        choose_stock_adam(config)
     if options.mode == OPTIMI_MODE and (options.offload or not config["zero_optimization"]["stage"]):
         raise ValueError("--mode optimi needs --zero 1, 2 or 3 without --offload: else DeepSpeed keeps fp32 masters.")
     _fill_in(config, "gradient_clipping", None, 1.0)

@@ -34,9 +34,8 @@ def _resume(folder, stage, zero):
 
 
 @pytest.fixture(scope="module")
-def new_processes(ranks):
-    ranks(2)  # skips where there are too few GPUs
-    pool = Ranks(2)
+def new_processes(rank_device):
+    pool = Ranks(2, second_device=rank_device == "sim")
     yield pool
     pool.kill()
 

@@ -147,7 +147,7 @@ def _bytes_per_parameter(layout):
     return (live_tensor_bytes() - before) / count
 
 
-@pytest.mark.skipif(torch.cuda.is_available(), reason="test_zero_memory.py has a GPU's figures")
+@pytest.mark.cpu_only(reason="test_zero_memory.py has a GPU's figures")
 @EVERY_LAYOUT
 def test_bytes_per_parameter(ranks, layout):
     for used in ranks(2).run(_bytes_per_parameter, layout):
@@ -181,7 +181,7 @@ def _with_late_gathers():
     assert_same_bits(toy.weights(delayed), toy.weights(prompt))
 
 
-@pytest.mark.skipif(torch.cuda.is_available(), reason="NCCL runs collectives in order")
+@pytest.mark.cpu_only(reason="NCCL runs collectives in order")
 def test_stage_3_waits_for_every_gather(ranks):
     ranks(2).run(_with_late_gathers)
 

@@ -9,7 +9,6 @@ import sysconfig
 import zipfile
 
 import pytest
-import torch
 
 from ds_collage.training.launching import free_port
 from support import processes, toy
@@ -115,7 +114,6 @@ def test_the_hook_serves_the_key_spares_stock_jobs_and_leaves_with_the_package(p
     assert _trained(_job(python, stock)) == _trained(installed)
 
 
-@pytest.mark.skipif(torch.cuda.is_available(), reason="starts two ranks")
 @pytest.mark.slow
 def test_a_rank_without_the_hook_stops_the_job(python):
     config, port = {**toy.config(2, "stock"), "collage": {}}, free_port()

@@ -202,7 +202,7 @@ def _disagreement(variables):
     return str(error.value)
 
 
-@pytest.mark.skipif(torch.cuda.is_available(), reason="under NCCL the stock rank may not hear of it")
+@pytest.mark.cpu_only(reason="under NCCL the stock rank may not hear of it")
 @pytest.mark.parametrize("variables", [("exact", ""), ("", "exact"), ("exact", "light")])
 def test_ranks_that_disagree_all_stop_and_say_why(ranks, variables):
     for message in ranks(2).run(_disagreement, variables):

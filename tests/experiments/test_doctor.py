@@ -1,7 +1,10 @@
 """`ds-collage doctor` passes here, and fails on each planted fault."""
 
+import base64
 import dataclasses
 import json
+import platform
+import re
 import sys
 
 import deepspeed
@@ -9,13 +12,14 @@ import pytest
 import torch
 
 import ds_collage
-from ds_collage.experiments.doctor import kernel_checks, race_checks, training_checks
+from ds_collage.experiments.doctor import kernel_checks, race_checks, training_checks, verdict
 from ds_collage.optim import kernels
+from ds_collage.training import launching
 from support import manual, processes
 
 
 @pytest.mark.slow
-def test_it_passes_and_its_json_is_all_that_it_prints(tmp_path):
+def test_it_passes_and_its_json_is_all_that_it_prints(device, tmp_path):
     lines = processes.run("sh", "-c", '"$0" -m ds_collage doctor --json > report.json', sys.executable, cwd=tmp_path)
     report = json.loads((tmp_path / "report.json").read_text())
     found = {finding["subject"]: finding["text"] for finding in report["findings"]}
@@ -42,7 +46,7 @@ def test_it_passes_and_its_json_is_all_that_it_prints(tmp_path):
     (shown,) = (
         block.text for block in manual.blocks(manual.ROOT / "docs/getting-started.md") if block.remark == "doctor"
     )
-    assert torch.cuda.is_available() or [line[:24].strip() for line in shown.splitlines()[:-2]] == list(found)
+    assert device.type == "cuda" or [line[:24].strip() for line in shown.splitlines()[:-2]] == list(found)
     assert "fp32 masters" in found["cpu speed"] and "planned" in found["peak memory"]
     pasted = (tmp_path / "ds-collage-doctor.md").read_text()
     assert "every check passed" in pasted and all(text in pasted for text in found.values())
@@ -103,22 +107,51 @@ def test_it_fails_on_a_faulty_kernel(command, monkeypatch, tmp_path, check, plan
     select = kernels.select
     monkeypatch.setattr(kernels, "select", lambda device: plant(select(device)))
     monkeypatch.setattr(kernel_checks, "ALL", [getattr(kernel_checks, check)])
-    status, out, _ = command("doctor", "--report", tmp_path / "report")
+    status, out, _ = command("doctor", "--only", "kernel", "--report", tmp_path / "report")
     assert (status, words in out) == (1, True), out
     assert "checks FAILED" in (report := (tmp_path / "report").read_text()) and words in report
 
 
 def test_an_error_stays_text_in_the_report_and_an_unwritable_one_loses_nothing(command, monkeypatch, tmp_path):
     def crash(_):
-        raise OSError(f"```\n@someone in {tmp_path}/work")
+        path = tmp_path / "my project" / "work.py"
+        raise OSError(f"```\n@someone on {platform.node()} in '{path}' at 3 GB/s, see https://a.b/c/d")
 
     monkeypatch.setattr(kernel_checks, "ALL", [crash])
-    monkeypatch.setenv("HOME", str(tmp_path))
-    command("doctor", "--report", tmp_path / "report")
+    command("doctor", "--only", "kernel", "--report", tmp_path / "report")
     report = (tmp_path / "report").read_text()
-    assert report.count("``````") == 2 and "@someone in ~/work" in report
-    status, out, _ = command("doctor", "--report", tmp_path / "missing" / "report")
+    assert report.count("``````") == 2 and "@someone on HOST in '…/work.py' at 3 GB/s, see https://a.b/c/d" in report
+    status, out, _ = command("doctor", "--only", "kernel", "--report", tmp_path / "missing" / "report")
     assert status == 1 and "@someone" in out and "could not be written" in out
+
+
+def test_a_faulty_kernel_does_not_keep_the_other_checks_from_running(command, monkeypatch, tmp_path):
+    monkeypatch.setattr(kernel_checks, "ALL", [lambda _: [verdict("bits", False, "one is wrong")]])
+    monkeypatch.setattr(training_checks, "on_ranks", lambda chosen: [verdict("+".join(chosen), True, "it ran")])
+    status, out, _ = command("doctor", "--only", "races", "kernel", "training", "--report", tmp_path / "report")
+    assert status == 1 and re.search("(?s)FAILED: one is wrong.*training\\+races +passed: it ran", out)
+
+
+def _every_check(folder):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(race_checks, "_PRODUCT_SIZE", 1)  # the simulated device's streams never lag
+        return [check() for check in training_checks._checks(["training", "races"], folder)]
+
+
+@pytest.mark.slow
+@pytest.mark.cpu_only(reason="on a GPU, doctor itself runs these")
+def test_the_training_checks_pass_on_one_rank_with_a_device_of_its_own(ranks, tmp_path):
+    (findings,) = ranks(1, second_device=True).run(_every_check, tmp_path, timeout=processes.TIMEOUT)
+    assert len(findings) == 12 and [finding for finding in findings if not finding.healthy] == []
+
+
+def test_ranks_that_share_a_gpu_get_only_that_one_and_others_are_refused(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "5")
+    (world,) = (word for word in launching.launcher_command(2, ["job"], share_gpu=True) if "world_info" in word)
+    assert json.loads(base64.urlsafe_b64decode(world.partition("=")[2])) == {"localhost": ["5", -1]}
+    with pytest.raises(ValueError, match="2 ranks need as many GPUs"):
+        launching.launcher_command(2, ["job"])
 
 
 def _with_a_sum_that_is_read_too_early():
@@ -152,5 +185,5 @@ def test_training_fails_on_a_wrong_norm(ranks, tmp_path):
 
 def test_a_job_that_dies_is_reported_with_its_output(monkeypatch):
     monkeypatch.setattr(training_checks.launching, "launcher_command", lambda *_: ["sh", "-c", "echo why; exit 3"])
-    (finding,) = training_checks.on_ranks()
+    (finding,) = training_checks.on_ranks(["races"])
     assert not finding.healthy and finding.text.endswith("ended with status 3:\nwhy\n")

@@ -3,15 +3,11 @@
 import json
 
 import pytest
-import torch
 
 from ds_collage.experiments import paper_sweeps
 from support import processes
 
-on_cpu = pytest.mark.skipif(torch.cuda.is_available(), reason="a CPU build of torch sets the size of a rank")
 
-
-@on_cpu
 @pytest.mark.slow
 def test_a_cell_of_the_small_sweep_finds_a_limit_within_one_step_of_the_plan(tmp_path):
     script, out = processes.ROOT / "launch" / "gpt30b_sweep.sh", tmp_path / "the sweep"
@@ -26,7 +22,6 @@ def test_a_cell_of_the_small_sweep_finds_a_limit_within_one_step_of_the_plan(tmp
     assert (out / "summary.png").read_bytes().startswith(b"\x89PNG")
 
 
-@on_cpu
 @pytest.mark.slow
 def test_a_cell_of_the_small_size_sweep_measures_a_peak_near_the_plan(tmp_path):
     """At stage 3, since the other sweep's cell has tensor and pipeline parallelism."""

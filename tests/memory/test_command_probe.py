@@ -13,8 +13,6 @@ import torch
 
 from ds_collage.memory import child_job, command_probe, fingerprint, oom_detection
 
-on_cpu = pytest.mark.skipif(torch.cuda.is_available(), reason="its cap is for a CPU rank")
-
 
 @pytest.fixture
 def probed(command, tmp_path):
@@ -147,7 +145,6 @@ def test_all_ranks_of_a_failed_trial_are_ended_and_only_those(probed, tmp_path, 
     assert (found["limit"], alive) == (None, [bystander.pid])
 
 
-@on_cpu
 def test_on_a_cpu_each_process_is_held_to_the_cap(probed):
     grow = "import time; kept = b'x' * ({} * 50 << 20); time.sleep(0.2)"
     script = f"subprocess.run([sys.executable, '-S', '-c', {grow.replace('{}', '%d')!r} % n], check=True)"

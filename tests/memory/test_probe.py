@@ -21,7 +21,6 @@ from ds_collage.training.launching import one_rank_variables
 from ds_collage.training.options import Options
 from support import families, host_memory, processes
 
-on_cpu = pytest.mark.skipif(torch.cuda.is_available(), reason="its budget is for a CPU rank")
 TINY = ["--model", "gpt-tiny", "--mode", "plus", "--gpu-memory", "2GB", "--min", 128, "--max", 128]
 
 
@@ -40,7 +39,6 @@ def trials_alive(out):
     return [p for p in psutil.process_iter(["cmdline"]) if str(out / "trials") in " ".join(p.info["cmdline"] or [])]
 
 
-@on_cpu
 @pytest.mark.slow
 def test_an_interrupted_sweep_resumes_and_finds_the_limit_near_the_plan(command, tmp_path):
     """Each layer of this model takes 150 MB with plus, so 4 fit and 8 do not."""
@@ -87,7 +85,6 @@ def test_a_hang_is_timed_out_and_leaves_no_process(command, tmp_path):
     assert not trials_alive(tmp_path / "out")
 
 
-@on_cpu
 @pytest.mark.parametrize(
     ("flags", "message"), [([], "must give each rank's budget"), (["--gpu-memory", "900TB"], "free")]
 )
@@ -96,7 +93,6 @@ def test_the_machine_is_never_put_at_risk(command, tmp_path, flags, message):
     assert not (tmp_path / "out").exists()
 
 
-@on_cpu
 @pytest.mark.slow
 def test_from_a_login_node_the_trial_says_what_its_device_is(command, saved, tmp_path, monkeypatch):
     """And an encoder-decoder is trained whole, with both its halves varied."""
@@ -137,10 +133,10 @@ def _built_bytes(tp, pp, tied):
     return [peak / (2 * model.parameter_count()) for peak in peaks]
 
 
-@on_cpu
 @pytest.mark.parametrize(
     ("size", "tp", "pp", "tied"), [(2, 2, 1, False), (2, 1, 2, True), (4, 2, 1, True), (4, 2, 2, False)]
 )
+@pytest.mark.cpu_only(reason="it counts CPU tensors")
 def test_each_rank_of_a_trial_builds_only_its_own_part(ranks, size, tp, pp, tied):
     host_memory.library()
     for before_the_engine, with_its_state in ranks(size).run(_built_bytes, tp, pp, tied):

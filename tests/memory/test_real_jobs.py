@@ -16,7 +16,7 @@ from ds_collage.training.options import Options
 from support import families, host_memory, second_device
 from support.trainer import AUTO, forget_earlier_cases
 
-pytestmark = [pytest.mark.slow, pytest.mark.skipif(torch.cuda.is_available(), reason="it counts CPU tensors")]
+pytestmark = [pytest.mark.slow, pytest.mark.cpu_only(reason="it counts CPU tensors")]
 STAGE3 = dict.fromkeys(("stage3_prefetch_bucket_size", "stage3_param_persistence_threshold"), "auto")
 
 

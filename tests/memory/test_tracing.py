@@ -13,7 +13,7 @@ from ds_collage.training import model_config
 from support import families, host_memory
 
 SAMPLES, LENGTH = 2, 96
-pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="it counts CPU tensors")
+pytestmark = pytest.mark.cpu_only(reason="it counts CPU tensors")
 
 
 def job_of(path, images=0, attention=None, **layout):

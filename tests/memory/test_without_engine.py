@@ -56,7 +56,7 @@ def _peak(folder, layout, mode, settings, length, accumulation, lora_rank, fsdp)
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(torch.cuda.is_available(), reason="it counts CPU tensors")
+@pytest.mark.cpu_only(reason="it counts CPU tensors")
 @pytest.mark.parametrize(
     ("layout", "mode", "length", "accumulation", "lora_rank", "fsdp"),
     [

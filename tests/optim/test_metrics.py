@@ -122,10 +122,14 @@ def _beside_definition(stage, mode, zero):
         (3, "stock", {}),
     ],
 )
-def test_every_rank_gets_the_metrics_of_the_whole_model(ranks, stage, mode, zero):
+def test_every_rank_gets_the_metrics_of_the_whole_model(ranks, rank_device, stage, mode, zero):
     results = ranks(3).run(_beside_definition, stage, mode, zero)
     for found, expected in results:
         assert found == results[0][0]
+        if rank_device != "cpu":  # with its gradients, one of the 871 updates may round the other way than fp64's
+            for key in ("lost_updates", "lost_updates_visible"):
+                assert found[key] == pytest.approx(expected[key], abs=1.5 / 871)
+                expected[key] = found[key]
         assert found == pytest.approx(expected, rel=5e-3)
         assert found["param_norm"] == pytest.approx(expected["param_norm"], rel=1e-6)
 

@@ -3,6 +3,7 @@
 import pytest
 import torch
 import torch.distributed.checkpoint as dcp
+from deepspeed.accelerator import get_accelerator
 from torch.distributed.checkpoint.state_dict import StateDictOptions, get_state_dict, set_state_dict
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import FullOptimStateDictConfig, FullyShardedDataParallel, StateDictType, fully_shard
@@ -14,7 +15,7 @@ from ds_collage.optim import dtensors
 from support import toy
 from support.oracle import assert_same_bits
 
-DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+DEVICE = get_accelerator().device_name()
 
 
 def whole(value):

@@ -6,6 +6,7 @@ import json
 import os
 import re
 import runpy
+import shutil
 import sys
 import warnings
 from pathlib import Path
@@ -39,6 +40,7 @@ TESTED_ELSEWHERE = {
     "launch/gpt30b_sweep.sh": "experiments/test_paper_sweeps.py::test_a_cell_of_the_small_sweep",
     "MICRO_BATCHES=1 launch/gpt30b_sweep.sh": "experiments/test_paper_sweeps.py::test_a_cell_of_the_small_sweep",
     "launch/model_size_sweep.sh": "experiments/test_paper_sweeps.py::test_a_cell_of_the_small_size_sweep",
+    "launch/gpu_report.sh": "experiments/test_gpu_report.py::test_the_rehearsal",
     "python -m evidence": "project/test_evidence.py::test_a_stopped_script",
     "ds-collage doctor": "experiments/test_doctor.py::test_it_passes",
     "ds-collage bench": "experiments/test_bench.py::test_bench_prints",
@@ -156,17 +158,28 @@ def test_the_tests_that_run_the_other_commands_exist():
         assert any(line.startswith(start) for line in commands), start
 
 
+def test_an_environment_that_has_the_package_is_used_as_it_is(tmp_path):
+    """Without a package index, from a checkout that has no .venv."""
+    shutil.copytree(ROOT / "launch", tmp_path / "launch")
+    script = "source launch/environment.sh; use_active_environment ds_collage $0 && command -v python"
+    variables = {"PYTHON": sys.executable, "PATH": os.defpath, "DS_COLLAGE_VENV": ""}
+    found = processes.run("bash", "-c", script, "pytest", cwd=tmp_path, **variables).splitlines()[-1]
+    assert Path(found).parent == Path(sys.executable).parent
+    processes.run("bash", "-c", script, "no_such_module", cwd=tmp_path, succeeds=False, **variables)
+
+
 def test_ci_runs_the_readmes_test_command():
     assert "bash launch/test.sh" in (ROOT / ".ci" / "run").read_text()
 
 
 @pytest.mark.slow
-def test_the_quickstart_shows_equal_losses_in_fewer_bytes(tmp_path):
+def test_the_quickstart_shows_equal_losses_in_fewer_bytes(device, tmp_path):
     """In this environment, which the script takes for the one that it would install."""
     (tmp_path / "bin").symlink_to(Path(sys.executable).parent)
     script = 'source launch/environment.sh && touch "$(stamp_of "")" && bash launch/quickstart.sh'
     output = processes.run("bash", "-c", script, cwd=ROOT, DS_COLLAGE_VENV=tmp_path, STEPS=4)
     rows = [map(float, re.findall(r"\d+\.\d+", line)) for line in output.splitlines()[-3:]]
+    assert ("GPU" if device.type == "cuda" else "2 CPU ranks") in output.splitlines()[-4]
     losses, _, on_both_ranks = zip(*rows, strict=True)
     assert losses == pytest.approx([losses[0]] * 3, rel=0.002)
     assert on_both_ranks[0] - on_both_ranks[1] > 3.9 and on_both_ranks[1] - on_both_ranks[2] == pytest.approx(

@@ -31,13 +31,12 @@ def job(english):
 
 
 @pytest.fixture(scope="module")
-def one_node(ranks, english):
+def one_node(english):
     """In new processes: earlier cases, the Trainer's above all, change how a process rounds its matrix products."""
-    ranks(2)  # skips where there are too few GPUs
     new = Ranks(2)
     report = new.run(train, english, steps=STEPS)[0]
     new.kill()
-    return report["losses"] if report["device"] == "cpu" else pytest.approx(report["losses"], rel=0.02)
+    return report["losses"]
 
 
 def losses(folder):

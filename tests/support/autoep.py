@@ -57,6 +57,6 @@ def everything(engine, keys=("exp_avg", "exp_avg_sq")):
     found = {"weights": toy.weights(engine), "visible": {}}
     for name, param in engine.module.state_dict(keep_vars=True).items():
         with deepspeed.zero.GatheredParameters([param]):  # one by one, since experts have ranks of their own
-            found["visible"][name] = param.detach().clone()
+            found["visible"][name] = param.detach().to("cpu", copy=True)
     found |= toy.moments(engine, keys)
     return {key: {name: whole(name, tensor) for name, tensor in found[key].items()} for key in found}

@@ -4,6 +4,7 @@ import contextlib
 
 import deepspeed
 import torch
+from deepspeed.accelerator import get_accelerator
 from torch import nn
 
 from ds_collage import CollageMuon
@@ -73,7 +74,7 @@ def trained(stage, mode, checkpoint=None, **settings):
 
 
 def without_engine(mode, wrap=lambda model: model, **settings):
-    model = Model().to("cuda" if torch.cuda.is_available() else "cpu")
+    model = Model().to(get_accelerator().device_name())
     wrapped = wrap(model)
     optimizer = CollageMuon(model.named_parameters(), mode=mode, **SETTINGS | settings)
     for number in range(STEPS):

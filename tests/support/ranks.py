@@ -43,15 +43,28 @@ def _share_process_groups():
     torch.distributed.new_group = new_group
 
 
+def _send_through_the_host():
+    """A pipeline's ranks can then share a GPU: gloo's collectives take its tensors, but not send and recv."""
+    send, receive = torch.distributed.send, torch.distributed.recv
+
+    def recv(tensor, *args, **kwargs):
+        sender = receive(on_host := torch.empty_like(tensor, device="cpu"), *args, **kwargs)
+        tensor.detach().copy_(on_host)
+        return sender
+
+    torch.distributed.send = lambda tensor, *args, **kwargs: send(tensor.detach().cpu(), *args, **kwargs)
+    torch.distributed.recv = recv
+
+
 def _serve(connection, rank, size, port, second_device):
     os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), WORLD_SIZE=str(size), LOCAL_SIZE=str(size))
     os.environ.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port), CROSS_RANK="0", CROSS_SIZE="1")
-    torch.set_num_threads(1)
-    if torch.cuda.is_available():
-        torch.cuda.set_device(rank)
     if second_device:
         installing.install()
-    runtime.init_distributed()
+    if share_gpu := 0 < torch.cuda.device_count() < size:
+        _send_through_the_host()
+    runtime.join_ranks(share_gpu)
+    torch.set_num_threads(1)
     _share_process_groups()
     if not torch.cuda.is_available():
         get_accelerator().is_fp16_supported = lambda: True  # torch computes in fp16 on any CPU, if slowly

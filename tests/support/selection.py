@@ -31,7 +31,7 @@ def pytest_collection_modifyitems(items):
     products = collections.defaultdict(list)
     for item in items:
         if "ranks" in item.fixturenames and len(list(item.iter_markers("parametrize"))) > 1:
-            products[item.nodeid.partition("[")[0]].append(item)
+            products[item.nodeid.partition("[")[0], bool(item.get_closest_marker("gpu"))].append(item)
     # The files with slow tests start first, so that no worker is left alone with one at the end.
     slow_files = {item.path for item in items if item.get_closest_marker("slow")}
     items.sort(key=lambda item: item.path not in slow_files)

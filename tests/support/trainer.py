@@ -4,12 +4,14 @@ import os
 
 import torch
 from accelerate.state import AcceleratorState
+from deepspeed.accelerator import get_accelerator
 from transformers import Trainer, TrainingArguments
 from transformers.integrations.deepspeed import unset_hf_deepspeed_config
 
 from ds_collage import CollageAdamW
 from ds_collage.training import models
 from support import toy
+from support.second_device import take_it_for_a_gpu
 
 AUTO = dict.fromkeys(("train_batch_size", "train_micro_batch_size_per_gpu", "gradient_accumulation_steps"), "auto")
 AUTO_PARAMS = dict.fromkeys(("lr", "betas", "eps", "weight_decay"), "auto")
@@ -24,6 +26,7 @@ def forget_earlier_cases():
 
 def _trainer(folder, stage, optimizer, lora=False, zero=None, batch_size=2, collage=None):
     forget_earlier_cases()
+    take_it_for_a_gpu()
     config = {**AUTO, "gradient_clipping": "auto", "bf16": {"enabled": "auto"}}
     config["zero_optimization"] = {
         "stage": stage,
@@ -40,7 +43,8 @@ def _trainer(folder, stage, optimizer, lora=False, zero=None, batch_size=2, coll
     arguments = TrainingArguments(
         str(folder),
         deepspeed=config,
-        use_cpu=not torch.cuda.is_available(),
+        use_cpu=get_accelerator().device_name() == "cpu",
+        dataloader_pin_memory=torch.cuda.is_available(),
         bf16=True,
         max_steps=8,
         save_steps=4,

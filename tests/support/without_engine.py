@@ -9,6 +9,7 @@ from torch.distributed.tensor import DTensor
 from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainingArguments
 
 import _ds_collage_autoload
+from support.second_device import take_it_for_a_gpu
 from support.trainer import forget_earlier_cases
 
 FSDP = {
@@ -23,7 +24,7 @@ TINY = {"hidden_size": 8, "intermediate_size": 5}
 
 
 def pool(ranks, layout):
-    return ranks(RANKS[layout], second_device=not torch.cuda.is_available())
+    return ranks(RANKS[layout], second_device=True)
 
 
 def is_simulated():
@@ -39,11 +40,9 @@ def begin(layout, mode):
     forget_earlier_cases()
     for name in [name for name in os.environ if name.startswith("FSDP_")]:
         del os.environ[name]
-    os.environ.update(DS_COLLAGE=mode or "", LOCAL_RANK="-1" if layout == "one" else os.environ["RANK"])
-    if is_simulated():
-        from support.second_device import as_gpu  # which needs peft
-
-        as_gpu.install(distributed=layout != "one")
+    local_rank = str(torch.cuda.current_device()) if torch.cuda.is_available() else os.environ["RANK"]
+    os.environ.update(DS_COLLAGE=mode or "", LOCAL_RANK="-1" if layout == "one" else local_rank)
+    take_it_for_a_gpu(distributed=layout != "one")
     _ds_collage_autoload.watch()
 
 

@@ -2,8 +2,6 @@
 
 import json
 
-import torch
-
 from support import manual
 
 STEPS, RATE, DECAY = 8, 2e-3, 0.1
@@ -11,7 +9,7 @@ AUTO = dict.fromkeys(("train_batch_size", "train_micro_batch_size_per_gpu", "gra
 STOCK = {**AUTO, "gradient_clipping": "auto", "bf16": {"enabled": "auto"}, "zero_optimization": {"stage": 2}}
 TRAINER_FLAGS = {
     "bf16": "true",
-    "use_cpu": str(not torch.cuda.is_available()).lower(),
+    "use_cpu": "true",
     "max_steps": STEPS,
     "save_steps": STEPS // 2,
     "logging_steps": 1,

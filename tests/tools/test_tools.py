@@ -103,7 +103,6 @@ atexit.register(lambda: pathlib.Path({folder!r}, f"{{os.getpid()}}.peak").write_
 LARGE_VOCABULARY = {"vocab_size": 128256, "hidden_size": 128, "intermediate_size": 512, "num_hidden_layers": 4}
 
 
-@pytest.mark.skipif(torch.cuda.is_available(), reason="it counts CPU tensors")
 @pytest.mark.parametrize(("task", "stage", "mode", "length"), [("sft", 2, "compact7", 256), ("dpo", 3, None, 128)])
 def test_the_planned_peak_is_within_ten_percent_of_trls(command, tmp_path, task, stage, mode, length):
     """Over the whole job on two ranks, from loading to saving. `pytest -s` prints the figures."""
@@ -149,7 +148,6 @@ register_optimizer_step_post_hook(after_step)
 """
 
 
-@pytest.mark.skipif(torch.cuda.is_available(), reason="it counts CPU tensors")
 @pytest.mark.parametrize(
     ("tool", "task", "flags"),
     [("trl", "sft", {}), ("trl", "dpo", {"dtype": "bfloat16"}), ("llamafactory", "sft", {})],
@@ -172,6 +170,16 @@ def test_the_variable_alone_gives_8_bytes_and_the_fp32_jobs_movement(command, tm
     seen = {key: size / count for key, size in json.loads((tmp_path / "bytes.json").read_text()).items()}
     print(f"{tool} {task}: movement off by {error:.3f}, bytes per parameter {seen}")
     assert error < 0.05 and seen["start"] < seen["held"] == pytest.approx(8, rel=0.03)
+
+
+def test_the_gpu_reports_rehearsal_runs_trl_with_the_key_and_with_the_variable(tmp_path):
+    script = processes.ROOT / "launch" / "gpu_report.sh"
+    _run_in("trl", tmp_path, script, "--small", "out", "--only", "trl", one_device=True, PYTHON="python")
+    steps = json.loads((tmp_path / "out" / "report.json").read_text())["parts"]["trl"].values()
+    assert [(step["status"], bool(step["data"]["kernel"])) for step in steps] == [
+        ("passed", False),
+        ("passed", True),
+    ] * 2
 
 
 FABRIC = """

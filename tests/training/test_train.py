@@ -13,10 +13,10 @@ from safetensors.torch import load_file
 from transformers import AutoModelForCausalLM
 
 from ds_collage.op_builder.cache import CSRC
-from ds_collage.training import corpus, models, settings
+from ds_collage.training import corpus, models, random_weights, settings
 from ds_collage.training.job import Job
 from ds_collage.training.options import Options
-from support import families
+from support import families, second_device
 from support.oracle import assert_same_bits
 from support.runs import SMALL, train
 
@@ -216,7 +216,7 @@ def test_a_flag_with_a_senseless_number_is_refused_at_once(command, capsys, engl
 
 
 @pytest.mark.slow
-def test_the_command_starts_its_own_ranks_and_reports(english, tmp_path):
+def test_the_command_starts_its_own_ranks_and_reports(device, english, tmp_path):
     flags = ["--text", english, "--steps", "4", "--seq-len", "32", "--report", tmp_path / "report.json"]
     size = torch.cuda.device_count() or 2
     line = [sys.executable, "-m", "ds_collage", "train", *flags, "--ranks", str(size)]
@@ -228,4 +228,27 @@ def test_the_command_starts_its_own_ranks_and_reports(english, tmp_path):
     assert "4/4" in result.stderr
     assert "before it has started" not in result.stdout + result.stderr
     report = json.loads((tmp_path / "report.json").read_text())
-    assert (report["ranks"], len(report["losses"])) == (size, 4)
+    assert (report["device"], report["ranks"], len(report["losses"])) == (device.type, size, 4)
+
+
+def _built_on_the_device():
+    model, weights = models.find("llama-tiny"), {}
+    for keep_on_host in (False, True):
+        torch.manual_seed(0)
+        with second_device.counted() as counts, random_weights.on_device(keep_on_host):
+            module = model.build()
+        assert {param.is_cpu for param in module.parameters()} == {keep_on_host}
+        weights[keep_on_host] = {name: param.cpu() for name, param in module.named_parameters()}
+    size = sum(param.nbytes for param in module.parameters())
+    assert counts.downloaded > 0.99 * size and counts.peak < size / 4  # drawn there, a matrix at a time
+    assert_same_bits(weights[True], weights[False])
+    options = Options(Path(), mode="compact8")
+    with second_device.counted() as counts:
+        Job(model, settings.ds_config(options, model.config), options)
+    return counts.uploaded / size
+
+
+@pytest.mark.cpu_only(reason="it reads the simulated device's counters")
+def test_random_weights_are_drawn_on_the_device_and_alike_for_a_model_that_stays_on_the_host(ranks):
+    (uploaded,) = ranks(1, second_device=True).run(_built_on_the_device)
+    assert uploaded < 0.01

@@ -74,7 +74,7 @@ def _fullest_moment(stage, zero, settings):
     return (max(counts + copied) - before) / count
 
 
-@pytest.mark.skipif(torch.cuda.is_available(), reason="an offloaded shard is a copy there")
+@pytest.mark.cpu_only(reason="an offloaded shard is a copy there")
 @pytest.mark.parametrize(
     ("stage", "zero", "settings", "gradient"),
     [

@@ -27,6 +27,8 @@ def parameters(engine):
 
 def one_parameter_strided(engine):
     home = _homes(engine)[0]
+    if engine.zero_optimization_stage() == 3 and not home.is_cpu:
+        return  # DeepSpeed would hand the partition to NCCL, which takes no strided tensor
     home.data = torch.stack([home.data] * 2, dim=-1)[..., 0]
 
 

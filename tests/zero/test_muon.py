@@ -38,7 +38,7 @@ def test_every_stage_gives_the_bits_of_one_process_without_an_engine(ranks, stag
     ],
 )
 def test_no_bit_changes_with_idle_clipping_accumulation_or_offload_from_a_device(ranks, stage, settings):
-    found = ranks(2, second_device=not torch.cuda.is_available()).run(muon.trained, stage, "compact8", **settings)
+    found = ranks(2, second_device=True).run(muon.trained, stage, "compact8", **settings)
     assert_same_bits(found[1], ranks(1).run(muon.without_engine, "compact8")[0])
 
 
@@ -51,9 +51,9 @@ def _with_a_varying_gradient(limit):
     return reference.error(toy.weights(engine))
 
 
-@pytest.mark.parametrize("limit", [0.0, 1.0])
-def test_it_moves_as_torchs_muon_in_fp32_and_clips_the_gradient(ranks, limit):
-    error = ranks(2).run(_with_a_varying_gradient, limit)[0]
+@pytest.mark.parametrize(("size", "limit"), [(2, 0.0), (2, 1.0), (1, 1.0)])
+def test_it_moves_as_torchs_muon_in_fp32_and_clips_the_gradient(ranks, size, limit):
+    error = ranks(size).run(_with_a_varying_gradient, limit)[0]
     print(f"clipping {limit}: {error:.3f} from torch's Muon")
     assert error < 0.05
 
@@ -180,7 +180,7 @@ def _bytes(stage, mode):
     return {0: held, 2: 2 + 2 * (held - 2), 3: 2 * held}[stage], (meter.peak() - start) / (4 * width**2)
 
 
-@pytest.mark.skipif(torch.cuda.is_available(), reason="it counts CPU tensors")
+@pytest.mark.cpu_only(reason="it counts CPU tensors")
 @pytest.mark.parametrize(("mode", "due"), [("exact", 8), ("compact8", 7)])
 @pytest.mark.parametrize("stage", [0, 2, 3])
 def test_a_matrix_takes_8_or_7_bytes_and_the_step_a_few_copies_of_one(ranks, stage, mode, due):

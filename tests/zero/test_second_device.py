@@ -18,6 +18,7 @@ from support import second_device, toy
 from support.oracle import assert_same_bits
 from support.second_device import counted
 
+pytestmark = pytest.mark.cpu_only(reason="it reads the simulated device's counters")
 PINNED = {"offload_optimizer": {"device": "cpu", "pin_memory": True}}
 ALL_OFFLOADED = {**PINNED, "offload_param": {"device": "cpu", "pin_memory": True}}
 LAYOUTS = {

@@ -220,7 +220,8 @@ def _ulysses_beside_stock(stage, folder):
     def train(engine, steps):
         for _ in range(steps):
             whole = torch.randint(3, 200, (2, 1, 16), generator=torch.Generator().manual_seed(engine.global_steps))
-            tokens, positions = (both[engine.global_rank] for both in (whole, torch.arange(32).view(2, 1, 16)))
+            tokens = whole[engine.global_rank].to(engine.device)
+            positions = torch.arange(32, device=engine.device).view(2, 1, 16)[engine.global_rank]
             engine.backward(engine(tokens, position_ids=positions, labels=tokens, use_cache=False).loss)
             engine.step()
 

@@ -16,6 +16,7 @@ from support.oracle import assert_same_bits, movement_error
 STAGES = [0, 1, 2, 3]
 # The toy's weights are near 1 and move by 0.01, where a bf16 pair resolves 2**-17. Plain bf16 is off by over 0.3.
 TOLERANCE = 5e-3
+PINNED_OFFLOAD = {"offload_optimizer": {"device": "cpu", "pin_memory": True}}
 
 
 def _follow(stage, mode="plus", **settings):
@@ -31,6 +32,18 @@ def test_follows_fp64_adamw_with_clipping_and_accumulation_on_the_compiled_kerne
         assert error < TOLERANCE
         assert kernel != "torch"
         assert kernel == next(iter(kernels.available("cuda" if torch.cuda.is_available() else "cpu")))
+
+
+@pytest.mark.parametrize(("mode", "limit"), [("exact", TOLERANCE), ("compact8", 0.04), ("compact7", 0.25)])
+@pytest.mark.parametrize(
+    ("stage", "zero"),
+    [*((stage, {"overlap_comm": True}) for stage in STAGES), (2, PINNED_OFFLOAD), (3, PINNED_OFFLOAD)],
+)
+def test_one_rank_follows_fp64_adamw(ranks, stage, zero, mode, limit):
+    """One GPU runs this under NCCL. Ranks that share it go through gloo, which hides most races between streams."""
+    settings = {"zero": zero, "gradient_clipping": 0.5, "gradient_accumulation_steps": 2}
+    ((error, kernel),) = ranks(1).run(_follow, stage, mode, **settings)
+    assert error < limit and kernel != "torch"
 
 
 @pytest.mark.parametrize(

@@ -82,7 +82,7 @@ def _counted_while_gloo_holds_a_buffer():
     return counted, live_tensor_bytes() - before
 
 
-@pytest.mark.skipif(torch.cuda.is_available(), reason="needs gloo")
+@pytest.mark.cpu_only(reason="needs gloo")
 def test_the_count_leaves_out_the_buffer_of_a_finished_collective(ranks):
     assert ranks(1).run(_counted_while_gloo_holds_a_buffer) == [(400_000, 0)]
 
@@ -106,8 +106,8 @@ def test_the_count_sees_stock_adamws_master_weights(ranks):
         *((stage, {"data_types": {"grad_accum_dtype": "fp32"}}, 2) for stage in (1, 2, 3)),
     ],
 )
-def test_other_setups_keep_the_promised_bytes(ranks, stage, settings, extra):
-    if torch.cuda.is_available() and "zero" in settings and "offload_param" not in settings["zero"]:
+def test_other_setups_keep_the_promised_bytes(ranks, rank_device, stage, settings, extra):
+    if rank_device != "cpu" and "zero" in settings and "offload_param" not in settings["zero"]:
         extra += 2  # the host needs the weights that it updates
     for used, _ in ranks(2).run(_bytes_per_parameter, stage, "plus", **settings):
         assert used == pytest.approx(expected(stage, "plus", 2) + extra / 2, rel=0.03)

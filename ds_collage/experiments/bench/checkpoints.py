@@ -13,7 +13,9 @@ import torch
 from deepspeed import DeepSpeedEngine
 
 from ds_collage._atomic import sync
-from ds_collage.experiments.bench.timing import Timings, interleaved
+from ds_collage.experiments.bench.results import Table
+from ds_collage.experiments.bench.timing import interleaved, ratio
+from ds_collage.training import runtime
 
 TENSOR_COUNTS = (500, 5000)
 _WIDTH = 64
@@ -37,7 +39,7 @@ def _save_and_flush(engine: DeepSpeedEngine, folder: Path) -> None:
     torch.distributed.barrier()
 
 
-def measure(ours_config: dict[str, Any], stock_config: dict[str, Any], tensors: int, rounds: int) -> dict[str, Timings]:
+def measure(ours_config: dict[str, Any], stock_config: dict[str, Any], tensors: int, rounds: int) -> list[Table]:
     """Returns the timings of saves and of loads, in a folder under TMPDIR. Call it on every rank of one node."""
     ours, stock = _engine(ours_config, tensors), _engine(stock_config, tensors)
     is_first = torch.distributed.get_rank() == 0
@@ -64,4 +66,10 @@ def measure(ours_config: dict[str, Any], stock_config: dict[str, Any], tensors: 
     torch.distributed.barrier()
     if is_first:
         shutil.rmtree(root)
-    return timings
+    for engine in (ours, stock):
+        runtime.free_engine(engine)
+    tables = [Table(f"A {action} of {tensors:,} tensors", times) for action, times in timings.items()]
+    for table in tables:
+        for peer in sorted(table.timings.keys() - {OURS}):
+            table.ratios[f"{OURS}: time against {peer}"] = ratio(table.timings[OURS], table.timings[peer])
+    return tables

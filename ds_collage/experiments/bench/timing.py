@@ -2,13 +2,13 @@
 
 import statistics
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 
 from deepspeed.accelerator import get_accelerator
 
-WARM_UP_ROUNDS = 2
+from ds_collage.experiments.bench.results import Timings
 
-Timings = dict[str, list[float]]  # milliseconds in each round
+WARM_UP_ROUNDS = 2
 
 
 def interleaved(
@@ -30,3 +30,13 @@ def interleaved(
 def ratio(slower: list[float], faster: list[float]) -> float:
     """Returns the median of the rounds' own ratios."""
     return statistics.median(a / b for a, b in zip(slower, faster, strict=True))
+
+
+def speeds(timings: Timings, names: Collection[str], others: Iterable[str]) -> dict[str, float]:
+    """Returns the speed of each of `names` against each of the `others` that ran."""
+    return {
+        f"{name}: speed against {other.removeprefix(f'{name}, ')}": ratio(timings[other], timings[name])
+        for other in others
+        if other in timings
+        for name in names
+    }

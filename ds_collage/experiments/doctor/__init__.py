@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+CHECKS = ("kernel", "training", "races", "shared-gpu", "memory", "speed")
+
 
 class Finding(NamedTuple):
     subject: str

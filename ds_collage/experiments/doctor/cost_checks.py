@@ -12,44 +12,43 @@ from contextlib import contextmanager
 import torch
 
 from ds_collage import _messages
-from ds_collage.experiments.bench import kernel as bench
+from ds_collage.experiments.bench import peers
+from ds_collage.experiments.bench.kernel import parameter
 from ds_collage.experiments.bench.timing import interleaved, ratio
 from ds_collage.experiments.doctor import Finding, verdict
 from ds_collage.memory import plan
-from ds_collage.op_builder.cuda import toolkit_problem
+from ds_collage.op_builder import stock
 from ds_collage.optim import kernels
 from ds_collage.optim.adamw import CollageAdamW
 
 _MODES = ("exact", "compact8")
 _TIME_LIMIT = 600
-_BUILD_FUSED_ADAM = "from deepspeed.ops.op_builder import FusedAdamBuilder; FusedAdamBuilder().load()"
 # The plan's fixed allowance for the runtime may be used up, and this much more.
 _MOST_OVER_PLAN = 1.1
 
 
 @contextmanager
-def fused_adam_building(device: torch.device) -> Iterator[subprocess.Popen[bytes] | None]:
+def fused_adam_building(device: torch.device) -> Iterator[None]:
     """Compiles DeepSpeed's FusedAdam beside the other checks, since that takes about a minute."""
-    if device.type != "cuda" or toolkit_problem():
-        yield None
+    if device.type != "cuda":
+        yield
         return
-    command = [sys.executable, "-c", _BUILD_FUSED_ADAM]
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as build:
-        yield build
+    with subprocess.Popen(stock.build_command(stock.FUSED_ADAM), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL):
+        yield
 
 
-def speed(device: torch.device, build: subprocess.Popen[bytes] | None) -> Iterator[Finding]:
+def speed(device: torch.device) -> Iterator[Finding]:
     """Reports the speed. That is never a failure, since the machine may be busy."""
     if kernels.select(device) is kernels.REFERENCE:
         return
     peer, make = "torch's fused AdamW", functools.partial(torch.optim.AdamW, fused=True)
-    if device.type == "cuda" and build and build.wait(_TIME_LIMIT) == 0:
+    if device.type == "cuda" and not stock.load(stock.FUSED_ADAM):
         from deepspeed.ops.adam import FusedAdam
 
         peer, make = "FusedAdam", FusedAdam
-    size = 1 << (24 if device.type == "cpu" else 26)
-    steps = {mode: CollageAdamW([bench.parameter(size, device)], mode=mode).step for mode in _MODES}
-    timings = interleaved({**steps, peer: bench.with_master(bench.parameter(size, device), make)}, 9)
+    size = 1 << (24 if device.type == "cpu" else 27)
+    steps = {mode: CollageAdamW([parameter(size, device)], mode=mode).step for mode in _MODES}
+    timings = interleaved({**steps, peer: peers.with_masters(make, [parameter(size, device)])}, 9)
     times = {name: f"{statistics.median(rounds):.2f} ms" for name, rounds in timings.items()}
     ours = ", ".join(f"{mode} {times[mode]} ({ratio(timings[peer], timings[mode]):.1f}×)" for mode in _MODES)
     yield Finding(f"{device} speed", f"{size / 1e6:.0f}M parameters: {peer} on fp32 masters {times[peer]}, {ours}")

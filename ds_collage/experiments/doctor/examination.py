@@ -1,11 +1,13 @@
 """The doctor's checks, in order."""
 
 import importlib.metadata
+import itertools
 import platform
 import shutil
 import subprocess
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextlib import nullcontext
 
 import torch
 from deepspeed.accelerator import get_accelerator
@@ -14,6 +16,7 @@ from torch.utils import cpp_extension
 import ds_collage
 from ds_collage.entry import patches
 from ds_collage.experiments.doctor import Finding, cost_checks, kernel_checks, training_checks, verdict
+from ds_collage.op_builder import toolkit
 
 
 def _tool_version(command: str, line: int) -> str:
@@ -41,7 +44,9 @@ def _machine(device: str) -> Iterator[Finding]:
         gpu = torch.cuda.get_device_properties(0)
         text = f"{gpu.name}, capability {gpu.major}.{gpu.minor}, {gpu.total_memory / 2**30:.0f} GiB"
         yield Finding("device", f"{torch.cuda.device_count()} × {text}")
-        if torch.version.hip:
+        if problem := toolkit.problem():
+            yield Finding("toolkit", problem)
+        elif torch.version.hip:
             yield Finding("hipcc", _tool_version(f"{cpp_extension.ROCM_HOME}/bin/hipcc", 0))
         else:
             yield Finding("nvcc", _tool_version(f"{cpp_extension.CUDA_HOME}/bin/nvcc", -1))
@@ -58,25 +63,20 @@ def _caught(subject: str, check: Callable[..., Iterable[Finding]], *arguments: o
         yield verdict(subject, False, f"{type(error).__name__}: {error}")
 
 
-def _before_training(devices: list[torch.device]) -> Iterator[Finding]:
-    yield from _caught("machine", _machine, devices[0].type)
-    yield from _caught("DeepSpeed hooks", _deepspeed_hooks)
-    for device in devices:
-        for check in kernel_checks.ALL:
-            yield from _caught(f"{device} kernel", check, device)
-
-
-def findings() -> Iterator[Finding]:
+def findings(chosen: Collection[str]) -> Iterator[Finding]:
+    """Describes the machine, and runs the chosen CHECKS. One that fails does not stop the others."""
     devices = [*map(torch.device, dict.fromkeys([get_accelerator().device_name(), "cpu"]))]  # offload uses the CPU
-    healthy = True
-    with cost_checks.fused_adam_building(devices[0]) as build:
-        for finding in _before_training(devices):
-            healthy &= finding.healthy
-            yield finding
-        if not healthy:
-            yield Finding("training", "not tried, since a check above failed")
-            return
-        yield from _caught("training", training_checks.on_ranks)
-        yield from _caught("peak memory", cost_checks.peak, devices[0])
-        for device in devices:
-            yield from _caught(f"{device} speed", cost_checks.speed, device, build)
+    with cost_checks.fused_adam_building(devices[0]) if "speed" in chosen else nullcontext():
+        yield from _caught("machine", _machine, devices[0].type)
+        yield from _caught("DeepSpeed hooks", _deepspeed_hooks)
+        for device, check in itertools.product(devices if "kernel" in chosen else (), kernel_checks.ALL):
+            yield from _caught(f"{device} kernel", check, device)
+        if on_ranks := [name for name in ("training", "races") if name in chosen]:
+            yield from _caught("training", training_checks.on_ranks, on_ranks)
+        # Several GPUs have already shown partitions under NCCL.
+        if "shared-gpu" in chosen and torch.cuda.device_count() == 1:
+            yield from _caught("shared GPU", training_checks.on_ranks, ["training"], True)
+        if "memory" in chosen:
+            yield from _caught("peak memory", cost_checks.peak, devices[0])
+        for device in devices if "speed" in chosen else ():
+            yield from _caught(f"{device} speed", cost_checks.speed, device)

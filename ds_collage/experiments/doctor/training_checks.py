@@ -5,7 +5,7 @@ import json
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -28,10 +28,13 @@ _BYTES = {"exact": 12, "compact8": 8}
 _RACES = [(2, False), (3, False), (2, True), (3, True)]
 
 
-def on_ranks() -> Iterator[Finding]:
-    ranks = min(2, torch.cuda.device_count() or psutil.cpu_count() or 1)
+def on_ranks(chosen: list[str], share_gpu: bool = False) -> Iterator[Finding]:
+    """Runs "training", "races" or both on up to two devices, or with `share_gpu` on two ranks that share one."""
+    ranks = 2 if share_gpu else min(2, torch.cuda.device_count() or psutil.cpu_count() or 1)
+    where = ", shared GPU" if share_gpu else ""
     with tempfile.TemporaryDirectory() as folder, open(Path(folder, "log"), "w+", errors="replace") as log:
-        job = subprocess.Popen(launching.launcher_command(ranks, [__name__, folder]), stdout=log, stderr=log)
+        command = launching.launcher_command(ranks, [__name__, json.dumps([folder, chosen, share_gpu])], share_gpu)
+        job = subprocess.Popen(command, stdout=log, stderr=log)
         try:
             ending = f"ended with status {job.wait(TIME_LIMIT)}"
         except subprocess.TimeoutExpired:
@@ -41,10 +44,11 @@ def on_ranks() -> Iterator[Finding]:
             job.wait()
         report = Path(folder, "findings")
         lines = report.read_text().splitlines() if report.exists() else []
-        yield from (Finding(*json.loads(line)) for line in lines)
-        if len(lines) < len(_LAYOUTS) + len(_MUON_STAGES) + len(_RACES):
+        yield from (Finding(subject + where, *rest) for subject, *rest in map(json.loads, lines))
+        if len(lines) < len(_checks(chosen, Path(folder))):
             log.seek(0)
-            yield verdict("training", False, f"the job on {ranks} ranks {ending}:\n{''.join(log.readlines()[-40:])}")
+            output = "".join(log.readlines()[-40:])
+            yield verdict(f"training{where}", False, f"the job on {ranks} ranks {ending}:\n{output}")
 
 
 def _backward(engine: DeepSpeedEngine, samples: int = 4) -> None:
@@ -124,19 +128,26 @@ def _check_muon(stage: int) -> Finding:
     return verdict(f"ZeRO-{stage}, Muon", error < 0.1, f"matrices within {error:.1e} of their movement in fp64")
 
 
-def _main(folder: Path) -> None:
-    runtime.join_ranks()
-    checks = [functools.partial(_check, *layout, folder / f"saved-{index}") for index, layout in enumerate(_LAYOUTS)]
-    checks += [functools.partial(_check_muon, stage) for stage in _MUON_STAGES]
-    checks += [functools.partial(race_checks.check, *layout) for layout in _RACES]
-    for check in checks:
+def _checks(chosen: list[str], folder: Path) -> list[Callable[[], Finding]]:
+    checks: list[Callable[[], Finding]] = []
+    if "training" in chosen:
+        checks += [functools.partial(_check, *layout, folder / str(index)) for index, layout in enumerate(_LAYOUTS)]
+        checks += [functools.partial(_check_muon, stage) for stage in _MUON_STAGES]
+    if "races" in chosen:
+        checks += [functools.partial(race_checks.check, *layout) for layout in _RACES]
+    return checks
+
+
+def _main(folder: str, chosen: list[str], share_gpu: bool) -> None:
+    runtime.join_ranks(share_gpu)
+    for check in _checks(chosen, Path(folder)):
         findings: list[Any] = [None] * torch.distributed.get_world_size()
         torch.distributed.all_gather_object(findings, check())
         if torch.distributed.get_rank() == 0:
-            with open(folder / "findings", "a") as report:
+            with open(Path(folder, "findings"), "a") as report:
                 print(json.dumps(min(findings, key=lambda finding: finding.healthy)), file=report)
     torch.distributed.destroy_process_group()
 
 
 if __name__ == "__main__":
-    _main(Path(sys.argv[-1]))
+    _main(*json.loads(sys.argv[-1]))

@@ -18,6 +18,14 @@ def library():
     return libraries.built(SOURCE)
 
 
+def take_it_for_a_gpu(distributed=True):
+    """On a rank that has the device, lets Accelerate, the Trainer, DDP and FSDP2 use it."""
+    if hasattr(torch, "sim"):
+        from support.second_device import as_gpu  # which needs peft
+
+        as_gpu.install(distributed)
+
+
 @dataclasses.dataclass
 class Counts:
     live: int = 0
