@@ -19,7 +19,7 @@ import pytest
 from ds_collage import cli
 from ds_collage.experiments.gpu_report import PARTS, benchmarks, checks, running, training
 from ds_collage.experiments.gpu_report.sizes import SMALL, Sizes
-from ds_collage.experiments.gpu_report.steps import Attempt, Ended, Record, Setting, Step, Steps
+from ds_collage.experiments.gpu_report.steps import Attempt, Ended, Setting, Step, StepRecord, Steps
 from ds_collage.memory import cards
 from ds_collage.training import models
 from support import processes
@@ -148,7 +148,7 @@ def on_an_h100(tmp_path, monkeypatch):
     """Returns an attempt with a GPU's sizes, in a scratch folder."""
     monkeypatch.chdir(tmp_path)
     setting = Setting(Sizes(), True, cards.find("H100").bytes, TESTS, tmp_path / "log")
-    return lambda: Attempt(setting, Record(""), {}, math.inf, processes.TIMEOUT)
+    return lambda: Attempt(setting, StepRecord(""), {}, math.inf, processes.TIMEOUT)
 
 
 def _outcome(step, attempt):
@@ -225,6 +225,6 @@ def test_a_run_fails_if_it_learns_less_than_stock_or_misses_the_kernel(on_an_h10
     healthy |= {"parameters": 1, "tokens_per_second": 1, "bytes_per_parameter_per_rank": 8}
     monkeypatch.setattr(Attempt, "run", lambda _, *words: Path(words[-1]).write_text(json.dumps(healthy | changes)))
     attempt = on_an_h100()
-    attempt.earlier = {"fp32-master": Record("", "passed", data={"validation_loss": 2.0})}
+    attempt.earlier = {"fp32-master": StepRecord("", "passed", data={"validation_loss": 2.0})}
     status, reason = _outcome(training.pretraining(attempt.setting).each[2], attempt)
     assert status == ("FAILED" if words else "passed") and words in reason

@@ -11,7 +11,7 @@ from typing import Any
 from ds_collage import _atomic
 from ds_collage.experiments import sharing
 from ds_collage.experiments.gpu_report import PARTS
-from ds_collage.experiments.gpu_report.steps import FAILED, PASSED, SKIPPED, UNFINISHED, Record
+from ds_collage.experiments.gpu_report.steps import FAILED, PASSED, SKIPPED, UNFINISHED, StepRecord
 
 JSON, MARKDOWN, LOG = "report.json", "report.md", "output.log"
 BUILD = "build"
@@ -33,11 +33,11 @@ def _table(rows: list[list[str]]) -> str:
     return "\n".join([header, "|---" * len(rows[0]) + "|", *lines])
 
 
-class Report:
+class GpuReport:
     def __init__(self, out: Path, machine: dict[str, Any], source: str, steps: dict[str, list[str]]) -> None:
         """Opens or resumes the report in `out`. `steps` has the names of all that a whole report holds, by part."""
         self._out, self._machine, self._source, self._steps = out, machine, source, steps
-        self._records: dict[str, dict[str, Record]] = {part: {} for part in steps}
+        self._records: dict[str, dict[str, StepRecord]] = {part: {} for part in steps}
         self._saving = threading.Lock()
         if (out / JSON).exists():
             self._resume(out / JSON)
@@ -47,19 +47,22 @@ class Report:
             saved = json.loads(path.read_bytes())
             changed = [key for key, value in self._machine.items() if saved["machine"].get(key) != value]
             for part, records in saved["parts"].items():
-                self._records[part] = {name: Record(**record) for name, record in records.items()}
+                self._records[part] = {name: StepRecord(**record) for name, record in records.items()}
         except (ValueError, KeyError, TypeError, AttributeError):
             raise ValueError(f"{path} is not a report of this script. Choose another folder.") from None
         if changed:
             raise ValueError(f"{path} is from another setup: {', '.join(changed)} changed. Choose another folder.")
 
-    def current(self, part: str) -> dict[str, Record]:
+    def current(self, part: str) -> dict[str, StepRecord]:
         """Returns a part's records by step, without those of other code than today's."""
         return {name: record for name, record in self._records[part].items() if record.source == self._source}
 
-    def add(self, part: str, step: str, record: Record) -> None:
+    def add(self, part: str, step: str, record: StepRecord) -> None:
         with self._saving:
-            self._records[part] = {**self._records[part], step: Record(**_without_places(dataclasses.asdict(record)))}
+            self._records[part] = {
+                **self._records[part],
+                step: StepRecord(**_without_places(dataclasses.asdict(record))),
+            }
             self.save()
 
     def save(self) -> None:
@@ -98,7 +101,7 @@ class Report:
                 yield from _blocks_of_a_part(records)
 
 
-def _blocks_of_a_part(records: dict[str, Record]) -> Iterator[str]:
+def _blocks_of_a_part(records: dict[str, StepRecord]) -> Iterator[str]:
     tables = (rows for record in records.values() for rows in record.tables)
     for header, alike in itertools.groupby(tables, lambda rows: rows[0]):  # steps of one kind each give a row
         yield _table([header, *(row for rows in alike for row in rows[1:])])

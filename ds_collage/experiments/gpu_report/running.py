@@ -23,7 +23,7 @@ import torch
 import ds_collage
 from ds_collage._messages import one_line
 from ds_collage.experiments.gpu_report import benchmarks, checks, fine_tuning, memory, report, training
-from ds_collage.experiments.gpu_report.report import BUILD, Report
+from ds_collage.experiments.gpu_report.report import BUILD, GpuReport
 from ds_collage.experiments.gpu_report.sizes import SMALL, Sizes
 from ds_collage.experiments.gpu_report.steps import (
     FAILED,
@@ -31,9 +31,9 @@ from ds_collage.experiments.gpu_report.steps import (
     SKIPPED,
     Attempt,
     Ended,
-    Record,
     Setting,
     Step,
+    StepRecord,
     Steps,
 )
 from ds_collage.op_builder import cache, locking
@@ -104,7 +104,7 @@ class _Run:
         self._setting, self._source = setting, _source_digest()
         self._parts = {part: make(setting) for part, make in _STEPS.items()}
         names = {part: [step.name for step in steps.each] for part, steps in self._parts.items()}
-        self.report = Report(out, _machine(setting.on_gpu), self._source, names)
+        self.report = GpuReport(out, _machine(setting.on_gpu), self._source, names)
 
     def left(self, part: str) -> list[Step]:
         """Returns the steps that have not passed. Those that failed come last, so that they hold up no others."""
@@ -127,7 +127,7 @@ class _Run:
             list(pool.map(functools.partial(self._run_step, part, deadline), self.left(part)))
 
     def _run_step(self, part: str, deadline: float, step: Step) -> None:
-        record, started = Record(self._source), time.monotonic()
+        record, started = StepRecord(self._source), time.monotonic()
         seconds = math.inf if step.resumes or part == BUILD else self._setting.sizes.step_seconds
         attempt = Attempt(self._setting, record, self.report.current(part), deadline, seconds)
         if self._parts[part].side_by_side:  # idle threads would spin on the other steps' cores

@@ -30,7 +30,7 @@ class Ended(Exception):
 
 
 @dataclass
-class Record:
+class StepRecord:
     """What report.json holds of a step. `data` is for programs, and `tables` and `text` are for report.md."""
 
     source: str  # a digest of the code that it ran
@@ -66,8 +66,8 @@ class Attempt:
     """One run of a step."""
 
     setting: Setting
-    record: Record
-    earlier: dict[str, Record]  # of this part's steps with the same code, by name
+    record: StepRecord
+    earlier: dict[str, StepRecord]  # of this part's steps with the same code, by name
     deadline: float  # the part's
     seconds: float  # that one command may take
     variables: dict[str, str] = field(default_factory=dict)  # for all its commands
