@@ -9,7 +9,7 @@ import transformers
 from ds_collage.memory import plan, zero_settings
 from ds_collage.memory.layout import Layout
 from ds_collage.memory.workload import Training, Workload
-from ds_collage.training import model_config
+from ds_collage.training import architectures, model_config
 from support import families, host_memory
 
 SAMPLES, LENGTH = 2, 96
@@ -44,9 +44,8 @@ def _really_held(family, checkpointing, images=0):
     maker = getattr(transformers, f"AutoModelFor{families.FAMILIES[family][0]}")
     model = maker.from_config(config, dtype=torch.bfloat16).train()
     if checkpointing:
-        model.activation_checkpointing_enable(
-            {"use_reentrant": False, "preserve_rng_state": False}
-        )  # which is host memory
+        options = {"use_reentrant": False, "preserve_rng_state": False}  # which is host memory
+        architectures.checkpoint_activations(model, options)
     meter = host_memory.Meter()
     loss = model(**_batch(family, images), **({} if family == "bert" else {"use_cache": False})).loss
     gc.collect(), meter.peak()
