@@ -162,7 +162,8 @@ ROCM_LIBRARIES = os.environ.get("DS_COLLAGE_ROCM_DEVICE_LIBS")
 # Builds as on ROCm. This torch has no HIP headers or libraries, so the bindings are translated but not compiled.
 BUILD_FOR_ROCM = """
 import os, torch
-from ds_collage.op_builder.cuda import BuildError, CollageCUDABuilder, cpp_extension
+from ds_collage.op_builder.cuda import BuildError, CollageCUDABuilder
+from torch.utils import cpp_extension
 torch.version.hip, cpp_extension.IS_HIP_EXTENSION, cpp_extension.ROCM_HOME = "6.4.0", True, os.environ["ROCM_HOME"]
 try:
     CollageCUDABuilder().load()
