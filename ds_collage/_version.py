@@ -1,3 +1,3 @@
 """The version. The package's metadata, the start-up line, `doctor` and checkpoints all take it from here."""
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"

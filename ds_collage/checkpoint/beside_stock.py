@@ -1,39 +1,91 @@
-"""The folder that a job without an engine adds to the checkpoints of the Trainer and of Accelerator.save_state.
+"""The record that a job without an engine adds to the checkpoints of the Trainer and of Accelerator.save_state.
 
-It has an engine's format, and the digests of the stock files around it. Those tell if a job without ds-collage has
-since saved over them, which leaves this folder out of date.
+All of the state is in the stock files. Each rank that writes some of them adds a record with their digests, which is
+empty until they are complete. docs/checkpoint-format.md has the rules.
 """
 
+import contextlib
 import json
 import re
-from collections.abc import Container, Iterator
+import shutil
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import xxhash
 
+from ds_collage._atomic import sync
 from ds_collage._errors import CheckpointError
+from ds_collage._version import __version__
 from ds_collage.checkpoint import checksums, files
+from ds_collage.optim import saved_state
 
-NAME = "collage_state"
-DIGESTS = "stock_files.json"
+STATE_FOLDER = "collage_state"  # of format 5
+RECORDS = "collage_save_*.json"
+_STAGING, _COMPLETE = ".collage_saving", ".complete"
 _STOCK_FILE = re.compile(
     r"(optimizer|scheduler|model|pytorch_model|adapter_model)[^/]*(\.(pt|bin|safetensors)|_\d+/(.*distcp|\.metadata))"
 )
 
 
-def folder_in(directory: Path, optimizer_index: int = 0) -> Path:
-    return directory / (f"{NAME}_{optimizer_index}" if optimizer_index else NAME)
+class SaveRecord(NamedTuple):
+    save: str  # names the run and its steps
+    ranks: int  # how many records the save has
+    files: dict[str, str]  # the digests of this rank's
+    skipped_steps: dict[str, int]  # by the optimizer's index
+    model: dict[str, Any]  # what export needs. Only rank 0's has it.
 
 
-def find(directory: Path, optimizer_index: int = 0) -> Path | None:
-    """Returns the folder if the checkpoint has one. Raises if its save did not finish."""
-    if not (folder := folder_in(directory, optimizer_index)).is_dir():
-        return None
-    if not (folder / files.MANIFEST).exists():
+def record_path(directory: Path, rank: int) -> Path:
+    return directory / RECORDS.replace("*", str(rank))
+
+
+def recorded_ranks(directory: Path) -> list[int]:
+    numbers = (path.stem.rpartition("_")[2] for path in directory.glob(RECORDS))
+    return sorted(map(int, filter(str.isdecimal, numbers)))
+
+
+def is_unfinished(directory: Path) -> bool:
+    return any(not path.stat().st_size for path in directory.glob(RECORDS))
+
+
+def oldest_first(parent: Path) -> list[Path]:
+    """Returns the checkpoints that Accelerate has named. Those whose save has failed come before all others."""
+    found = parent.glob("checkpoint_*")
+    return sorted(found, key=lambda path: (not is_unfinished(path), [*map(int, re.findall(r"\d+", path.name))]))
+
+
+def unfinished(directory: Path, sign: str) -> CheckpointError:
+    return CheckpointError(f"The save of {directory} did not finish: {sign}. Load an earlier checkpoint.")
+
+
+def _checksum(content: Mapping[str, Any]) -> str:
+    return xxhash.xxh3_64_hexdigest(json.dumps(content).encode())
+
+
+def read_record(directory: Path, rank: int) -> SaveRecord:
+    if not (path := record_path(directory, rank)).exists():
         raise CheckpointError(
-            f"The save of {directory} did not finish: {folder / files.MANIFEST} is missing. Load an earlier checkpoint."
+            f"{directory} lacks the files of rank {rank}, such as {path.name}. If each node has saved to its own disk, "
+            "copy all their folders into one."
         )
-    return folder
+    if not (text := path.read_bytes()):
+        raise unfinished(directory, f"{path} is empty")
+    try:
+        content = dict(json.loads(text))
+    except (ValueError, TypeError):
+        content = {}
+    if content.pop("checksum", None) != _checksum(content):
+        raise CheckpointError(f"{path} is damaged. {files.RESTORE_IT}")
+    saved_state.check_format(content, path)
+    return SaveRecord(*(content[key] for key in SaveRecord._fields))
+
+
+def any_record(directory: Path, rank: int = 0) -> SaveRecord | None:
+    """Returns a rank's record, or else the first. None if ds-collage has saved none here."""
+    ranks = [rank] if record_path(directory, rank).exists() else recorded_ranks(directory)
+    return read_record(directory, ranks[0]) if ranks else None
 
 
 def stock_files(directory: Path) -> list[str]:
@@ -47,32 +99,129 @@ def writer_of(name: str) -> int | None:
     return int(match[1]) if match else None
 
 
-def digest(path: Path) -> str:
-    found = xxhash.xxh3_64()
-    with open(path, "rb") as file:
-        while block := file.read(checksums.BLOCK):
-            found.update(block)
+def _digest(path: Path) -> str | None:
+    found, block = xxhash.xxh3_64(), memoryview(bytearray(checksums.BLOCK))
+    try:
+        with open(path, "rb", buffering=0) as file:
+            while size := file.readinto(block):
+                found.update(block[:size])
+    except FileNotFoundError:
+        return None
     return found.hexdigest()
 
 
-def digests(folder: Path) -> dict[str, str]:
-    """Returns the digest of each stock file, by its name. An engine's checkpoint has none."""
-    if DIGESTS not in files.listed(folder):
-        return {}
-    checksums.check(folder, folder / DIGESTS)
-    return json.loads((folder / DIGESTS).read_bytes())
+def _digests(paths: Mapping[str, Path]) -> dict[str, Any]:
+    with ThreadPoolExecutor(4) as pool:
+        return dict(zip(paths, pool.map(_digest, paths.values()), strict=True))
 
 
-def faults(folder: Path, only: Container[str] | None = None) -> Iterator[CheckpointError]:
-    """Yields an error for each stock file, or each in `only`, that is not as it was saved."""
-    for name, expected in digests(folder).items():
-        path = folder.resolve().parent / name
-        try:
-            fault = "has changed" if (only is None or name in only) and digest(path) != expected else None
-        except OSError as error:
-            fault = f"has become unreadable ({error.strerror})"
-        if fault:
-            yield CheckpointError(
-                f"{path} {fault} since it was saved with {folder.name}. If a job without ds-collage has saved over "
-                f"it, or the change is on purpose, delete {folder}. Otherwise: {files.RESTORE_IT}"
-            )
+def changed(directory: Path, digests: Mapping[str, str]) -> Iterator[str]:
+    found = _digests({name: directory / name for name in digests})
+    return (name for name in digests if found[name] != digests[name])
+
+
+def must_be_as_saved(name: str) -> bool:
+    """A model's whole file is the user's to edit or replace, and frameworks write it again. The scheduler's too."""
+    return name.startswith("optimizer") or "/" in name
+
+
+def has_changed(path: Path, ours: Path) -> CheckpointError:
+    if not path.exists():
+        return CheckpointError(f"{path} is missing. {files.RESTORE_IT}")
+    return CheckpointError(
+        f"{path} has changed since it was saved, or is damaged. If a job without ds-collage has saved over it, or the "
+        f"change is on purpose, delete {ours}. Otherwise: {files.RESTORE_IT}"
+    )
+
+
+def _own_record(directory: Path, rank: int, save: tuple[str, int] | None) -> SaveRecord:
+    if ((record := read_record(directory, rank)).save, record.ranks) != (save or (record.save, record.ranks)):
+        raise CheckpointError(f"{record_path(directory, rank)} is of another save than the rest. {files.RESTORE_IT}")
+    return record
+
+
+def check(directory: Path, rank: int, save: tuple[str, int] | None, of_model: bool, of_optimizers: bool) -> None:
+    """Raises unless one rank's files, of the kinds asked for, are of this save and fit to be loaded."""
+    digests = _own_record(directory, rank, save).files
+    wanted = (name for name in digests if (of_optimizers if name.startswith("optimizer") else of_model))
+    for name in changed(directory, {name: digests[name] for name in wanted if must_be_as_saved(name)}):
+        raise has_changed(directory / name, directory / RECORDS)
+
+
+def every_digest(directory: Path, record: SaveRecord) -> dict[str, str]:
+    """Returns the digests of all ranks' files. Raises if a rank is missing."""
+    records = (_own_record(directory, rank, (record.save, record.ranks)) for rank in range(record.ranks))
+    return {name: digest for each in records for name, digest in each.files.items()}
+
+
+def holds_a_checkpoint(directory: Path) -> bool:
+    has_optimizer = any(name.startswith("optimizer") for name in stock_files(directory))
+    return has_optimizer and not is_unfinished(directory)
+
+
+class RanksSave:
+    """One rank's part of a save. Over an earlier checkpoint it goes to a hidden folder, and is moved once complete."""
+
+    def __init__(self, directory: Path, rank: int, ranks: int, in_place: bool) -> None:
+        self._directory, self._rank, self._ranks = directory, rank, ranks
+        self._target = directory if in_place else directory / _STAGING
+
+    def begin(self) -> Path:
+        self._target.mkdir(parents=True, exist_ok=True)
+        record_path(self._target, self._rank).write_bytes(b"")
+        return self._target
+
+    def record(self, save: str, skipped_steps: Mapping[int, int], model: dict[str, Any]) -> None:
+        # The Trainer has written the model's file already.
+        earlier = [name for name in stock_files(self._directory) if not must_be_as_saved(name)]
+        paths = {name: self._directory / name for name in earlier}
+        paths |= {name: self._target / name for name in stock_files(self._target)}
+        own = {name: path for name, path in paths.items() if (writer_of(name) or 0) == self._rank}
+        record = SaveRecord(save, self._ranks, _digests(own), {str(i): n for i, n in skipped_steps.items()}, model)
+        content = {saved_state.FORMAT_KEY: saved_state.NEWEST_FORMAT, saved_state.VERSION_KEY: __version__}
+        content |= record._asdict()
+        (path := record_path(self._target, self._rank)).write_text(
+            json.dumps(content | {"checksum": _checksum(content)})
+        )
+        for each in [*own.values(), path] if self._target != self._directory else ():
+            sync(each)  # before the last checkpoint gives way
+
+    def abandon(self) -> None:
+        if self._target != self._directory:
+            shutil.rmtree(self._target, ignore_errors=True)
+
+    def commit(self) -> None:
+        """Call it on one rank of each node, once all have recorded."""
+        if self._target == self._directory:
+            return _remove_outdated(self._directory, self._ranks)
+        with contextlib.suppress(FileNotFoundError):  # another node with the same disk has done it all
+            (self._target / f"{_COMPLETE}-{self._ranks}").touch()
+        finish_staged(self._directory)
+
+
+def _remove_outdated(directory: Path, ranks: int) -> None:
+    for folder in directory.glob(f"{STATE_FOLDER}*"):
+        shutil.rmtree(folder, ignore_errors=True)
+    for rank in recorded_ranks(directory):
+        if rank >= ranks:
+            record_path(directory, rank).unlink(missing_ok=True)
+
+
+def finish_staged(directory: Path) -> None:
+    """Moves a complete save into place. Several processes may do so at once, or after one was killed doing it."""
+    staging = directory / _STAGING
+    with contextlib.suppress(FileNotFoundError):  # another has finished
+        if not (marks := [*staging.glob(f"{_COMPLETE}-*")]):
+            return
+        _remove_outdated(directory, int(marks[0].name.rpartition("-")[2]))
+        for path in [path for path in staging.rglob("*") if path.is_file() and path not in marks]:
+            (target := directory / path.relative_to(staging)).parent.mkdir(parents=True, exist_ok=True)
+            with contextlib.suppress(FileNotFoundError):
+                shutil.move(path, target)
+        sync(directory)
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def finish_or_remove_staged(directory: Path) -> None:
+    finish_staged(directory)
+    shutil.rmtree(directory / _STAGING, ignore_errors=True)

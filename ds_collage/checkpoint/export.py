@@ -11,7 +11,7 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from ds_collage._errors import CheckpointError
-from ds_collage.checkpoint import adapters, experts, files, metadata, model_files, output, reader
+from ds_collage.checkpoint import adapters, experts, files, metadata, model_files, output, reader, stock_files
 from ds_collage.checkpoint.reader import Checkpoint
 
 
@@ -68,12 +68,13 @@ def _write_shards(tensors: Iterable[tuple[str, Tensor]], folder: Path, max_shard
 
 def export(source: Path, target: Path, options: ExportOptions) -> int:
     """Writes the model's folder, and returns the bytes of its tensors."""
-    folder, dtype = reader.find(source), options.dtype
+    checkpoint: Checkpoint | None = stock_files.open_if_stock(source)
+    folder, dtype = source if checkpoint else reader.find(source), options.dtype
     if files.is_universal(folder):
         raise CheckpointError(f"{folder} is a resharded checkpoint. Export the one that it was made from.")
     output.check_free(target, options.overwrite, folder)
-    checkpoint = reader.Checkpoint(folder, with_moments=False)
-    sources = model_files.Sources(folder, metadata.saved_description(checkpoint.common), options.config)
+    checkpoint = checkpoint or reader.Checkpoint(folder, with_moments=False)
+    sources = model_files.Sources(checkpoint.around, metadata.saved_description(checkpoint.common), options.config)
     run = adapters.find_run(checkpoint, sources, options.base)
     if not run and (options.adapter or options.base):
         raise CheckpointError(f"--adapter and --base are for a PEFT run, and {folder} is of none.")
@@ -98,7 +99,7 @@ def fp32_state_dict(ds_checkpoint_dir: str, exclude_frozen_parameters: bool = Fa
     if files.is_universal(folder := reader.find(Path(ds_checkpoint_dir))):
         raise CheckpointError(f"{folder} is a resharded checkpoint. Convert the one that it was made from.")
     checkpoint = reader.Checkpoint(folder, with_moments=False, trusted=True)
-    sources = model_files.Sources(folder, metadata.saved_description(checkpoint.common), None)
+    sources = model_files.Sources(checkpoint.around, metadata.saved_description(checkpoint.common), None)
     state_dict: dict[str, Any] = {}
     for name, tensor in by_name(checkpoint, sources.config).items():
         if not isinstance(tensor, LazyWeight):

@@ -3,10 +3,11 @@
 import contextlib
 import json
 import sys
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 import torch
+from torch import Tensor
 
 MODEL_KEY = "collage_model"
 DATA_FIRST = "use_data_before_expert_parallelism"
@@ -47,6 +48,27 @@ def describe_model(
         found["aliases"] = {name: names[param] for name, param in every_name if names.get(param, name) != name}
         found["buffers"] = [name for name, _ in module.named_buffers(remove_duplicate=False)]
     return found
+
+
+def named_tensors(model: torch.nn.Module) -> dict[str, Tensor]:
+    """Returns parameters and saved buffers under every name, without what torch.compile adds. FSDP2's are sharded."""
+    state = model.state_dict(keep_vars=True)
+    return {name.replace("_orig_mod.", ""): value for name, value in state.items() if isinstance(value, Tensor)}
+
+
+def first_names(named: dict[str, Tensor]) -> dict[Tensor, str]:
+    return {tensor: name for name, tensor in reversed(named.items())}
+
+
+def describe_without_engine(model: torch.nn.Module, index: int, trained: Container[Tensor]) -> dict[str, Any]:
+    """Returns what export needs beside the Trainer's or Accelerate's files. `index` is the number in their names."""
+    name_of = first_names(named := named_tensors(model))
+    return _of_transformers(model) | {
+        "index": index,
+        "aliases": {name: name_of[tensor] for name, tensor in named.items() if name_of[tensor] != name},
+        "buffers": [name for name, tensor in named.items() if not isinstance(tensor, torch.nn.Parameter)],
+        "trained": [name for tensor, name in name_of.items() if tensor in trained],
+    }
 
 
 LOSS_SCALE_KEY = "collage_loss_scale"

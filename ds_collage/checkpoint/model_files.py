@@ -48,10 +48,10 @@ def _file_in(source: str, name: str) -> Path | None:
 class Sources:
     """Looks for files in this order: where the user says, beside the checkpoint, inside it, and in the base model."""
 
-    def __init__(self, folder: Path, described: Mapping[str, Any], named: str | None) -> None:
+    def __init__(self, around: Path, described: Mapping[str, Any], named: str | None) -> None:
         self.described, self._named = described, named
         # Where `ds-collage train` and the Hugging Face Trainer put it.
-        self._beside = [str(place) for place in (folder.resolve().parent / MODEL_FOLDER, folder.resolve().parent)]
+        self._beside = [str(place) for place in (around / MODEL_FOLDER, around)]
         self._near = [str(Path(named).parent) if Path(named).is_file() else named] if named else []
         self._near += self._beside
         self.origins: list[str] = [described["source"]] if described.get("source") else []

@@ -33,7 +33,7 @@ def cannot_write(path: object, error: Exception, directory: Path, changed_nothin
     cause, remedy = getattr(error, "strerror", None) or one_line(error), ""
     if is_out_of_memory(error):
         cause, remedy = "out of memory", " Free some memory, and save again."
-    elif getattr(error, "errno", None) in _FULL or _is_failed_write(error):
+    elif getattr(error, "errno", None) in _FULL or is_failed_write(error):
         while not directory.exists():
             directory = directory.parent
         cause = getattr(error, "strerror", None) or "the write failed, as it does when the disk is full"
@@ -67,12 +67,12 @@ def new_folder(target: Path, overwrite: bool, source: Path) -> Iterator[Path]:
                 with suppress(OSError):  # a mounted bucket has no permissions
                     weights.chmod(partial.stat().st_mode & 0o666)
     except (OSError, RuntimeError, MemoryError, SafetensorError) as error:
-        if isinstance(error, RuntimeError) and not _is_failed_write(error) and not is_out_of_memory(error):
+        if isinstance(error, RuntimeError) and not is_failed_write(error) and not is_out_of_memory(error):
             raise
         raise cannot_write(target, error, target.parent) from error
 
 
-def _is_failed_write(error: Exception) -> bool:
+def is_failed_write(error: Exception) -> bool:
     """Recognizes a failed write by its text: torch.save has no error type for it, and safetensors no errno."""
     signs = "inline_container", "PytorchStreamWriter", "iostream", *(f"(os error {number})" for number in _FULL)
     return any(sign in str(error) for sign in signs)

@@ -10,7 +10,17 @@ import torch
 from torch import Tensor
 
 from ds_collage._errors import CheckpointError
-from ds_collage.checkpoint import beside_stock, checksums, experts, files, metadata, names, saved_ranks, verify
+from ds_collage.checkpoint import (
+    beside_stock,
+    checksums,
+    experts,
+    files,
+    metadata,
+    names,
+    saved_ranks,
+    state_folders,
+    verify,
+)
 from ds_collage.checkpoint.folder import Folder
 from ds_collage.checkpoint.saved_shards import SavedParameters, Wanted
 from ds_collage.checkpoint.universal import merge_tensor_parallel
@@ -28,7 +38,9 @@ def locate(path: Path) -> Path:
     if trainer_checkpoints and not files.latest_tag(path):
         last = max(trainer_checkpoints, key=lambda entry: int(entry.name.partition("-")[2]))
         raise CheckpointError(f"{path} is a Trainer's output_dir. Pass one checkpoint in it, such as {last}.")
-    if own := beside_stock.find(path):
+    if beside_stock.recorded_ranks(path):
+        raise CheckpointError(f"{path} was saved without an engine. For its weights, run: ds-collage export {path} OUT")
+    if own := state_folders.find(path):
         return own
     folder = files.latest(path) or path
     ours = (folder / files.MANIFEST).exists()
@@ -67,6 +79,7 @@ class Checkpoint:
             if path.name != files.SCRIPT:
                 checksums.check(folder, path)
         self.folder, self._files = folder, Folder(folder, trusted)
+        self.around = folder.resolve().parent  # where the model's config may be
         self.common: dict[str, Any] = self._files.open(saved_ranks.model_file(folder, 0))
         if not experts.are_movable(self.common):
             raise CheckpointError(

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ds_collage._errors import CheckpointError
-from ds_collage.checkpoint import beside_stock, checksums, files, saved_ranks
+from ds_collage.checkpoint import beside_stock, checksums, files, saved_ranks, state_folders
 from ds_collage.checkpoint.folder import Folder
 
 
@@ -52,8 +52,9 @@ def faults(folder: Path) -> Iterator[CheckpointError]:
                 _check_archive(path)
         except CheckpointError as error:
             yield error
-    yield from beside_stock.faults(folder)
-    if not files.listed(folder) and not files.is_universal(folder):
+    around, digests = folder.resolve().parent, state_folders.digests(folder)
+    yield from (beside_stock.has_changed(around / name, folder) for name in beside_stock.changed(around, digests))
+    if digests or not (files.listed(folder) or files.is_universal(folder)):
         _check_every_rank_saved(Folder(folder))
 
 

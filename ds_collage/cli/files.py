@@ -58,27 +58,38 @@ def _export(args: argparse.Namespace) -> None:
 
 
 def _reshard(args: argparse.Namespace) -> None:
+    from ds_collage.checkpoint import stock_files
     from ds_collage.checkpoint.reshard import reshard
 
+    if stock_files.for_stock(args.source, args.target, args.overwrite):
+        return print(f"Wrote {args.target}. The Trainer or Accelerate resumes from it, with or without ds-collage.")
     tag = reshard(args.source, args.target, args.overwrite)
     print(f"Wrote {args.target / tag}. Pass {args.target} to engine.load_checkpoint, or to train --resume --out.")
 
 
 def _verify(args: argparse.Namespace) -> int:
-    from ds_collage.checkpoint import beside_stock, checksums, reader, verify
+    from ds_collage.checkpoint import beside_stock, checksums, reader, state_folders, verify
 
-    folder = reader.locate(args.source)
-    if faults := list(verify.faults(folder)):
-        print("\n".join(f"ds-collage: error: {fault}" for fault in faults), file=sys.stderr)
+    beside_stock.finish_staged(args.source)
+    if record := beside_stock.any_record(args.source):
+        folder = around = args.source
+        beside, how = beside_stock.every_digest(around, record), "their digests"
+        changed = beside_stock.changed(around, beside)
+        faults = [beside_stock.has_changed(around / name, around / beside_stock.RECORDS) for name in changed]
+        paths = [around / name for name in beside]
+    else:
+        folder = reader.locate(args.source)
+        folders = state_folders.every(args.source) or [folder]
+        faults = [fault for each in folders for fault in verify.faults(each)]
+        around, beside = folder.resolve().parent, {} if faults else state_folders.digests(folder)
+        how = "their checksums" if (folder / checksums.FOLDER).is_dir() else "the CRC-32 that torch wrote, if any"
+        paths = [path for each in folders for path in verify.saved_files(each)] + [around / name for name in beside]
+    if faults:
+        print("\n".join(dict.fromkeys(f"ds-collage: error: {fault}" for fault in faults)), file=sys.stderr)
         return 1
-    paths = verify.saved_files(folder)
-    how = "their checksums" if (folder / checksums.FOLDER).is_dir() else "the CRC-32 that torch wrote, if any"
     size = sum(path.stat().st_size for path in paths)
-    print(f"{folder} is whole: {len(paths)} files of {size / 1e6:,.1f} MB match {how}.")
-    around, beside = folder.resolve().parent, beside_stock.digests(folder)
-    if beside:
-        print(f"So are the {len(beside)} files of the model, the optimizer and the scheduler in {around}.")
-    if re.fullmatch(r"checkpoint-\d+", around.name):
+    print(f"{around if beside else folder} is whole: {len(paths)} files of {size / 1e6:,.1f} MB match {how}.")
+    if re.fullmatch(r"checkpoint-\d+", around.resolve().name):
         if not beside:
             print(f"Only DeepSpeed's files were checked, and not the Trainer's own in {around}.")
         if not (around / "trainer_state.json").exists():

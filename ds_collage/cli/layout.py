@@ -65,6 +65,10 @@ def configured(args: argparse.Namespace, model_config: Any) -> Any:
     if backend in ("ddp", "fsdp2"):
         found = found if path else zero_settings.without_engine(WithoutEngine(is_sharded=False), hidden)
         found.layout |= {"zero": 3} if backend == "fsdp2" else {"zero": 0, "offload": False}
+    if dtype := getattr(args, "dtype", None):
+        if not found.fsdp:
+            raise ValueError("--dtype is for a --backend without DeepSpeed, since an engine casts the model itself.")
+        found = dataclasses.replace(found, fsdp=dataclasses.replace(found.fsdp, fp32_model=dtype == "fp32"))
     if found.fsdp and (of_deepspeed := given(args).keys() & {"zero", "tp", "pp", "group_size"}):
         raise ValueError(f"--{min(of_deepspeed).replace('_', '-')} is for DeepSpeed. Without it, choose a --backend.")
     if found.fsdp and args.offload and not found.layout["zero"]:

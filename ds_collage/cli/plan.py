@@ -25,6 +25,11 @@ def add_commands(commands: Any) -> None:
         choices=["deepspeed", "ddp", "fsdp2"],
         help="ddp includes one GPU (default: the config's, or deepspeed)",
     )
+    add(
+        "--dtype",
+        choices=["bf16", "fp32"],
+        help="without DeepSpeed: what the script loads the model in (default: bf16)",
+    )
     memory = parser.add_mutually_exclusive_group().add_argument
     memory("--gpu", type=values.known_card, metavar="NAME", help=", ".join(CARDS))
     memory("--gpu-memory", type=values.memory_size, metavar="SIZE", help="what each offers; GB is GiB (default: 80GB)")

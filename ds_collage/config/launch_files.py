@@ -42,6 +42,7 @@ class Fsdp:
     reshards: bool = True  # reshard_after_forward
     wraps_layers: bool = True
     replicas: int = 1
+    fp32_model: bool = False  # as the script loads it, with or without FSDP2
 
 
 @dataclass
@@ -145,13 +146,13 @@ def _without_engine(settings: dict[str, Any], kind: str) -> LaunchFile:
     processes, precision, notes = _count(settings, "num_processes"), settings.get("mixed_precision"), []
     parallelism, found = _block(settings, "parallelism_config"), WithoutEngine(kind == "FSDP")
     replicas, tp, cp = (_count(parallelism, f"parallelism_config_{n}_size") or 1 for n in ("dp_replicate", "tp", "cp"))
-    if precision == "fp16" or tp > 1:
-        remedy = "mixed_precision: bf16" if tp == 1 else "parallelism_config_tp_size: 1"
-        raise ValueError(f"without DeepSpeed, ds-collage needs {remedy}.")
+    if tp > 1:
+        raise ValueError("without DeepSpeed, ds-collage needs parallelism_config_tp_size: 1.")
     if not found.is_sharded and settings.get("fsdp_config"):
         raise ValueError(f"it has an fsdp_config, but its distributed_type is {kind}. Set that to FSDP.")
-    if precision != "bf16":
+    if precision not in ("bf16", "fp16"):
         notes.append("The config's mixed_precision is not bf16. This plan is for bf16.")
+    found.fsdp = Fsdp(fp32_model=precision == "fp16")  # its loss scaler needs fp32 gradients
     if found.is_sharded:
         block = _block(settings, "fsdp_config")
         for key in [*filter(_FSDP_KEYS.fullmatch, map(str, settings)), *block]:
@@ -160,7 +161,8 @@ def _without_engine(settings: dict[str, Any], kind: str) -> LaunchFile:
         if _count(block, "fsdp_version") != 2:
             raise ValueError("it is for FSDP1, which keeps fp32 weights. Set fsdp_version: 2 in fsdp_config.")
         policy = str(block.get("fsdp_auto_wrap_policy", "NO_WRAP")).upper()
-        found.fsdp = Fsdp(_flag(block, "fsdp_reshard_after_forward", True), policy != "NO_WRAP", replicas)
+        reshards = _flag(block, "fsdp_reshard_after_forward", True)
+        found.fsdp = Fsdp(reshards, policy != "NO_WRAP", replicas, found.fsdp.fp32_model)
         found.offload = _flag(block, "fsdp_offload_params", False)
         found.activation_checkpointing = _flag(block, "fsdp_activation_checkpointing", False)
         found.not_planned += [

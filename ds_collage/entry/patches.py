@@ -197,7 +197,7 @@ IN_ACCELERATE = Patch("accelerate.accelerator", "map_pytorch_optim_to_deepspeed"
                       "Keeps the optimizer under offload", _accelerate_trains_with_collage)
 # Installed on import too, but only in a job that sets DS_COLLAGE or has a Collage optimizer.
 IN_HUGGING_FACE = [
-    *(Patch(_ACCELERATOR, name, _prepare, "Converts the optimizer, and casts fp32 weights to bf16 + δ",
+    *(Patch(_ACCELERATOR, name, _prepare, "Converts the optimizer",
             detect.asks_without_engine) for name in ("prepare", "prepare_model", "prepare_optimizer")),
     Patch("transformers.trainer_callback:CallbackHandler", "on_train_begin", trainer_log.on_train_begin,
           "Has the steps that are logged measure the metrics", detect.holds_collage_optimizer),
@@ -207,27 +207,34 @@ IN_HUGGING_FACE = [
 
 def patches_without_engine() -> list[Patch]:
     """Returns the rows for a job that sets DS_COLLAGE and has no engine. They apply from its first prepare."""
-    from ds_collage.accelerate import checkpoints, prepare, stock_layout, trainer, weights
+    from ds_collage.accelerate import checkpoints, fsdp, prepare
+    from ds_collage.checkpoint import distributed
+    from ds_collage.state import checkpoints as saving
+    from ds_collage.state.parameters import ParameterStage
 
     patch, scoped = functools.partial(Patch, when=detect.asks_without_engine), functools.partial(Patch, scoped=True)
     return [
         *IN_HUGGING_FACE,
         patch(_ACCELERATOR, "clip_grad_norm_", prepare.clip_grad_norm_, "torch would round the norm to bf16"),
-        patch(_ACCELERATOR, "save_state", checkpoints.save_state, "Adds the exact state to the files of AdamW"),
-        patch(_ACCELERATOR, "load_state", checkpoints.load_state, "Restores the exact state, or converts AdamW's"),
-        patch(_TRAINER, "_save_optimizer_and_scheduler", trainer.save_optimizer, "As for `save_state`"),
-        patch(_TRAINER, "_load_optimizer_and_scheduler", trainer.load_optimizer, "As for `load_state`"),
-        patch(_TRAINER, "save_model", trainer.save_model, "Saves weight + δ where the job would have saved fp32"),
-        patch(_TRAINER, "_load_from_checkpoint _load_best_model", trainer.load_model, "Has FSDP2 read fp32 weights"),
+        patch(_ACCELERATOR, "save_state", checkpoints.save_state, "Keeps the last checkpoint until this one is whole"),
+        patch(_ACCELERATOR, "load_state", checkpoints.load_state, "Verifies first"),
+        patch(_TRAINER, "_save_optimizer_and_scheduler", checkpoints.save_optimizer, "As for `save_state`"),
+        patch(_TRAINER, "_load_optimizer_and_scheduler", checkpoints.load_optimizer, "As for `load_state`"),
+        patch(_TRAINER, "_load_from_checkpoint _load_best_model", checkpoints.load_model, "Has FSDP2 read δ too"),
+        patch(_ACCELERATOR, "get_state_dict", fsdp.get_state_dict, "Gives weight + δ where FSDP2 would have had fp32"),
+        Patch("transformers.modeling_utils:PreTrainedModel", "save_pretrained", fsdp.save_pretrained,
+              "Says so in config.json", fsdp.stands_for_fp32),
+        Patch("torch.distributed.checkpoint.default_planner", "create_default_local_load_plan",
+              distributed.refuse_to_drop_deltas, "It would skip a saved δ in silence",
+              lambda *_, **__: detect.variable_is_set()),
 
-        scoped("accelerate.state:AcceleratorState", "_mixed_precision", weights.sharding_without_upcast,
+        scoped("accelerate.state:AcceleratorState", "_mixed_precision", fsdp.sharding_in_bf16,
                "Keeps FSDP2 from casting to fp32"),
-        scoped("accelerate.utils.fsdp_utils", "fsdp2_prepare_auto_wrap_policy", weights.sharding_without_upcast,
-               "Has FSDP2 shard the modules that stay in fp32 by themselves"),
-        scoped("torch.optim:Optimizer", "state_dict", stock_layout.torch_state, "Gives the layout of torch's AdamW"),
-        scoped("torch", "load", checkpoints.loading, "Keeps the saved moments off the device"),
-        *(scoped(owner, "load_fsdp_optimizer", checkpoints.loading, "Skips the moments that the exact state replaces")
-          for owner in ("accelerate.accelerator", "transformers.trainer")),
+        scoped("accelerate.utils:ProjectConfiguration", "automatic_checkpoint_naming total_limit",
+               checkpoints.save_state, "Deletes old checkpoints after the save, and not before"),
+        scoped("torch.optim:Optimizer", "state_dict", ParameterStage.with_state_dict,
+               "Gives the layout of torch's AdamW"),
+        scoped("torch", "load", saving.loading_optimizers, "Keeps the saved moments off the device"),
     ]
 
 

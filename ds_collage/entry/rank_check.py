@@ -5,6 +5,7 @@ This uses the job's key-value store, because a rank without ds-collage would not
 
 import itertools
 import json
+import uuid
 from datetime import timedelta
 from typing import Any
 
@@ -13,7 +14,7 @@ import torch.distributed as dist
 from ds_collage._errors import warn
 
 _REMEDY = "Install ds-collage on every node, and give all the same config, DS_COLLAGE and DS_COLLAGE_AUTOLOAD."
-_WARN_AFTER, _GIVE_UP_AFTER = timedelta(seconds=30), timedelta(minutes=30)
+_WARN_AFTER = timedelta(seconds=30)
 _engine_numbers = itertools.count()
 
 
@@ -54,17 +55,20 @@ def compare(store: Any, timeout: timedelta | None) -> None:
         if timeout:
             store.wait(["complete"], timeout)
     except RuntimeError as error:
-        raise RuntimeError(f"The ranks disagree: some have not loaded ds-collage. {_REMEDY}") from error
+        raise RuntimeError(f"The ranks disagree: some have not loaded ds-collage, or have died. {_REMEDY}") from error
     if store.check(["dissent"]):
         raise RuntimeError(f"The ranks disagree: {store.get('dissent').decode()}. {_REMEDY}")
 
 
-def compare_without_engine(request: dict[str, Any] | None) -> None:
-    """Waits for all ranks before the model's broadcast, which would hang if only some had cast their weights."""
+def compare_without_engine(request: dict[str, Any] | None) -> str:
+    """Waits for all ranks, for as long as the job's own time-out allows. Returns an id of this run that all share."""
+    run = uuid.uuid4().hex
     if (store := post(request)) is None:
-        return
+        return run
+    timeout = store.underlying_store.timeout
     try:
-        store.wait(["complete"], _WARN_AFTER)
+        store.wait(["complete"], min(_WARN_AFTER, timeout))
     except RuntimeError:
-        warn(f"ds-collage is waiting for the other ranks. If they are not merely slower, they lack it. {_REMEDY}")
-    compare(store, _GIVE_UP_AFTER)
+        warn(f"ds-collage is waiting for the other ranks. They are slower, have died, or lack it. {_REMEDY}")
+    compare(store, max(timeout - _WARN_AFTER, timedelta(seconds=1)))
+    return store.compare_set("run", "", run).decode()

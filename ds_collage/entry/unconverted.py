@@ -9,7 +9,7 @@ from torch.optim.optimizer import register_optimizer_step_pre_hook
 from ds_collage._errors import warn
 from ds_collage.entry import detect
 
-_WARNED = "_collage_warned"  # on the optimizer
+_WARNED, _LEFT_ALONE = "_collage_warned", "_collage_left_alone"  # on the optimizer. Accelerator.prepare sets the last.
 
 
 @functools.cache
@@ -23,7 +23,7 @@ def _before_any_step(optimizer: Any, *_: Any) -> None:
         not state
         or not detect.variable_is_set()
         or detect.collage_optimizer_in(optimizer)
-        or _WARNED in vars(optimizer)
+        or vars(optimizer).keys() & {_WARNED, _LEFT_ALONE}
     ):
         return
     vars(optimizer)[_WARNED] = True

@@ -91,6 +91,10 @@ def on_the_job(job: PlannedJob) -> list[str]:
     if job.fsdp and not training.lora:
         stock = "Accelerate's FSDP2 makes of any model" if job.layout.zero else "TRL and LLaMA-Factory load by default"
         remarks.append(f"{STOCK_MODE} stands for torch's AdamW on fp32 weights, which {stock}.")
+        if not job.fsdp.fp32_model:
+            remarks.append(
+                "The modes are for a model that your script loads in bf16. For one in fp32, pass --dtype fp32."
+            )
     if job.fsdp and job.layout.zero and job.layout.accumulation > 1:
         remarks.append(
             "While it accumulates, each rank holds the whole gradient. With "

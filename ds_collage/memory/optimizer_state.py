@@ -19,13 +19,14 @@ class StateBytes(NamedTuple):
 
 
 def per_parameter(
-    mode: str, layout: Layout, settings: ZeroSettings, itemsize: int = 2, by_muon: bool = False
+    mode: str, layout: Layout, settings: ZeroSettings, itemsize: int = 2, by_muon: bool = False, narrow: bool = False
 ) -> StateBytes:
     """Returns the state's bytes for one parameter element of `itemsize` bytes."""
     algorithm = MUON if by_muon else ADAMW
     if mode != STOCK_MODE:
         dtype = torch.float32 if itemsize == 4 else torch.bfloat16
-        sizes = {key: stored.itemsize for key, stored in algorithm.state_dtypes(mode, dtype, algorithm.moments).items()}
+        held = algorithm.state_dtypes(mode, dtype, algorithm.moments, narrow)
+        sizes = {key: stored.itemsize for key, stored in held.items()}
         moments = sum(sizes[key] for key in algorithm.moments)
         return StateBytes(moments, sum(sizes.values()) - moments)
     if not layout.zero:  # DeepSpeed's flags for 16-bit masters and moments need ZeRO

@@ -43,9 +43,13 @@ class PlannedJob:
 
     @property
     def stages(self) -> list[PipelineStage]:
-        # Without an engine or sharding, what stands for master weights is a model in fp32.
-        in_fp32 = bool(self.fsdp) and self.mode == STOCK_MODE and not self.layout.zero
-        return self.workload.stages(self.layout, in_fp32 and not self.workload.training.lora)
+        return self.workload.stages(self.layout, self.is_in_fp32 and not self.layout.zero)
+
+    @property
+    def is_in_fp32(self) -> bool:
+        """Without an engine, what stands for master weights is a model in fp32."""
+        in_fp32 = self.fsdp is not None and (self.fsdp.fp32_model or self.mode == STOCK_MODE)
+        return in_fp32 and not self.workload.training.lora
 
     @property
     def runtime(self) -> int:
@@ -152,7 +156,7 @@ def _peak_without_engine(job: PlannedJob, stage: PipelineStage, line: Timeline) 
     layout, training = job.layout, job.workload.training
     share = layout.gpus // job.fsdp.replicas if layout.zero else 1
     # Accelerate's FSDP2 casts a stock job's trained weights up, and peft makes adapters in fp32.
-    trained_bytes = 4 if job.mode == STOCK_MODE or training.lora else 2
+    trained_bytes = 4 if job.is_in_fp32 or training.lora else 2
     lasting = collections.defaultdict[str, float](float)
     for weight in stage.weights.values():
         itemsize, count = trained_bytes if weight.trains and layout.zero else weight.itemsize, weight.size / share
@@ -161,7 +165,9 @@ def _peak_without_engine(job: PlannedJob, stage: PipelineStage, line: Timeline) 
             lasting[REFERENCE_PART] += count * weight.itemsize
         if weight.trains:
             mode = "bf16" if job.mode == STOCK_MODE else job.mode  # torch's moments have their weight's dtype
-            for part, size in optimizer_state.per_parameter(mode, layout, job.settings, itemsize)._asdict().items():
+            narrow = job.is_in_fp32 and job.mode != STOCK_MODE
+            state = optimizer_state.per_parameter(mode, layout, job.settings, itemsize, narrow=narrow)
+            for part, size in state._asdict().items():
                 lasting[part] += count * size
     any_size = dataclasses.replace(layout, seq_len=0, micro_batch=0)
     held = without_engine.held(stage, line.events, any_size, job.fsdp, trained_bytes)

@@ -156,9 +156,11 @@ class Algorithm:
     def moments_for(self, group: Group) -> tuple[str, ...]:
         return () if self.moments_need and not group[self.moments_need] else self.moments
 
-    def state_dtypes(self, mode: str, weight_dtype: torch.dtype, moments: tuple[str, ...]) -> dict[str, torch.dtype]:
-        if not self.orthogonalizes or weight_dtype == torch.float32:
-            return state_dtypes(mode, weight_dtype, moments)
+    def state_dtypes(
+        self, mode: str, weight_dtype: torch.dtype, moments: tuple[str, ...], narrow: bool = False
+    ) -> dict[str, torch.dtype]:
+        if not self.orthogonalizes or (weight_dtype == torch.float32 and not narrow):
+            return state_dtypes(mode, weight_dtype, moments, narrow)
         return state_dtypes(mode, weight_dtype, ()) | dict.fromkeys(moments, torch.bfloat16)
 
 

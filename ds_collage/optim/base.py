@@ -138,7 +138,7 @@ class CollageOptimizer(torch.optim.Optimizer):
         load = state_dicts.StateLoader()
         # Ours run between the user's hooks, so theirs see the state as it was saved and as it ends up.
         with (
-            self.register_load_state_dict_pre_hook(load.convert),
+            self.register_load_state_dict_pre_hook(load.check),
             self.register_load_state_dict_post_hook(load.install, prepend=True),
         ):
             super().load_state_dict(state_dict)

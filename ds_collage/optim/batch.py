@@ -81,7 +81,8 @@ class Batch:
 
     @property
     def is_compact(self) -> bool:
-        return self.group["mode"] in COMPACT_MODES and self.weights[0].dtype == torch.bfloat16
+        is_bf16 = self.weights[0].dtype == torch.bfloat16
+        return self.group["mode"] in COMPACT_MODES and (is_bf16 or codes.is_coded(self.states[0].get(codes.FIRST)))
 
     @property
     def rng_offset(self) -> int | None:

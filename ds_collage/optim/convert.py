@@ -10,7 +10,7 @@ import torch
 
 from ds_collage._errors import warn
 from ds_collage._messages import TURN_IT_OFF
-from ds_collage.optim import quantized
+from ds_collage.optim import hyperparameters, quantized
 from ds_collage.optim.adamw import CollageAdamW
 from ds_collage.optim.algorithms import ADAMW, MUON, Algorithm
 from ds_collage.optim.base import CollageOptimizer
@@ -29,11 +29,11 @@ def full_name(optimizer: Any) -> str:
 
 def algorithm_for(client: Any) -> Algorithm:
     """Returns what replaces a job's optimizer when the job names only a mode."""
-    return MUON if any(_steps_as(client, class_name) for class_name in MUON.replaces) else ADAMW
+    return MUON if any(steps_as(client, class_name) for class_name in MUON.replaces) else ADAMW
 
 
 def check_convertible(client: Any, algorithm: Algorithm) -> None:
-    if not any(_steps_as(client, class_name) for class_name in algorithm.replaces):
+    if not any(steps_as(client, class_name) for class_name in algorithm.replaces):
         raise ValueError(
             f"This job asks for ds-collage, which replaces {algorithm.name}, but its optimizer is "
             f"{type(client).__module__}.{type(client).__name__}. Choose {algorithm.name} (with the Hugging Face "
@@ -42,17 +42,24 @@ def check_convertible(client: Any, algorithm: Algorithm) -> None:
     quantized.check_plain_adamw(client)
 
 
-def in_place(client: Any, algorithm: Algorithm, settings: dict[str, Any]) -> CollageOptimizer:
+def in_place(
+    client: Any, algorithm: Algorithm, settings: dict[str, Any], drops_state: bool = False
+) -> CollageOptimizer:
     """Converts the optimizer itself and keeps its groups, so that references, schedulers and hooks stay valid."""
     check_convertible(client, algorithm)
-    check_no_state(client)
+    if not drops_state:
+        check_no_state(client)
     groups = [_meaning_the_same(client, algorithm, group) for group in client.param_groups]
+    if any(client.state.values()):  # a state dict of ours has brought the choices of the job that saved it
+        groups = [{key: group[key] for key in group if key not in hyperparameters.CHOICES} for group in groups]
     defaults = {key: client.defaults[key] for key in (*algorithm.hyperparameters, "maximize") if key in client.defaults}
     converted = CLASSES[algorithm](groups, **defaults, **settings)  # this checks everything before the client changes
 
     for group, checked in zip(client.param_groups, converted.param_groups, strict=True):
         group.pop("decoupled_weight_decay", None)
         group.update(checked)
+    if drops_state:
+        client.state.clear()
     vars(client).pop("param_groups_master", None)  # apex's own fp32 copies, if it was asked to keep any
     vars(client).pop("aux_optimizer", None)  # DeepSpeed's Muon has an Adam inside
     scheduled = vars(client).pop("step", None)
@@ -82,7 +89,7 @@ def check_no_state(optimizer: Any) -> None:
         )
 
 
-def _steps_as(optimizer: Any, class_name: str) -> bool:
+def steps_as(optimizer: Any, class_name: str) -> bool:
     """Whether the optimizer is of that class, or of a subclass that keeps its step."""
     module, _, name = class_name.rpartition(".")
     kind: Any = getattr(sys.modules.get(module), name, ())

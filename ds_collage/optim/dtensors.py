@@ -43,6 +43,11 @@ def local(tensor: Any) -> Any:
     return tensor.to_local() if isinstance(tensor, DTensor) else tensor
 
 
+def flat(tensor: Tensor) -> Tensor:
+    """Returns the local part as a flat view, or as a copy if it is not contiguous."""
+    return local(tensor.detach()).reshape(-1)
+
+
 def local_like(param: Tensor, tensor: Any) -> Any:
     """Returns the part of a gradient or a saved state that goes with this rank's part of the parameter."""
     if not isinstance(param, DTensor) or not isinstance(tensor, Tensor) or tensor.shape != param.shape:
@@ -61,6 +66,11 @@ def like(param: Tensor, part: Tensor) -> Tensor:
     sharding = torch.empty_like(param, dtype=part.dtype, requires_grad=False)
     local(sharding).copy_(part)
     return sharding
+
+
+def on_host_like(param: Tensor, dtype: torch.dtype) -> Tensor:
+    """Returns uninitialized, contiguous host memory with the parameter's shape and sharding."""
+    return torch.empty_like(param.detach(), dtype=dtype, device="cpu", memory_format=torch.contiguous_format)
 
 
 def total(sums: Mapping[tuple[torch.device, Any], Tensor]) -> Tensor | None:

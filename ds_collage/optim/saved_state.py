@@ -8,14 +8,15 @@ from torch import Tensor
 
 from ds_collage._errors import CheckpointError, warn
 from ds_collage._version import __version__
-from ds_collage.optim import algorithms, hyperparameters
+from ds_collage.optim import algorithms, dtensors, hyperparameters
 from ds_collage.optim.algorithms import Algorithm
 from ds_collage.storage import codes, formats, modes
 from ds_collage.storage.modes import DELTA_OF, MODES, SLOTS, VALUES, WEIGHT, WEIGHT_DELTA, is_code, value_of
 
 FORMAT_KEY = "collage_format"
 # Each version has added to the one before, so none needs a migration.
-FORMAT_VERSION = 5
+FORMAT_VERSION = 5  # of a state dict, and of an engine's files
+NEWEST_FORMAT = 6  # of the checkpoints that the Trainer and Accelerate write without an engine
 FIRST_WITH_CHECKSUMS = 3
 VERSION_KEY = "collage_version"
 WRITTEN_BY = {FORMAT_KEY: FORMAT_VERSION, VERSION_KEY: __version__}
@@ -23,11 +24,11 @@ WRITTEN_BY = {FORMAT_KEY: FORMAT_VERSION, VERSION_KEY: __version__}
 
 def check_format(saved: Mapping[str, Any], source: object) -> None:
     version = saved.get(FORMAT_KEY, FORMAT_VERSION)
-    if not isinstance(version, int) or not 1 <= version <= FORMAT_VERSION:
+    if not isinstance(version, int) or not 1 <= version <= NEWEST_FORMAT:
         writer = f"version {saved[VERSION_KEY]}" if VERSION_KEY in saved else "a newer version"
         raise CheckpointError(
             f"{source} has format version {version!r}, and ds-collage {__version__} reads formats up to "
-            f"{FORMAT_VERSION}. It comes from {writer}: upgrade ds-collage."
+            f"{NEWEST_FORMAT}. It comes from {writer}: upgrade ds-collage."
         )
 
 
@@ -44,7 +45,7 @@ def check_state(algorithm: Algorithm, saved: Mapping[str, Any], size: int, sourc
     """Raises unless the saved state suits the algorithm and the size. A parameter without gradients has none."""
     held = {key for key, value in saved.items() if isinstance(value, Tensor | Mapping) and key != "step"}
     allowed = {WEIGHT_DELTA, *algorithm.moments, DELTA_OF[algorithm.moments[-1]]}
-    is_complete = not held or algorithm.moments_need or held >= set(algorithm.moments)
+    is_complete = held <= {WEIGHT_DELTA} or algorithm.moments_need or held >= set(algorithm.moments)
     if not is_complete or held.intersection([*SLOTS, "max_exp_avg_sq"]) - allowed:
         raise CheckpointError(
             f"{source} holds the state {sorted(saved)}, which {algorithm.name} cannot use. Load the weights only."
@@ -166,6 +167,23 @@ def restore_delta(weight: Tensor, target: Mapping[str, Any], saved: Mapping[str,
         if not torch.equal(value_of(new, WEIGHT), value_of(old, WEIGHT)):
             rounded.add(WEIGHT_DELTA)
     return rounded
+
+
+@torch.no_grad()
+def fold_delta(weight: Tensor, delta: Tensor) -> None:
+    """Adds a δ to an fp32 weight that was loaded from bf16. A weight that has low bits of its own is whole already."""
+    if torch.equal(high := weight.bfloat16(), weight):
+        halves = {WEIGHT: high, WEIGHT_DELTA: delta.to(weight.device).reshape(weight.shape)}
+        weight.copy_(value_of(halves, WEIGHT))
+
+
+@torch.no_grad()
+def on_host_in_fp32(param: Tensor, stored: dict[str, Tensor], key: str) -> Tensor:
+    """Returns one of the flat `stored` values with its δ, in the shape and sharding of the parameter."""
+    whole = dtensors.on_host_like(param, torch.float32)
+    for part in modes.chunks(len(flat := dtensors.flat(whole))):
+        flat[part] = value_of(modes.window(stored, part), key)
+    return whole
 
 
 def warn_of_rounding(rounded: set[str]) -> None:

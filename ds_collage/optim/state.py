@@ -48,6 +48,12 @@ class Record:
     delta: Tensor | None = None
     weight_version: int = 0  # after our last step
     coded: bool = False  # whether the state has held the codes of a compact mode
+    # The rest is for a job with DS_COLLAGE and no engine.
+    narrow: bool = False  # an fp32 weight that has the mode's moments
+    is_watched: bool = False  # hooks see each load of the weight, so δ is kept whatever the optimizer loads
+    pending: Any = None  # a PendingWrite: a load of the weight that may yet be undone
+    unfolded: Tensor | None = None  # a δ that was loaded for an fp32 weight, whose upper half may yet be loaded
+    awaited: str | None = None  # WEIGHT or WEIGHT_DELTA, if the other one has been loaded since the last step
 
 
 def _invalidating(change: Any) -> Callable[..., Any]:
@@ -107,7 +113,7 @@ def _lead(tensor: Tensor) -> int:
     return tensor.data_ptr() // tensor.element_size() % _ALIGNED_ELEMENTS
 
 
-def new_tensor(weight: Tensor, dtype: torch.dtype) -> Tensor:
+def new_tensor(weight: Tensor, dtype: torch.dtype, zeroed: bool = True) -> Tensor:
     """Returns contiguous zeros with the weight's shape, device and sharding.
 
     A GPU's fast path needs all arrays aligned at the same elements, and ZeRO's partitions start anywhere. So the zeros
@@ -117,7 +123,8 @@ def new_tensor(weight: Tensor, dtype: torch.dtype) -> Tensor:
         return weight.new_zeros(lead + weight.numel(), dtype=dtype)[lead:].view(weight.shape).data
     tensor = torch.empty_like(weight, dtype=dtype, memory_format=torch.contiguous_format, requires_grad=False)
     kernels.advise_huge_pages(dtensors.local(tensor))
-    dtensors.local(tensor).zero_()
+    if zeroed:
+        dtensors.local(tensor).zero_()
     return tensor
 
 

@@ -65,7 +65,9 @@ def _update_compact(batch: Batch, s: AdamWScalars, scale: Any) -> None:
             descent = fused(s.step_size / codes.RATIO_SCALE, direction, s.decay * old)
             intended = s.step_size / codes.RATIO_SCALE * without_feedback + s.decay * old
         with metrics.measured(stored, -intended, sums):
-            if (delta := stored.get(WEIGHT_DELTA)) is None:
+            if stored[WEIGHT].dtype == torch.float32:
+                store(stored, WEIGHT, old - descent)
+            elif (delta := stored.get(WEIGHT_DELTA)) is None:
                 stored[WEIGHT].copy_(formats.round_at(old - descent, threshold))
             else:
                 stored[WEIGHT][:], delta[:] = formats.split_at(old - descent, delta.dtype, threshold)

@@ -2,8 +2,7 @@
 
 import collections
 import itertools
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -18,8 +17,8 @@ from ds_collage.optim.algorithms import Algorithm
 from ds_collage.optim.batch import Batch, Segment, segment_table
 from ds_collage.optim.dither import rng_offset_for
 from ds_collage.optim.metrics import Meter
-from ds_collage.optim.state import Record, WeightState, count_steps, new_tensor, repair_state, steps_taken
-from ds_collage.storage.modes import WEIGHT, WEIGHT_DELTA, window
+from ds_collage.optim.state import Record, WeightState, count_steps, repair_state, steps_taken
+from ds_collage.storage.modes import WEIGHT_DELTA, window
 
 Group = dict[str, Any]
 _MAX_CACHED_OVERLAPS = 256
@@ -76,45 +75,35 @@ class Updater:
     def finish_step(self, weights: list[Tensor]) -> None:
         count_steps(weights, [self._optimizer.state[weight] for weight in weights])
 
+    @property
+    def records(self) -> dict[Tensor, Record]:
+        return self._optimizer._records
+
+    def write_back(self) -> None:
+        """Carries over what has been written into the copies in an earlier state_dict."""
+        self._optimizer._entries.write_back()
+
     def state_dtypes(self, weight: Tensor, group: Group) -> dict[str, torch.dtype]:
-        algorithm = self.algorithm(group)
-        return algorithm.state_dtypes(group["mode"], weight.dtype, algorithm.moments_for(group))
+        algorithm, narrow = self.algorithm(group), getattr(self.records.get(weight), "narrow", False)
+        return algorithm.state_dtypes(group["mode"], weight.dtype, algorithm.moments_for(group), narrow)
 
     def delta(self, weight: Tensor) -> Tensor | None:
-        """Returns the weight's δ, even if the user has cleared its entry in `optimizer.state`."""
-        delta = (self._optimizer.state.get(weight) or {}).get(WEIGHT_DELTA)
-        record = self._optimizer._records.get(weight)
-        return record.delta if delta is None and record else delta
+        """Returns the weight's δ, even if the user has cleared its entry. After a load of the weight, it is a copy."""
+        delta, record = (self._optimizer.state.get(weight) or {}).get(WEIGHT_DELTA), self.records.get(weight)
+        delta = record.delta if delta is None and record else delta
+        if record and record.pending and delta is not None:
+            delta = delta.clone()
+            record.pending.apply(dtensors.flat(weight), dtensors.flat(delta))
+        return delta
 
     def ensure_state(self, weight: Tensor, group: Group) -> WeightState:
         """Creates any missing state, and converts what has another dtype, device or layout than the mode needs."""
-        record = self._optimizer._records[weight] = self._checked_record(weight, group)
+        record = self.records[weight] = self._checked_record(weight, group)
         state = self._optimizer.state.get(weight)
         if type(state) is not WeightState or state.record is not record:
             state = self._optimizer.state[weight] = WeightState(state or (), record)
         repair_state(state, weight, self.state_dtypes(weight, group))
         return state
-
-    @contextmanager
-    def writing(self, weight: Tensor, group: Group) -> Iterator[dict[str, Tensor]]:
-        """Yields this rank's part of a weight and of its δ, contiguous, to be written in place.
-
-        This creates δ but no moments: torch and Accelerate take an optimizer with state for one that has stepped.
-        """
-        record = self._optimizer._records[weight] = self._checked_record(weight, group)
-        with torch.no_grad():
-            part = dtensors.local(weight).detach()
-            stored = {WEIGHT: part.contiguous()}
-            if dtype := self.state_dtypes(weight, group).get(WEIGHT_DELTA):
-                if record.delta is None:
-                    record.delta = new_tensor(weight, dtype)
-                elif dtensors.local(record.delta).device != part.device:
-                    self.ensure_state(weight, group)
-                stored[WEIGHT_DELTA] = dtensors.local(record.delta)
-            yield stored
-            if not part.is_contiguous():
-                part.copy_(stored[WEIGHT])
-        record.weight_version = weight._version
 
     def step_without_engine(self, grad_scale: Tensor | None) -> None:
         """Updates every parameter from its own `.grad`. Everything is checked before anything changes."""
@@ -126,7 +115,7 @@ class Updater:
         if not work:
             return
         firsts = [tensors.weights[0] for _, tensors in work]
-        if not optimizer._records and all(weight.dtype == torch.float32 for weight in firsts):
+        if not self.records and all(weight.dtype == torch.float32 for weight in firsts):
             warn(
                 f"{type(optimizer).__name__} got only torch.float32 parameters and saves no memory on them. "
                 "Cast the model with model.to(torch.bfloat16)."
@@ -140,10 +129,10 @@ class Updater:
                     self._run_kernel(group, tensors, grad_scale, count_step=True)
 
     def _checked_record(self, weight: Tensor, group: Group) -> Record:
-        record = self._optimizer._records.get(weight) or Record(group["mode"], weight.dtype)
+        record = self.records.get(weight) or Record(group["mode"], weight.dtype)
         algorithm = self.algorithm(group)
-        wanted = algorithm.state_dtypes(group["mode"], weight.dtype, algorithm.moments)
-        if algorithm.state_dtypes(record.mode, record.dtype, algorithm.moments) != wanted:
+        wanted = algorithm.state_dtypes(group["mode"], weight.dtype, algorithm.moments, record.narrow)
+        if algorithm.state_dtypes(record.mode, record.dtype, algorithm.moments, record.narrow) != wanted:
             raise ValueError(
                 f"{algorithm.optimizer_type}: a parameter's state does not fit mode {group['mode']!r} and dtype "
                 f"{weight.dtype}. To change either, load the state_dict into a new optimizer."
@@ -153,6 +142,7 @@ class Updater:
     def _group_tensors(self, group: Group, updates: Iterable[tuple[Any, ...]]) -> list[_TensorGroup]:
         by_kind: dict[tuple[Any, ...], _TensorGroup] = collections.defaultdict(_TensorGroup)
         state_of, read, strided = self._optimizer.state.get, dict.get, torch.strided  # looked up once, for speed
+        record_of, fp32 = self.records.get, torch.float32
         last_kind, tensors = None, _TensorGroup()
         for weight, grads, part in updates:
             grad, state = grads[0], state_of(weight)
@@ -163,7 +153,9 @@ class Updater:
                 )
             sharding = None if type(weight) is Parameter else dtensors.sharding_of(weight)
             steps = int(read(state, "step", 0)) if state else 0
-            kind = weight.dtype, grad.dtype, weight.is_cpu or weight.device, sharding, steps
+            dtype = weight.dtype
+            narrow = dtype is fp32 and getattr(record_of(weight), "narrow", False)
+            kind = dtype, narrow, grad.dtype, weight.is_cpu or weight.device, sharding, steps
             if kind != last_kind:
                 last_kind, tensors = kind, by_kind[kind]
             tensors.weights.append(weight)

@@ -1,6 +1,7 @@
 """The weight formats: splitting an fp32 into 16 bits and a δ, and joining them. Equal to formats.h bit for bit."""
 
 import torch
+import xxhash
 from torch import Tensor
 
 # A δ of this dtype counts fp32 steps, and an int8 one 256 of them. Any other δ is a number to add.
@@ -14,6 +15,15 @@ _32_BITS = 0xFFFFFFFF
 def _bits(value: Tensor) -> Tensor:
     """Returns the bits of an fp32, with every NaN as the one that the kernels store."""
     return value.view(torch.int32).masked_fill(value.isnan(), _QUIET_NAN)
+
+
+def as_integers(weight: Tensor) -> Tensor:
+    return weight.view(torch.int16 if weight.element_size() == 2 else torch.int32)
+
+
+def digest(weight: Tensor) -> int:
+    """Tells which bits a contiguous weight had, and so whether a δ still belongs to it."""
+    return xxhash.xxh3_64_intdigest(as_integers(weight).cpu().numpy().data) >> 1
 
 
 def _upper_half(bits: Tensor) -> Tensor:

@@ -34,9 +34,13 @@ SLOTS = (*VALUES, *DELTA_OF.values())
 CHUNK = 1 << 18
 
 
-def state_dtypes(mode: str, weight_dtype: torch.dtype, moments: tuple[str, ...]) -> dict[str, torch.dtype]:
-    """Returns the dtype of each state tensor. An fp32 parameter gets no δ, and fp32 moments, in every mode."""
-    stored = Mode(None, torch.float32, torch.float32) if weight_dtype == torch.float32 else MODES[mode]
+def state_dtypes(
+    mode: str, weight_dtype: torch.dtype, moments: tuple[str, ...], narrow: bool = False
+) -> dict[str, torch.dtype]:
+    """Returns the dtype of each state tensor. An fp32 parameter gets no δ, and the mode's moments only if `narrow`."""
+    stored = MODES[mode]
+    if weight_dtype == torch.float32:
+        stored = stored._replace(weight_delta=None) if narrow else Mode(None, torch.float32, torch.float32)
     dtypes = {WEIGHT_DELTA: stored.weight_delta} if stored.weight_delta else {}
     dtypes |= {key: stored.first if key == codes.FIRST else stored.second for key in moments}
     return dtypes | {DELTA_OF[key]: torch.bfloat16 for key in moments if stored.moment_delta and key in DELTA_OF}

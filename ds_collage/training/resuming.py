@@ -8,9 +8,9 @@ from deepspeed import DeepSpeedEngine
 from ds_collage import _atomic
 from ds_collage.checkpoint import files, reader, verify
 from ds_collage.checkpoint.model_files import MODEL_FOLDER
+from ds_collage.state.ranks import newest_common_save, raise_on_all_ranks
 from ds_collage.training import models, tokenizing
 from ds_collage.training.options import Options
-from ds_collage.zero.checkpointing.ranks import newest_common_save, raise_on_all_ranks
 
 _ORDER_KEY, _SAMPLES_KEY, _HISTORY_KEY = "collage_data_order", "collage_samples", "collage_history"
 

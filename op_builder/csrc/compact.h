@@ -157,8 +157,8 @@ struct Coded {
 using Code8 = Coded<Format::kCode8, 1>;
 using Code16 = Coded<Format::kCode16, 2>;
 
-using AnyCompact =
-    Storage<OneOf<Bf16Remainder, Bf16Byte, Bf16Dithered>, OneOf<Code8>, OneOf<Code16, Code8>, OneOf<Bf16, Fp16, Fp32>>;
+using AnyCompact = Storage<OneOf<Bf16Remainder, Bf16Byte, Bf16Dithered, Fp32>, OneOf<Code8>, OneOf<Code16, Code8>,
+                           OneOf<Bf16, Fp16, Fp32>>;
 
 // Calls visit with a null pointer to the operation that runs this step.
 template <class Visitor>
@@ -169,6 +169,8 @@ auto with_update(const Step& step, Visitor visit) {
                           FixedStorage<Bf16Byte, Code8, Code16, Bf16>,
                           FixedStorage<Bf16Byte, Code8, Code8, Bf16>,
                           FixedStorage<Bf16Dithered, Code8, Code8, Bf16>,
+                          FixedStorage<Fp32, Code8, Code16, Fp32>,
+                          FixedStorage<Fp32, Code8, Code8, Fp32>,
                           AnyCompact>(
         step.formats, [&]<class S>(S*) { return visit(static_cast<CompactUpdate<S, NoSums>*>(nullptr)); });
 }

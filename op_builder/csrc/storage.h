@@ -99,6 +99,7 @@ auto with_adamw_storage(Formats formats, Visitor visit) {
                           FixedStorage<Fp16Pair, Bf16, Bf16, Fp16>,
                           FixedStorage<Fp16Pair, Bf16, Bf16Pair, Fp16>,
                           FixedStorage<Bf16, Bf16, Bf16, Bf16>,
+                          FixedStorage<Fp32, Bf16, Bf16Pair, Fp32>,
                           AnyStorage>(formats, visit);
 }
 

@@ -77,7 +77,7 @@ inline Formats formats_of(const std::array<Tensors, kGrad>& stored, const at::Te
         return f;
     }
     if (compact) {
-        TORCH_CHECK(among(f.weight, F::kBf16, F::kBf16Byte, F::kBf16Remainder) && f.first == F::kCode8 &&
+        TORCH_CHECK(among(f.weight, F::kBf16, F::kFp32, F::kBf16Byte, F::kBf16Remainder) && f.first == F::kCode8 &&
                         among(f.second, F::kCode8, F::kCode16),
                     "collage: these are not the tensors of a compact mode");
         if (f.weight == F::kBf16) f.weight = F::kBf16Dithered;

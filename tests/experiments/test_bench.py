@@ -7,10 +7,10 @@ import sys
 import pytest
 import torch
 
-from ds_collage.experiments.bench import checkpoints, kernel, optimizers, peers, sizes, step
+from ds_collage.experiments.bench import checkpoints, kernel, optimizers, peers, sizes, step, through_accelerate
 from ds_collage.experiments.bench.results import Table
 from ds_collage.training.memory_use import extra_peak_bytes
-from support import processes
+from support import processes, without_engine
 
 QUICK = ["--parameters", 100_000, "--model", "gpt-tiny", "--rounds", 2]
 H100_FREE_BYTES = 84_400_000_000
@@ -142,3 +142,18 @@ def test_the_parts_with_an_engine_time_both_sides_at_both_stages_on_a_device(ran
     for subject in "A save of", "A load of", "with Muon", "engine.step() of gpt-tiny", "engine.step() of 200 tensors":
         for stage in "stage 2", "stage 3":
             assert any(subject in title and stage in title for title in titles), (subject, stage)
+
+
+def _through_accelerate():
+    without_engine.begin("one", None)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(through_accelerate, "MODELS", [(torch.bfloat16, 3, 1 << 16)])
+        return list(through_accelerate.measure(rounds=1))
+
+
+@pytest.mark.cpu_only(reason="one rank on the host stands for a job of one process")
+def test_a_job_without_an_engine_is_timed_beside_the_same_job_without_the_variable(ranks):
+    step, save, load, _ = ranks(1).run(_through_accelerate)[0]
+    assert all([*table.timings] == ["stock AdamW", "exact", "compact8"] for table in (step, save, load))
+    (time,), (stock,) = save.timings["exact"], save.timings["stock AdamW"]
+    assert save.ratios["exact: time for a byte against stock AdamW"] == pytest.approx(time / stock * 6 / 10, rel=0.05)

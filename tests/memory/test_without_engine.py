@@ -28,7 +28,7 @@ def yaml(tmp_path):
     return write
 
 
-def _peak(folder, layout, mode, settings, length, accumulation, lora_rank, fsdp):
+def _peak(folder, layout, mode, dtype, settings, length, accumulation, lora_rank, fsdp):
     """Over the second step. FSDP2 runs on the simulated device, and the others on the CPU, which has autocast."""
     gc.collect()
     peaks, before = [], second_device.live() if jobs.is_simulated() else 0
@@ -41,7 +41,9 @@ def _peak(folder, layout, mode, settings, length, accumulation, lora_rank, fsdp)
                 torch.ops.sim.forget_peak()
 
     config = transformers.AutoConfig.for_model(**settings)
-    model = transformers.AutoModelForCausalLM.from_config(config, dtype=torch.bfloat16 if lora_rank else torch.float32)
+    model = transformers.AutoModelForCausalLM.from_config(
+        config, dtype=torch.float32 if dtype == "fp32" else torch.bfloat16
+    )
     if lora_rank:
         import peft
 
@@ -63,6 +65,8 @@ def _peak(folder, layout, mode, settings, length, accumulation, lora_rank, fsdp)
         ("one", None, 64, 1, 0, {}),
         ("one", "compact8", 8, 1, 0, {}),
         ("one", "exact", 64, 1, 8, {}),
+        ("one", "compact8 fp32", 64, 1, 0, {}),
+        ("fsdp2", "exact fp32", 8, 1, 0, {}),
         ("ddp", None, 8, 2, 0, {}),
         ("ddp", "compact7", 64, 2, 0, {}),
         ("fsdp2", None, 8, 1, 0, {}),
@@ -76,9 +80,11 @@ def _peak(folder, layout, mode, settings, length, accumulation, lora_rank, fsdp)
 def test_the_planned_peak_is_within_five_percent_of_a_trainers(
     ranks, planned, saved, yaml, tmp_path, layout, mode, length, accumulation, lora_rank, fsdp
 ):
+    mode, _, dtype = mode.partition(" ") if mode else (None, "", "fp32")
     settings = families.settings("llama", **WIDER, attn_implementation="eager")
     flags = ["--micro-batch", 2, "--seq-len", length, "--accumulation", accumulation, "--mode", mode or "fp32-master"]
     flags += ["--lora-rank", lora_rank] * bool(lora_rank) + ["--offload"] * fsdp.get("cpu_offload", False)
+    flags += ["--dtype", dtype] * bool(mode and dtype)
     if layout == "fsdp2":
         flags += ["--config", yaml(f"{FSDP}  fsdp_reshard_after_forward: {fsdp.get('reshard_after_forward', True)}")]
     else:
@@ -86,7 +92,7 @@ def test_the_planned_peak_is_within_five_percent_of_a_trainers(
     plan = planned("--model", saved(settings), "--attention", "eager", *flags)
     host_memory.library()
     pool = ranks(jobs.RANKS[layout], second_device=layout == "fsdp2")
-    measured = max(pool.run(_peak, tmp_path, layout, mode, settings, length, accumulation, lora_rank, fsdp))
+    measured = max(pool.run(_peak, tmp_path, layout, mode, dtype, settings, length, accumulation, lora_rank, fsdp))
     tensors = plan["peak_bytes"] - plan["parts"]["runtime"]
     print(f"{layout} {mode} {fsdp}: {tensors / measured:.3f} at {plan['moment']}")
     assert tensors == pytest.approx(measured, rel=0.05)
@@ -115,6 +121,17 @@ def test_accelerates_yaml_gives_the_plan_of_the_flags(planned, command, yaml, mo
     assert "needs a DEEPSPEED job" in command("convert-config", yaml(text))[2]
 
 
+def test_an_fp32_model_has_the_modes_moments_and_fp16_mixed_precision_needs_one(planned, command, yaml):
+    flags = "--model", "llama-tiny", "--seq-len", 16, "--mode", "exact", "compact8", "compact7"
+    plan = planned(*flags, "--backend", "fsdp2", "--gpus", 2, "--dtype", "fp32")
+    assert plan["modes"] == planned(*flags, "--config", yaml(FSDP.replace("bf16", "fp16")))["modes"]
+    for mode, lasting in {"exact": 10, "compact8": 7, "compact7": 6}.items():
+        parts = plan["modes"][mode]["parts"]
+        expected = pytest.approx(lasting * plan["parameters"] / 2, abs=2)
+        assert parts["weights"] + parts["moments"] + parts["delta_or_master"] == expected
+    assert "without DeepSpeed" in command("plan", *flags, "--dtype", "fp32")[2]
+
+
 def test_replicas_hold_a_larger_share(planned, yaml):
     flags = "--model", "llama-tiny", "--seq-len", 16, "--config"
     replicated = FSDP + "parallelism_config:\n  parallelism_config_dp_replicate_size: 4\n"
@@ -131,7 +148,6 @@ def test_the_advice_for_ddp_names_flags_that_fit(planned):
     ("text", "flags", "message"),
     [
         (FSDP.replace("  fsdp_version: 2\n", ""), [], "Set fsdp_version: 2"),
-        (FSDP.replace("bf16", "fp16"), [], "needs mixed_precision: bf16"),
         (FSDP + "fsdp_offload_params: true", [], "'fsdp_offload_params' is unknown or misplaced"),
         (FSDP + "  offload_params: true", [], "'offload_params' is unknown or misplaced"),
         (FSDP + "  fsdp_reshard_after_forward: FULL_SHARD", [], "must be true or false"),

@@ -84,7 +84,7 @@ def stepped(kernel, tensors, mode, algorithm=ADAMW, dtype=BF16, grad_dtype=None,
     """Returns the arrays after each step, and the sums. Each step errs to another side in the approximations."""
     torch.manual_seed(0)
     group, sums = GROUP | options | {"mode": mode}, metrics.new_sums("cpu") if measured else None
-    dtypes = algorithm.state_dtypes(mode, dtype, algorithm.moments_for(group))
+    dtypes = algorithm.state_dtypes(mode, dtype, algorithm.moments_for(group), narrow=True)
 
     def made(dtype, scale, zero=False):
         return [
@@ -117,7 +117,8 @@ UPDATES = [
     *((mode, ADAMW, BF16, BF16) for mode in MODES if mode != "kahan"),
     *((mode, ADAMW, BF16, FP32) for mode in ("exact", "plus", "light", "compact8", "compact6")),
     *((mode, ADAMW, FP16, FP16) for mode in ("plus", "light")),
-    *(("plus", ADAMW, FP16, FP32), ("plus", ADAMW, FP32, FP32), ("plus", SGD, BF16, BF16), ("exact", SGD, BF16, FP32)),
+    *(("plus", ADAMW, FP16, FP32), ("plus", SGD, BF16, BF16), ("exact", SGD, BF16, FP32)),
+    *((mode, ADAMW, FP32, FP32) for mode in ("fp32-moments", "exact", "compact8", "compact7")),
     *((mode, MUON, BF16, BF16) for mode in ("exact", "compact7", "bf16")),
 ]
 MEASURED = [*((mode, ADAMW) for mode in ("exact", "plus", *COMPACT_MODES)), ("plus", SGD), ("compact8", MUON)]

@@ -202,3 +202,18 @@ def test_a_step_is_not_captured_in_a_graph(monkeypatch):
 def test_a_bf16_first_moment_stalls_as_the_docs_say():
     optimizer = stepped(param := one(value=0), steps=1000, lr=1e-4, betas=(0.99, 0.999), mode="exact")
     assert optimizer.full_precision(param)[0].item() == pytest.approx(-0.0856, abs=5e-4)
+
+
+@pytest.mark.parametrize("fused", [False, True])
+def test_torchs_adamw_fails_on_a_compact_state_dict_before_it_changes_a_weight(tmp_path, fused):
+    weight = torch.nn.Parameter(torch.ones(64, dtype=torch.bfloat16))
+    weight.grad = torch.ones_like(weight)
+    (ours := CollageAdamW([weight], mode="compact8")).step()
+    torch.save(ours.state_dict(), tmp_path / "state.pt")
+    stock, before = torch.optim.AdamW([weight], fused=fused), weight.detach().clone()
+    stock.load_state_dict(torch.load(tmp_path / "state.pt"))
+    with pytest.raises(KeyError, match="max_exp_avg_sq"):
+        stock.step()
+    assert torch.equal(weight, before)
+    ours.load_state_dict(torch.load(tmp_path / "state.pt"))
+    assert "amsgrad" not in ours.param_groups[0]

@@ -22,12 +22,13 @@ RULES = {
     "nesterov": (SGD, {**GROUP, "momentum": 0.9, "dampening": 0, "nesterov": True}),
     "plain sgd": (SGD, {**GROUP, "momentum": 0, "dampening": 0.5, "nesterov": False}),
 }
-STORAGES = [*((mode, torch.bfloat16) for mode in MODES if mode != "kahan"), ("plus", torch.float32)]
+STORAGES = [*((mode, torch.bfloat16) for mode in MODES if mode != "kahan")]
+STORAGES += [(mode, torch.float32) for mode in ("fp32-moments", "exact", "compact8", "compact7")]
 STORAGES += [("light", torch.float16), ("plus", torch.float16)]
 
 
 def zero_state(mode, weight):
-    dtypes = state_dtypes(mode, weight.dtype, ADAMW.moments)
+    dtypes = state_dtypes(mode, weight.dtype, ADAMW.moments, narrow=True)
     return {key: torch.zeros_like(weight, dtype=dtype) for key, dtype in dtypes.items()}
 
 
@@ -43,7 +44,7 @@ def stepped(kernel, device, mode, dtype, grad_dtype, wild, size=9_001, cuts=(), 
     torch.manual_seed(0)
     algorithm, group = RULES[rule]
     weight = values(size, dtype, wild, device)
-    dtypes = state_dtypes(mode, dtype, algorithm.moments_for(group))
+    dtypes = state_dtypes(mode, dtype, algorithm.moments_for(group), narrow=True)
     state = {key: values(size, dtypes[key], wild, device) for key in dtypes}
     for key in state.keys() & {"exp_avg_sq", "exp_avg_sq_delta"}:
         if state[key].is_floating_point():
@@ -89,7 +90,7 @@ def test_one_odd_element_among_ordinary_ones_gets_the_careful_path(device, mode,
     torch.manual_seed(0)
     rows, width = 600, 32
     weight = values(rows * width, dtype, False, "cpu")
-    dtypes = state_dtypes(mode, dtype, ADAMW.moments)
+    dtypes = state_dtypes(mode, dtype, ADAMW.moments, narrow=True)
     arrays = {"weight": weight, "grad": torch.randn_like(weight), **zero_state(mode, weight)}
     for array in arrays.values():
         first = array.view(rows, width)[:, 0]

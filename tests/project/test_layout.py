@@ -7,7 +7,7 @@ import re
 
 from support import source
 
-LAYERS = ["op_builder", "storage", "optim", "config", "compat", "checkpoint", "zero", "accelerate", "entry"]
+LAYERS = ["op_builder", "storage", "optim", "config", "compat", "checkpoint", "state", "zero", "accelerate", "entry"]
 LAYERS += ["training", "memory", "experiments", "cli"]
 
 

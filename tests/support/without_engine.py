@@ -5,8 +5,9 @@ import os
 import warnings
 
 import torch
+from accelerate import Accelerator, FullyShardedDataParallelPlugin
 from torch.distributed.tensor import DTensor
-from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainingArguments
+from transformers import LlamaConfig, LlamaForCausalLM, Trainer, TrainerCallback, TrainingArguments
 
 import _ds_collage_autoload
 from support.second_device import take_it_for_a_gpu
@@ -46,7 +47,42 @@ def begin(layout, mode):
     _ds_collage_autoload.watch()
 
 
+def accelerator(layout, mode="exact", mixed_precision="bf16", **options):
+    begin(layout, mode)
+    if layout in FSDP:
+        options["fsdp_plugin"] = FullyShardedDataParallelPlugin(fsdp_version=2, **FSDP[layout])
+    return Accelerator(mixed_precision=mixed_precision, cpu=is_on_cpu(), **options)
+
+
+def layers(dtype=torch.bfloat16, seed=0):
+    torch.manual_seed(seed)
+    return torch.nn.Sequential(torch.nn.Linear(16, 33), torch.nn.Tanh(), torch.nn.Linear(33, 16)).to(dtype)
+
+
+def backward(accelerator, model, step, scale=1.0):
+    inputs = torch.randn(8, 16, generator=torch.Generator().manual_seed(2 * step + accelerator.process_index))
+    inputs = inputs.to(accelerator.device, next(model.parameters()).dtype)
+    accelerator.backward((model(inputs).float() - inputs).square().mean() * scale)
+
+
+def train(accelerator, model, optimizer, steps):
+    for step in steps:
+        backward(accelerator, model, step)
+        optimizer.step()
+        optimizer.zero_grad()
+    return snapshot(accelerator.unwrap_model(model), optimizer)
+
+
+def prepared(layout="one", mode="exact", dtype=torch.bfloat16, lr=1e-4, seed=0, **options):
+    """An Accelerator, with a small model and its AdamW."""
+    made, model = accelerator(layout, mode, **options), layers(dtype, seed)
+    return made, *made.prepare(model, torch.optim.AdamW(model.parameters(), lr=lr))
+
+
 def llama(dtype=torch.float32, **changes):
+    """Of two dtypes, the model is rounded to the first and has the second."""
+    if isinstance(dtype, tuple):
+        return llama(dtype[0], **changes).to(dtype[1])
     torch.manual_seed(0)
     sizes = {"hidden_size": 32, "intermediate_size": 64, "num_hidden_layers": 1, "num_attention_heads": 2}
     return LlamaForCausalLM(LlamaConfig(**(sizes | {"vocab_size": 41} | changes))).to(dtype)
@@ -107,13 +143,32 @@ def run(folder, layout, mode, dtype=torch.float32, resume=None, config=None, **c
     return snapshot(job.model, job.optimizer) | {"log": log, "warnings": warned}
 
 
+def resumed(folder, layout, mode, checkpoint, model=None, **changes):
+    """The state in which a Trainer is about to take its first step after a resume."""
+
+    class Stop(TrainerCallback):
+        def on_train_begin(self, *_, **__):
+            raise StopIteration
+
+    job = trainer(folder, layout, mode, model, {"callbacks": [Stop]}, **changes)
+    with warnings_of_ours() as warned, contextlib.suppress(StopIteration):
+        job.train(resume_from_checkpoint=str(checkpoint))
+    return snapshot(job.model, job.optimizer) | {"warnings": warned}
+
+
 def start(**config):
     return {name: param.detach() for name, param in llama(**config).named_parameters()}
 
 
+def values(state):
+    """Adds each moment's δ to it. A sharded file holds their sum, which splits either way at a tie."""
+    plain = {key: value for key, value in state.items() if not key.endswith(("_sq_delta", "_buffer_delta"))}
+    return {key: value + state.get(f"{key}_delta", 0) for key, value in plain.items()}
+
+
 def assert_same(first, second):
-    for key in ("weights", "state"):
-        torch.testing.assert_close(first[key], second[key], rtol=0, atol=0)
+    torch.testing.assert_close(first["weights"], second["weights"], rtol=0, atol=0)
+    torch.testing.assert_close(values(first["state"]), values(second["state"]), rtol=0, atol=0)
 
 
 def flat(tensors):

@@ -150,10 +150,10 @@ register_optimizer_step_post_hook(after_step)
 
 @pytest.mark.parametrize(
     ("tool", "task", "flags"),
-    [("trl", "sft", {}), ("trl", "dpo", {"dtype": "bfloat16"}), ("llamafactory", "sft", {})],
-    ids=["trl sft from fp32", "trl dpo from bf16", "llamafactory sft from fp32"],
+    [("trl", "sft", {}), ("trl", "dpo", {"dtype": "bfloat16"}), ("llamafactory", "sft", {"pure_bf16": True})],
+    ids=["trl sft from fp32", "trl dpo from bf16", "llamafactory sft from bf16"],
 )
-def test_the_variable_alone_gives_8_bytes_and_the_fp32_jobs_movement(command, tmp_path, tool, task, flags):
+def test_the_variable_alone_gives_the_modes_bytes_and_the_fp32_jobs_movement(command, tmp_path, tool, task, flags):
     """Without DeepSpeed. Both tools load a model in fp32 by default. `pytest -s` prints the figures."""
     write_model(tmp_path / "model", hidden_size=128, intermediate_size=512)
     recipes.write_data(tmp_path / "data")
@@ -169,7 +169,7 @@ def test_the_variable_alone_gives_8_bytes_and_the_fp32_jobs_movement(command, tm
     count = sum(weight.numel() for weight in start.values())
     seen = {key: size / count for key, size in json.loads((tmp_path / "bytes.json").read_text()).items()}
     print(f"{tool} {task}: movement off by {error:.3f}, bytes per parameter {seen}")
-    assert error < 0.05 and seen["start"] < seen["held"] == pytest.approx(8, rel=0.03)
+    assert error < 0.05 and seen["start"] < seen["held"] == pytest.approx(8 if flags else 11, rel=0.03)
 
 
 def test_the_gpu_reports_rehearsal_runs_trl_with_the_key_and_with_the_variable(tmp_path):

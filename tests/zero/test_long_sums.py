@@ -24,7 +24,15 @@ def _accelerator(_folder, count):
 
 
 def _trainer(folder, count):
-    jobs.trainer(folder, "one", "exact", gradient_accumulation_steps=count, max_steps=1, save_strategy="no").train()
+    jobs.trainer(
+        folder,
+        "one",
+        "exact",
+        jobs.llama(torch.bfloat16),
+        gradient_accumulation_steps=count,
+        max_steps=1,
+        save_strategy="no",
+    ).train()
 
 
 def _warnings_of(job, *arguments):

@@ -19,10 +19,10 @@ from deepspeed import DeepSpeedEngine
 from ds_collage.experiments.bench import checkpoints, sizes
 from ds_collage.experiments.bench.results import Table
 from ds_collage.experiments.bench.timing import interleaved, speeds
+from ds_collage.state.ranks import gather_from_ranks
 from ds_collage.training import architectures, cpu_products, job, launching, models, runtime, settings
 from ds_collage.training.memory_use import extra_peak_bytes, free_bytes
 from ds_collage.training.options import Options
-from ds_collage.zero.checkpointing.ranks import gather_from_ranks
 from ds_collage.zero.optimizer.stage12 import stock_using_gather_partitions
 
 PARTS = ("step", "training", "checkpoint", "muon", "tensors")

@@ -12,7 +12,7 @@ import torch
 from deepspeed.accelerator import get_accelerator
 
 from ds_collage._messages import gib, one_line
-from ds_collage.experiments.bench import kernel, optimizers, results, sizes, step
+from ds_collage.experiments.bench import kernel, optimizers, results, sizes, step, through_accelerate
 from ds_collage.experiments.bench.results import Table
 from ds_collage.training import models
 from ds_collage.training.memory_use import free_bytes
@@ -42,6 +42,7 @@ def _work(
         "optimizer": lambda: [optimizers.on_a_model(model, device, rounds, peers)],
         "small": lambda: [optimizers.on_small_tensors(size, device, rounds, peers)],
         "scaling": lambda: [kernel.ten_times_larger(max(1, size // 4), device, rounds)],
+        "accelerate": lambda: through_accelerate.measure(rounds),
     }
     work = {part: measure for part, measure in without_engine.items() if part in parts}
     if with_engine := [part for part in step.PARTS if part in parts]:

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 
 from ds_collage import _atomic
+from ds_collage.state.ranks import gather_from_ranks, raise_on_all_ranks
 from ds_collage.training import loop, models, settings
 from ds_collage.training.options import Options
-from ds_collage.zero.checkpointing.ranks import gather_from_ranks, raise_on_all_ranks
 
 _SETTINGS, _REPORT = "settings.json", "report.json"
 # These tell runs apart, or do not change what one computes.

@@ -30,7 +30,7 @@ _MOST_ERROR |= {"compact9": 0.04, "compact8": 0.04, "compact7": 0.25, "compact6"
 _STORAGES = [
     *((mode, torch.bfloat16) for mode in MODES if mode != "kahan"),
     *((mode, torch.float16) for mode in PAIR_MODES),
-    ("plus", torch.float32),
+    *((mode, torch.float32) for mode in ("fp32-moments", "exact", "compact8", "compact7")),
 ]
 
 
@@ -55,7 +55,7 @@ def _trajectory(
 ) -> Iterator[dict[str, Tensor]]:
     """Yields the bytes after each step. The tensors are unaligned views of `sizes`, whose neighbours must stay."""
     generator = torch.Generator().manual_seed(0)
-    dtypes = {WEIGHT: dtype, **algorithm.state_dtypes(mode, dtype, algorithm.moments)}
+    dtypes = {WEIGHT: dtype, **algorithm.state_dtypes(mode, dtype, algorithm.moments, narrow=True)}
     arrays = {key: _values(dtypes[key], 0.02 if key == WEIGHT else 0, generator, 100).to(device) for key in dtypes}
     views = {key: array[1:].split(sizes) for key, array in arrays.items()}
     states = [dict(zip(views, tensors, strict=True)) for tensors in zip(*views.values(), strict=True)]

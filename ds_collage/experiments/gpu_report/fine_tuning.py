@@ -51,16 +51,8 @@ def _sft(name: str, has_engine: bool, mode: str | None, attempt: Attempt) -> Non
     _write_model_and_data(attempt.setting.sizes.fine_tuned_model)
     shutil.rmtree(_OUT, ignore_errors=True)
     words = ["python", "-m", "trl.scripts.sft", "--model_name_or_path", _MODEL, "--dataset_name", _DATA]
-    words += [
-        "--output_dir",
-        _OUT,
-        "--bf16",
-        "true",
-        "--use_cpu",
-        str(not attempt.setting.on_gpu),
-        "--report_to",
-        "none",
-    ]
+    words += ["--output_dir", _OUT, "--bf16", "true", "--use_cpu", str(not attempt.setting.on_gpu)]
+    words += ["--report_to", "none", *(["--dtype", "bfloat16"] if mode and not has_engine else [])]
     words += ["--max_steps", steps, "--save_steps", steps, "--logging_steps", 1, "--learning_rate", 1e-4]
     if has_engine:
         output = attempt.run(*words, "--deepspeed", _ds_config(mode), check=True, **launching.one_rank_variables())

@@ -13,8 +13,9 @@ from ds_collage.checkpoint import checksums, files, metadata, verify
 from ds_collage.checkpoint.folder import Folder
 from ds_collage.compat import versions
 from ds_collage.optim.saved_state import FIRST_WITH_CHECKSUMS
+from ds_collage.state import restoring
+from ds_collage.state.ranks import newest_common_save, raise_on_all_ranks
 from ds_collage.zero.checkpointing.load_plan import LoadPlan, NativeLoadPlan, UniversalLoadPlan
-from ds_collage.zero.checkpointing.ranks import newest_common_save, raise_on_all_ranks
 
 
 def arguments(method: str, *args: Any, **kwargs: Any) -> dict[str, Any]:
@@ -49,7 +50,7 @@ def _checked_plan(engine: DeepSpeedEngine, folder: Path, call: dict[str, Any]) -
         verify.check_listing(folder, model_only=call["load_module_only"] and not universal)
     plan = (UniversalLoadPlan if universal else NativeLoadPlan)(engine, Folder(folder, trusted=True), call)
     if plan.source is not None:
-        engine.optimizer.check_source(plan.source, plan.with_moments, plan.locate)
+        restoring.check(engine.optimizer, plan.source, plan.with_moments, plan.locate)
         unchecked = plan.source.version >= FIRST_WITH_CHECKSUMS and not (folder / checksums.FOLDER).is_dir()
         if unchecked and engine.global_rank == 0:
             warn(f"ds-collage: {folder} has no {checksums.FOLDER}, so it is loaded unchecked.")

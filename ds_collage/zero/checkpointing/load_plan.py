@@ -20,6 +20,7 @@ from ds_collage.checkpoint.saved_shards import ANOTHER_MODEL, RESHARD_IT, SavedP
 from ds_collage.checkpoint.universal import UniversalSource
 from ds_collage.compat import versions
 from ds_collage.compat.versions import config_of, is_trained, shape_of
+from ds_collage.state import restoring
 from ds_collage.storage.modes import WEIGHT
 from ds_collage.zero.optimizer import state_dict
 from ds_collage.zero.shards import tensor_parallel_rank_and_size
@@ -30,7 +31,7 @@ _BULK = ("module", "optimizer", "frozen_param_fragments")
 class LoadPlan:
     path: Path  # the model_states.pt file to load
     model: dict[str, Any]  # that file's content, as DeepSpeed will be given it
-    source: state_dict.Source | None  # fills the shards; None if this load needs only that file
+    source: restoring.Source | None  # fills the shards; None if this load needs only that file
     deepspeed_reads_experts = False  # whether DeepSpeed itself loads the experts' files
 
     def __init__(self, engine: DeepSpeedEngine, folder: Folder, call: dict[str, Any]) -> None:
@@ -72,7 +73,7 @@ class LoadPlan:
             "mp_world_size": self.engine.mp_world_size,
         }
 
-    def _check_nothing_left_over(self, source: state_dict.Source, known: set[str]) -> None:
+    def _check_nothing_left_over(self, source: restoring.Source, known: set[str]) -> None:
         own = set(map(experts.as_first, known))
         if extra := sorted(name for name in source.names() if name not in known and experts.as_first(name) not in own):
             raise CheckpointError(
@@ -161,7 +162,7 @@ class NativeLoadPlan(LoadPlan):
         if self.call["load_module_only"] and not saved.stage3:
             return self._model_weights if self._stage3 else None
         if experts.are_movable(saved.model):
-            wanted = [part for shard in engine.optimizer.shards for part in state_dict.wanted_by(shard, self.locate)]
+            wanted = [part for shard in engine.optimizer.shards for part in restoring.wanted_by(shard, self.locate)]
             saved.find_trained(wanted, self._rank_share)
         elif self._same_layout and saved.has_zero() == engine.zero_optimization():
             widest = max(engine.expert_parallel_group.values(), key=comm.get_world_size)

@@ -19,8 +19,8 @@ from ds_collage.checkpoint.output import cannot_write
 from ds_collage.compat import versions
 from ds_collage.compat.versions import config_of
 from ds_collage.config import rules
+from ds_collage.state.ranks import gather_from_ranks, raise_on_all_ranks
 from ds_collage.zero.checkpointing import load
-from ds_collage.zero.checkpointing.ranks import gather_from_ranks, raise_on_all_ranks
 
 _IS_ASYNC = "_collage_is_async"  # kept on a checkpoint engine whose files were not whole after its commit
 _WARNED = "_collage_warned_of_saves"  # kept on the engine

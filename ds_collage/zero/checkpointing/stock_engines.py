@@ -15,9 +15,9 @@ from ds_collage.checkpoint.saved_shards import SavedShards, StockState
 from ds_collage.compat import versions
 from ds_collage.compat.versions import shape_of
 from ds_collage.optim import algorithms, saved_state
+from ds_collage.state.ranks import newest_common_save, raise_on_all_ranks
 from ds_collage.storage.modes import WEIGHT, value_of
 from ds_collage.zero.checkpointing import load, load_plan, save
-from ds_collage.zero.checkpointing.ranks import newest_common_save, raise_on_all_ranks
 
 
 def _files_to_check(engine: DeepSpeedEngine, folder: Path, model_only: bool) -> Iterator[Path]:

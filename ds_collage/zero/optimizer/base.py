@@ -16,12 +16,14 @@ from ds_collage.optim.base import EngineStep
 from ds_collage.optim.batch import Segment, segment_table
 from ds_collage.optim.dither import rng_offset_for
 from ds_collage.optim.updater import Range, Update
+from ds_collage.state import clipping
+from ds_collage.state.stage import Shard
 from ds_collage.storage.table import COMPACT_MODES
 from ds_collage.zero.optimizer.matrices import EngineMatrices
 from ds_collage.zero.optimizer.norm import have_same_flags
 from ds_collage.zero.optimizer.param_groups import ParamGroupGuard
 from ds_collage.zero.optimizer.state_dict import StateDictMixin
-from ds_collage.zero.shards import Shard, counts_on_this_rank, tensor_parallel_rank_and_size
+from ds_collage.zero.shards import counts_on_this_rank, tensor_parallel_rank_and_size
 from ds_collage.zero.weights.access import WeightAccess
 
 # DeepSpeed's names, which wall_clock_breakdown prints.
@@ -120,7 +122,9 @@ class CollageMixin(StateDictMixin):
             if self.overflow:
                 self._global_grad_norm = math.inf
             else:
-                self._step_optimizer(_grad_scale(norm, self.clip_grad, loss_scale, self.shards[0].weight.device))
+                self._step_optimizer(
+                    clipping.grad_scale(norm, self.clip_grad, loss_scale, self.shards[0].weight.device)
+                )
             self.discard_gradients()
         with self._timed(_GATHER_TIMER):
             if not self.overflow:
@@ -172,14 +176,6 @@ class CollageMixin(StateDictMixin):
     def refresh_fp32_params(self) -> None:
         """Takes the weights from the model, which has been given new ones."""
         self.weights.reset_from_model()
-
-
-def _grad_scale(norm: Tensor | float | None, clip: float, loss_scale: float, device: torch.device) -> Tensor | None:
-    """Returns unscaling and clipping as one factor, which the kernel applies as it reads."""
-    if clip > 0 and norm is not None:
-        norm = norm if isinstance(norm, Tensor) else torch.full((), norm, dtype=torch.float32, device=device)
-        return (1 / (((norm / loss_scale + 1e-6) / clip).clamp(min=1) * loss_scale)).to(device, torch.float32)
-    return None if loss_scale == 1 else torch.full((), 1 / loss_scale, dtype=torch.float32, device=device)
 
 
 def sum_over_ranks(engine: DeepSpeedEngine, sums: Iterable[Tensor]) -> Tensor:

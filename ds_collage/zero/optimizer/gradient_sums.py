@@ -7,7 +7,7 @@ holds the shard's gradient twice. Here each gradient is added as soon as it has 
 import torch
 from torch import Tensor
 
-from ds_collage.zero.shards import Fragment, Shard
+from ds_collage.state.stage import Fragment, Shard
 
 
 class GradientSums:

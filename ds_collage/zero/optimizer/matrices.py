@@ -12,7 +12,8 @@ from torch import Tensor
 from ds_collage.compat.versions import shape_of
 from ds_collage.optim.muon_schedule import Spread
 from ds_collage.optim.muon_step import MatrixPart, MuonStep
-from ds_collage.zero.shards import Shard, ZeroStage, counts_on_this_rank
+from ds_collage.state.stage import Shard
+from ds_collage.zero.shards import ZeroStage, counts_on_this_rank
 
 
 class EngineMatrices:

@@ -11,9 +11,9 @@ from ds_collage.compat.optimizers import VersionedStage3
 from ds_collage.config import rules
 from ds_collage.optim.base import CollageOptimizer
 from ds_collage.optim.state import steps_taken
+from ds_collage.state.stage import Shard, Stored
 from ds_collage.storage.modes import SLOTS, WEIGHT, WEIGHT_DELTA, state_dtypes
 from ds_collage.zero.optimizer.base import CollageMixin
-from ds_collage.zero.shards import Shard, Stored
 
 # The weight, at most four state tensors, and a gradient. In 16 bits that is less than the default four of fp32.
 _BUFFERS = 6

@@ -17,10 +17,10 @@ from ds_collage._patching import Original, replaced
 from ds_collage.compat.versions import is_trained
 from ds_collage.optim import kernels
 from ds_collage.optim.base import CollageOptimizer
+from ds_collage.state.stage import Fragment, Shard, Stored
 from ds_collage.zero.optimizer import norm
 from ds_collage.zero.optimizer.base import CollageMixin
 from ds_collage.zero.optimizer.param_groups import ParamGroupGuard
-from ds_collage.zero.shards import Fragment, Shard, Stored
 
 
 def _no_gradient() -> None:

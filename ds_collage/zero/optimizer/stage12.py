@@ -17,11 +17,11 @@ from ds_collage._patching import replaced
 from ds_collage.checkpoint.saved_shards import stage12_overlap
 from ds_collage.compat.optimizers import VersionedStage12
 from ds_collage.optim import kernels
+from ds_collage.state.stage import Fragment, Shard
 from ds_collage.zero.optimizer import norm
 from ds_collage.zero.optimizer.base import CollageMixin
 from ds_collage.zero.optimizer.gradient_sums import GradientSums
 from ds_collage.zero.optimizer.param_groups import ParamGroupGuard
-from ds_collage.zero.shards import Fragment, Shard
 
 
 class _NeverCloned(Tensor):

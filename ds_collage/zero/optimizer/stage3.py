@@ -15,11 +15,11 @@ from torch import Tensor
 from ds_collage._errors import warn
 from ds_collage._patching import Original, replaced, wrap
 from ds_collage.checkpoint.saved_shards import stage3_parts
+from ds_collage.state.stage import Fragment, Shard
 from ds_collage.zero.optimizer import norm
 from ds_collage.zero.optimizer.nvme import Stage3Nvme
 from ds_collage.zero.optimizer.param_groups import ParamGroupGuard
 from ds_collage.zero.optimizer.persistent import PersistentParams
-from ds_collage.zero.shards import Fragment, Shard
 
 
 def _fetch_with_empty_parameters(empty: list[Any], original: Original, *args: Any, **kwargs: Any) -> None:

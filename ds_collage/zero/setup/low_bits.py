@@ -11,8 +11,8 @@ from ds_collage._patching import Original
 from ds_collage.compat import versions
 from ds_collage.compat.versions import shape_of
 from ds_collage.optim.low_bits import LOW_DTYPE, add, split
+from ds_collage.state.stage import Shard
 from ds_collage.storage.modes import window
-from ds_collage.zero.shards import Shard
 
 
 def _split_fp32_params(engine: DeepSpeedEngine, module: torch.nn.Module, kept: set[Tensor]) -> None:

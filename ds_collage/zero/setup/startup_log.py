@@ -18,5 +18,5 @@ def show(engine: DeepSpeedEngine, stock_name: str | None, stock_moment_bytes: fl
         gradient = max(weight, engine.get_data_types()[1].itemsize)
         stock = (stock_moment_bytes or moment) * len(stage.updater.algorithm(group).moments_for(group))
         stock += weight + gradient + rules.stock_master_bytes(master, weight, stage.stage, offload=not shard.aliased)
-        weights.append(startup_line.TrainedWeight(group, shard.size, shard.dtype, shard.weight.device, gradient, stock))
+        weights.append(startup_line.TrainedWeight(group, shard.weight, shard.size, shard.dtype, gradient, stock))
     startup_line.show(stage.updater, weights, stock_name)

@@ -13,11 +13,13 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from ds_collage._messages import unknown
 from ds_collage.compat.versions import shape_of
-from ds_collage.storage import formats
+from ds_collage.state import writes
+from ds_collage.state.stage import Fragment, Shard, Stored
+from ds_collage.state.writes import PendingWrite, Write
 from ds_collage.storage.modes import MODES, WEIGHT, WEIGHT_DELTA, assign, value_of, window
-from ds_collage.zero.shards import Fragment, Shard, Stored, ZeroStage
-from ds_collage.zero.weights.external_writes import PendingWrites, RoundingCheck, differing
+from ds_collage.zero.shards import ZeroStage
 from ds_collage.zero.weights.moves import MoveTracker
+from ds_collage.zero.weights.rounding import RoundingCheck
 
 _OWNERS = WeakIdKeyDictionary()
 
@@ -31,16 +33,6 @@ class ParamPlacement(NamedTuple):
     shard: Shard
     fragment: Fragment
     shape: torch.Size
-
-
-class Write(NamedTuple):
-    """A parameter's new value: all of it, or if `is_fragment`, only this rank's fragment."""
-
-    param: Tensor
-    visible: Tensor
-    fp32_value: Tensor | None = None  # what `visible` was rounded from
-    replaces_all: bool = False  # a new tensor: even an element that happens to keep its value loses its δ
-    is_fragment: bool = False
 
 
 def _get_full_hp_param(param: Tensor, optim_state_key: str | None = None) -> Tensor | None:
@@ -64,7 +56,7 @@ class WeightAccess:
             for shard in stage.shards
             for part in shard.fragments
         }
-        self.pending_writes, self.move_tracker = PendingWrites(), MoveTracker(stage)
+        self.pending_writes, self.move_tracker = dict[Tensor, PendingWrite](), MoveTracker(stage)
         self.rounding = RoundingCheck(stage.shards)
         self.snapshots: dict[Tensor, Tensor] = {}
         _OWNERS.update((param, weakref.ref(self)) for param in self.placements)
@@ -79,12 +71,8 @@ class WeightAccess:
         return window(stored, self.placements[param].fragment.in_shard)
 
     def visible(self, param: Tensor, value: Tensor) -> Tensor:
-        """Rounds a value to the model's dtype. A cast rounds ties to even; an integer δ needs them away from zero."""
         shard = self.placements[param].shard
-        delta = MODES[self.stage.group_of(shard)["mode"]].weight_delta
-        if delta and not delta.is_floating_point and shard.dtype == torch.bfloat16 and value.dtype != shard.dtype:
-            return formats.split(value, shard.dtype, delta)[0]
-        return value.detach().to(shard.dtype)
+        return writes.visible(value, shard.dtype, MODES[self.stage.group_of(shard)["mode"]].weight_delta)
 
     # deepspeed.utils.safe_get_full_fp32_param and the other accessors
 
@@ -107,7 +95,7 @@ class WeightAccess:
             own = self._window(self.stage.stored(shard), param)
             if (key := self._key(own, state_key)) in (WEIGHT, WEIGHT_DELTA) and WEIGHT_DELTA in own:
                 own[WEIGHT_DELTA] = own[WEIGHT_DELTA].to(own[WEIGHT].device, copy=True)
-                self.pending_writes.apply(param, own[WEIGHT], own[WEIGHT_DELTA])
+                self._apply_pending_write(param, own)
             return value_of(own, key)
 
     @torch.no_grad()
@@ -153,9 +141,9 @@ class WeightAccess:
                 self.snapshots[param] = self._window(self.stage.stored(shard), param)[WEIGHT].clone()
 
     @torch.no_grad()
-    def apply_writes(self, writes: Iterable[Write]) -> None:
+    def apply_writes(self, values: Iterable[Write]) -> None:
         """Puts new values into the shards. The model has these values, or is about to get them."""
-        by_param = {write.param: write for write in writes if self.placements[write.param].fragment.size}
+        by_param = {write.param: write for write in values if self.placements[write.param].fragment.size}
         for shard, params in self._by_shard(by_param).items():
             with self.stage.swapped_in(shard, write=True):
                 stored = self.stage.stored(shard)
@@ -165,26 +153,21 @@ class WeightAccess:
     def _apply_write(self, write: Write, own: dict[str, Tensor], trained: bool) -> None:
         param, weight, delta = write.param, own[WEIGHT], own.get(WEIGHT_DELTA)
         part = slice(weight.numel()) if write.is_fragment else self.placements[param].fragment.in_param
-        new, low = write.visible.detach().reshape(-1)[part].to(weight.device).contiguous(), None
-        if write.fp32_value is not None and delta is not None:
-            high, low = formats.split(write.fp32_value.reshape(-1)[part], weight.dtype, delta.dtype)
-            low.masked_fill_(differing(high, new), 0)  # edited after the load
-        self.pending_writes.record(param, self.snapshots.get(param, weight), new, low, write.replaces_all)
-        weight.copy_(new)
+        pending = writes.put(write, part, own, self.snapshots.get(param, weight), self.pending_writes.pop(param, None))
         if param in self.snapshots:
-            self.snapshots[param].copy_(new)
-        if not trained and (delta is None or not delta.any()):  # undoing the write would have no δ to restore
-            if delta is not None:
-                self.pending_writes.apply(param, weight, delta)
-            self.pending_writes.pop(param, None)
+            self.snapshots[param].copy_(weight)
+        if pending and (trained or (delta is not None and delta.any())):
+            self.pending_writes[param] = pending
+        elif pending and delta is not None:  # undoing the write would have no δ to restore
+            pending.apply(weight, delta)
 
     @torch.no_grad()
     def sync_moved_params(self) -> None:
         """Takes the values of parameters that were given other memory, or were written apart from their shard."""
         for shard, params in self.move_tracker.moved_params():
-            writes = [self._current_value(param) for param in params]
-            self.apply_writes(writes)
-            for write in writes:
+            values = [self._current_value(param) for param in params]
+            self.apply_writes(values)
+            for write in values:
                 self.stage.copy_to_flat(shard, write.param, write.visible)
 
     def _current_value(self, param: Tensor) -> Write:
@@ -219,10 +202,13 @@ class WeightAccess:
                 self._apply_pending_writes(params, self.stage.stored(shard))
         self.pending_writes.clear()
 
+    def _apply_pending_write(self, param: Tensor, own: dict[str, Tensor]) -> None:
+        if param in self.pending_writes and WEIGHT_DELTA in own:
+            self.pending_writes[param].apply(own[WEIGHT], own[WEIGHT_DELTA])
+
     def _apply_pending_writes(self, params: list[Tensor], stored: Stored) -> None:
         for param in params:
-            if WEIGHT_DELTA in (own := self._window(stored, param)):
-                self.pending_writes.apply(param, own[WEIGHT], own[WEIGHT_DELTA])
+            self._apply_pending_write(param, self._window(stored, param))
 
     def stored_for_saving(self, shard: Shard) -> Stored:
         """Returns a shard's weight and state, with δ as it will be once the pending writes are final."""
@@ -240,5 +226,5 @@ class WeightAccess:
             for shard, params in self._by_shard(self.pending_writes).items()
             for stored in [self.stage.stored_for_saving(shard)]
             for param in params
-            if not self.pending_writes.is_undone(param, self._window(stored, param)[WEIGHT])
+            if not self.pending_writes[param].is_undone(self._window(stored, param)[WEIGHT])
         ]

@@ -13,8 +13,8 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from ds_collage._errors import warn
 from ds_collage._patching import Original, replaced
-from ds_collage.zero.weights import external_writes
-from ds_collage.zero.weights.access import WeightAccess, Write, owner_of
+from ds_collage.state.writes import Write, for_load
+from ds_collage.zero.weights.access import WeightAccess, owner_of
 
 # At stage 3, for each parameter that is gathered for writing: what this rank has loaded into it, or None.
 _GATHERED = WeakIdKeyDictionary()
@@ -24,14 +24,6 @@ _EDITED, _REPLACED, _REPLACED_IN_FP32 = range(3)
 def _tracking_owner(param: Any) -> WeightAccess | None:
     owner = owner_of(param) if isinstance(param, Tensor) else None
     return owner if owner and owner.tracks_writes else None
-
-
-def _write_for_load(owner: WeightAccess, param: Tensor, value: Tensor) -> Write:
-    visible = owner.visible(param, value)
-    has_low_bits = value.element_size() > param.element_size() and bool((visible != value).any())
-    # A load that changes most of a tensor brings another tensor. One that changes little is an edit of this one.
-    replaces_all = 2 * int(external_writes.differing(param.detach(), visible).sum()) > param.numel()
-    return Write(param, visible, value.float() if has_low_bits else None, replaces_all)
 
 
 @torch.no_grad()
@@ -51,7 +43,7 @@ def _before_load_state_dict(
                 "only those that it started with. To go on training, load without assign."
             )
         elif owner.stage.stage < 3 or param in _GATHERED:
-            write = _write_for_load(owner, param, value)
+            write = for_load(param, value, owner.visible(param, value))
             state_dict[prefix + name] = write.visible  # torch would round the value in its own way
             if owner.stage.stage < 3:
                 owner.apply_writes([write])

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ds_collage.zero.shards import Shard, ZeroStage
+from ds_collage.state.stage import Shard
+from ds_collage.zero.shards import ZeroStage
 
 
 class _Addresses(NamedTuple):
