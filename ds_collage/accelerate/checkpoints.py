@@ -80,7 +80,7 @@ def save_optimizer(original: Original, trainer: Any, output_dir: str) -> None:
 def load_optimizer(original: Original, trainer: Any, checkpoint: str | None) -> None:
     if checkpoint is None or not (job := _trainers_job(trainer)):
         return original(trainer, checkpoint)
-    record = checkpoints.verified(job, directory := Path(checkpoint), of_model=False, of_optimizers=True)
+    record = checkpoints.verified(job, directory := Path(checkpoint), of_model=not job.is_sharded, of_optimizers=True)
     with checkpoints.loading_optimizers(job, directory, record):
         original(trainer, checkpoint)
     # The Trainer has loaded the model before it prepared it. If the file is in fp32, its low bits were rounded away.

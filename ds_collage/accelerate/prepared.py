@@ -33,7 +33,10 @@ class PreparedOptimizer(ParameterStage):
         self._stock_moment_bytes = [quantized.moment_bytes(optimizer, param) for param in params]
         self._announced = self._has_stepped = False
         self._earlier_state: dict[str, Any] | None = None
-        defaults, keys = dict(optimizer.defaults), {key for group in optimizer.param_groups for key in group}
+        defaults, keys = (
+            dict(getattr(optimizer, "defaults", {})),
+            {key for group in optimizer.param_groups for key in group},
+        )
         if not is_ours:
             self._convert(optimizer, request)
         added = {key for group in optimizer.param_groups for key in group} - keys

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import xxhash
 
 from ds_collage._atomic import sync
-from ds_collage._errors import CheckpointError
+from ds_collage._errors import CheckpointError, warn
 from ds_collage._version import __version__
 from ds_collage.checkpoint import checksums, files
 from ds_collage.optim import saved_state
@@ -121,8 +121,8 @@ def changed(directory: Path, digests: Mapping[str, str]) -> Iterator[str]:
 
 
 def must_be_as_saved(name: str) -> bool:
-    """A model's whole file is the user's to edit or replace, and frameworks write it again. The scheduler's too."""
-    return name.startswith("optimizer") or "/" in name
+    """A model's whole file is the user's to edit or replace, and frameworks write it again."""
+    return "model" not in name or "/" in name
 
 
 def has_changed(path: Path, ours: Path) -> CheckpointError:
@@ -143,9 +143,15 @@ def _own_record(directory: Path, rank: int, save: tuple[str, int] | None) -> Sav
 def check(directory: Path, rank: int, save: tuple[str, int] | None, of_model: bool, of_optimizers: bool) -> None:
     """Raises unless one rank's files, of the kinds asked for, are of this save and fit to be loaded."""
     digests = _own_record(directory, rank, save).files
-    wanted = (name for name in digests if (of_optimizers if name.startswith("optimizer") else of_model))
-    for name in changed(directory, {name: digests[name] for name in wanted if must_be_as_saved(name)}):
-        raise has_changed(directory / name, directory / RECORDS)
+    wanted = {name: digests[name] for name in digests if (of_model if "model" in name else of_optimizers)}
+    for name in changed(directory, wanted):
+        if must_be_as_saved(name):
+            raise has_changed(directory / name, directory / RECORDS)
+        if (directory / name).exists():
+            warn(
+                f"ds-collage: {directory / name} has changed since it was saved, and counts as it is now. If nothing "
+                "was meant to change it, it is damaged."
+            )
 
 
 def every_digest(directory: Path, record: SaveRecord) -> dict[str, str]:

@@ -145,8 +145,8 @@ def open_if_stock(directory: Path) -> StockCheckpoint | None:
     if not (folder := state_folders.find(directory)):
         return None
     digests = state_folders.digests(folder)
-    of_model = {name: digests[name] for name in digests if "model" in name and (directory / name).exists()}
-    if not any(beside_stock.changed(directory, of_model)):
+    editable = (name for name in digests if not beside_stock.must_be_as_saved(name) and (directory / name).exists())
+    if not any(beside_stock.changed(directory, {name: digests[name] for name in editable})):
         return None
     old = Checkpoint(folder, with_moments=False)
     new = StockCheckpoint(directory, {**metadata.saved_description(old.common), "trained": list(old.steps)})

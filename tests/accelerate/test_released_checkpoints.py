@@ -1,6 +1,6 @@
-"""What each released commit saved in a job with DS_COLLAGE and without an engine. The fixtures never change.
+"""What each release saved in a job with DS_COLLAGE and without an engine. The fixtures never change.
 
-To add a commit, run this file as a script with the argument COMMIT, and that commit's ds_collage on the path.
+To add the installed release, run this file as a script with its version as the argument, and tests/ on the path.
 """
 
 import os

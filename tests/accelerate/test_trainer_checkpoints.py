@@ -160,6 +160,8 @@ def test_a_stale_unfinished_or_damaged_checkpoint_is_an_error(ranks, command, tm
     sound = tmp_path / "run" / "checkpoint-2"
     _flip_a_bit(sound / "model.safetensors")
     assert "model.safetensors has changed" in command("verify", sound)[2]
+    (warning,) = pool.run(jobs.resumed, tmp_path / "on", "one", "compact8", sound)[0]["warnings"]
+    assert "model.safetensors has changed since it was saved, and counts as it is now" in warning
 
 
 @pytest.mark.parametrize("saved_by", ["now", "1.0.0"])
@@ -173,7 +175,7 @@ def test_the_models_own_file_counts_after_a_second_run_has_saved_only_that(ranks
     second = {name: weight.float() for name, weight in load_file(tmp_path / "checkpoint-2/model.safetensors").items()}
     model = jobs.llama(torch.bfloat16, **jobs.TINY)
     resumed = pool.run(jobs.resumed, tmp_path / "on", "one", "exact", tmp_path / "checkpoint-2", model)[0]
-    assert "no longer has the weights" in resumed["warnings"][0]
+    assert "no longer has the weights" in resumed["warnings"][-1]
     assert command("export", tmp_path / "checkpoint-2", tmp_path / "out")[0] == 0
     for found in (resumed["weights"], load_file(tmp_path / "out" / "model.safetensors")):
         torch.testing.assert_close(found, second, rtol=0, atol=0)

@@ -149,17 +149,17 @@ register_optimizer_step_post_hook(after_step)
 
 
 @pytest.mark.parametrize(
-    ("tool", "task", "flags"),
-    [("trl", "sft", {}), ("trl", "dpo", {"dtype": "bfloat16"}), ("llamafactory", "sft", {"pure_bf16": True})],
-    ids=["trl sft from fp32", "trl dpo from bf16", "llamafactory sft from bf16"],
+    ("tool", "task", "dtype"),
+    [("trl", "sft", "float32"), ("trl", "dpo", "bfloat16"), ("llamafactory", "sft", "float32")],
 )
-def test_the_variable_alone_gives_the_modes_bytes_and_the_fp32_jobs_movement(command, tmp_path, tool, task, flags):
-    """Without DeepSpeed. Both tools load a model in fp32 by default. `pytest -s` prints the figures."""
+def test_the_variable_alone_gives_the_modes_bytes_and_the_fp32_jobs_movement(command, tmp_path, tool, task, dtype):
+    """Without DeepSpeed. LLaMA-Factory's pure_bf16 needs a GPU. `pytest -s` prints the figures."""
     write_model(tmp_path / "model", hidden_size=128, intermediate_size=512)
     recipes.write_data(tmp_path / "data")
     (tmp_path / "sitecustomize.py").write_text(WATCHER.format(library=str(host_memory.library()), folder=str(tmp_path)))
     run = {"learning_rate": 1e-5, "max_steps": 20, "save_steps": 20}
-    for name, own, mode in (("stock", {}, ""), ("ours", flags, "compact8")):
+    for name, loaded_in, mode in (("stock", "float32", ""), ("ours", dtype, "compact8")):
+        own = {"dtype": loaded_in} if tool == "trl" else {}
         words = getattr(recipes, tool)(task, tmp_path, output_dir=tmp_path / name, **run, **own)
         output = _run_in(tool, tmp_path, *words, one_device=True, DS_COLLAGE=mode, PYTHONPATH=tmp_path)
         assert output.count(NOTICE) == bool(mode) and "CollageWarning" not in output, output
@@ -169,7 +169,10 @@ def test_the_variable_alone_gives_the_modes_bytes_and_the_fp32_jobs_movement(com
     count = sum(weight.numel() for weight in start.values())
     seen = {key: size / count for key, size in json.loads((tmp_path / "bytes.json").read_text()).items()}
     print(f"{tool} {task}: movement off by {error:.3f}, bytes per parameter {seen}")
-    assert error < 0.05 and seen["start"] < seen["held"] == pytest.approx(8 if flags else 11, rel=0.03)
+    assert error < 0.05 and seen["start"] < seen["held"] == pytest.approx(11 if dtype == "float32" else 8, rel=0.03)
+    assert json.loads((tmp_path / "ours" / "config.json").read_text())["dtype"] == dtype
+    shipped = load_file(tmp_path / "ours" / "model.safetensors")
+    assert dtype != "float32" or all(weight.equal(ours[name]) for name, weight in shipped.items())
 
 
 def test_the_gpu_reports_rehearsal_runs_trl_with_the_key_and_with_the_variable(tmp_path):
