@@ -61,12 +61,12 @@ def save_state(original: Original, accelerator: Any, output_dir: Any = None, *ar
 def load_state(original: Original, accelerator: Any, input_dir: Any = None, *args: Any, **kwargs: Any) -> Any:
     job = _accelerators_job(accelerator)
     if job and input_dir is None and accelerator.project_configuration.automatic_checkpoint_naming:
-        saved = beside_stock.oldest_first(Path(accelerator.project_dir, "checkpoints"))
-        input_dir = gather_from_ranks(saved[-1] if saved else None)[0]
+        named = beside_stock.oldest_first(Path(accelerator.project_dir, "checkpoints"))
+        input_dir = gather_from_ranks(named[-1] if named else None)[0]
     if not job or input_dir is None or not any(gather_from_ranks((directory := Path(input_dir).expanduser()).is_dir())):
         return original(accelerator, input_dir, *args, **kwargs)
-    record = checkpoints.verified(job, directory, of_model=True, of_optimizers=True)
-    with checkpoints.loading_optimizers(job, directory, record), checkpoints.loading_weights(job):
+    saved = checkpoints.verified(job, directory, of_model=True, of_optimizers=True)
+    with checkpoints.loading_optimizers(job, directory, saved), checkpoints.loading_weights(job):
         return original(accelerator, input_dir, *args, **kwargs)
 
 
@@ -80,8 +80,8 @@ def save_optimizer(original: Original, trainer: Any, output_dir: str) -> None:
 def load_optimizer(original: Original, trainer: Any, checkpoint: str | None) -> None:
     if checkpoint is None or not (job := _trainers_job(trainer)):
         return original(trainer, checkpoint)
-    record = checkpoints.verified(job, directory := Path(checkpoint), of_model=not job.is_sharded, of_optimizers=True)
-    with checkpoints.loading_optimizers(job, directory, record):
+    saved = checkpoints.verified(job, directory := Path(checkpoint), of_model=not job.is_sharded, of_optimizers=True)
+    with checkpoints.loading_optimizers(job, directory, saved):
         original(trainer, checkpoint)
     # The Trainer has loaded the model before it prepared it. If the file is in fp32, its low bits were rounded away.
     is_16_bit = any(param.itemsize == 2 for _, param in job.stages[0].params() if param.requires_grad)

@@ -18,11 +18,12 @@ import xxhash
 from ds_collage._atomic import sync
 from ds_collage._errors import CheckpointError, warn
 from ds_collage._version import __version__
-from ds_collage.checkpoint import checksums, files
+from ds_collage.checkpoint import files
 from ds_collage.optim import saved_state
 
 STATE_FOLDER = "collage_state"  # of format 5
 RECORDS = "collage_save_*.json"
+_READ_AT_ONCE = 1 << 18  # which stays in the cache
 _STAGING, _COMPLETE = ".collage_saving", ".complete"
 _STOCK_FILE = re.compile(
     r"(optimizer|scheduler|model|pytorch_model|adapter_model)[^/]*(\.(pt|bin|safetensors)|_\d+/(.*distcp|\.metadata))"
@@ -100,7 +101,7 @@ def writer_of(name: str) -> int | None:
 
 
 def _digest(path: Path) -> str | None:
-    found, block = xxhash.xxh3_64(), memoryview(bytearray(checksums.BLOCK))
+    found, block = xxhash.xxh3_64(), memoryview(bytearray(_READ_AT_ONCE))
     try:
         with open(path, "rb", buffering=0) as file:
             while size := file.readinto(block):
@@ -140,11 +141,14 @@ def _own_record(directory: Path, rank: int, save: tuple[str, int] | None) -> Sav
     return record
 
 
-def check(directory: Path, rank: int, save: tuple[str, int] | None, of_model: bool, of_optimizers: bool) -> None:
-    """Raises unless one rank's files, of the kinds asked for, are of this save and fit to be loaded."""
+def check(directory: Path, rank: int, save: tuple[str, int] | None, of_model: bool, of_optimizers: bool) -> bool:
+    """Raises unless one rank's files, of the kinds asked for, are of this save and fit to be loaded.
+
+    Returns whether a model's file is among them, and all are as they were saved.
+    """
     digests = _own_record(directory, rank, save).files
     wanted = {name: digests[name] for name in digests if (of_model if "model" in name else of_optimizers)}
-    for name in changed(directory, wanted):
+    for name in (edited := [*changed(directory, wanted)]):
         if must_be_as_saved(name):
             raise has_changed(directory / name, directory / RECORDS)
         if (directory / name).exists():
@@ -152,6 +156,7 @@ def check(directory: Path, rank: int, save: tuple[str, int] | None, of_model: bo
                 f"ds-collage: {directory / name} has changed since it was saved, and counts as it is now. If nothing "
                 "was meant to change it, it is damaged."
             )
+    return not edited and any("model" in name for name in wanted)
 
 
 def every_digest(directory: Path, record: SaveRecord) -> dict[str, str]:

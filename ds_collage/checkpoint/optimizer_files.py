@@ -99,14 +99,14 @@ def room(optimizer: Any, names: Names, outline: dict[str, Any]) -> dict[str, Any
 
 
 @torch.no_grad()
-def fit_to_the_weights(optimizer: Any, saved: dict[str, Any]) -> dict[str, Any]:
+def fit_to_the_weights(optimizer: Any, saved: dict[str, Any], compares: bool) -> dict[str, Any]:
     """A load_state_dict hook for a checkpoint whose model has been loaded. The model's own file counts."""
     beside, params = dict(saved.get(DELTAS, {})), [param for _, param in _params(optimizer)]
     indices = [index for group in saved["param_groups"] for index in group["params"]]
     for param, index in zip(params, indices if len(indices) == len(params) else (), strict=False):  # else it is refused
         weight, own = dtensors.flat(param), beside.get(index, {})
-        high = weight.bfloat16() if WEIGHT_DELTA in own and weight.dtype == torch.float32 else weight
-        if WEIGHT_DELTA in own and formats.digest(high) != own[WEIGHT_DIGEST]:
+        high = torch.bfloat16 if weight.dtype == torch.float32 else weight.dtype
+        if compares and WEIGHT_DELTA in own and formats.digest(weight.to(high)) != own[WEIGHT_DIGEST]:
             beside[index] = {key: value for key, value in own.items() if key != WEIGHT_DELTA}
             warn_of_changed_weights()
         delta, live = saved["state"].get(index, {}).get(WEIGHT_DELTA), Updater(optimizer).delta(param)

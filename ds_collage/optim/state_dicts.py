@@ -128,19 +128,19 @@ class StateDictEntries:
 
     def of(self, states: list[WeightState]) -> list[dict[str, Any]]:
         entries: list[dict[str, Any]] = [collections.OrderedDict(dict.items(state)) for state in states]
-        counted = [(state, entry) for state, entry in zip(states, entries, strict=True) if "step" in entry]
-        counts = np.array([float(entry["step"]) for _, entry in counted], np.float32)  # one array, for speed
+        counted = [index for index, entry in enumerate(entries) if "step" in entry]
+        counts = np.array([float(entries[index]["step"]) for index in counted], np.float32)  # one array, for speed
         seen, lent = counts.copy(), counts[:]
-        for (_, entry), count in zip(counted, torch.from_numpy(lent).unbind(), strict=True):
-            entry["step"] = count
-        live = [(weakref.ref(state), weakref.ref(entry)) for state, entry in counted]
+        for index, count in zip(counted, torch.from_numpy(lent).unbind(), strict=True):
+            entries[index]["step"] = count
+        live, given = ([weakref.ref(each[index]) for index in counted] for each in (states, entries))
 
         def write_counts() -> None:
-            for index, (_, entry) in enumerate(live):
+            for index, entry in enumerate(given):
                 if type(number := (entry() or {}).get("step")) is int:  # a number is loaded by replacing the tensor
                     counts[index] = number
             for index in np.flatnonzero(counts != seen).tolist():
-                if (state := live[index][0]()) is not None:
+                if (state := live[index]()) is not None:
                     state["step"] = int(counts[index])
             seen[:] = counts
 

@@ -36,6 +36,11 @@ class SavingJob(NamedTuple):
         return any(stage.is_sharded for stage in self.stages.values())
 
 
+class Verified(NamedTuple):
+    skipped_steps: dict[str, int]
+    has_its_weights: bool  # the model's file is as it was saved, so no weight need be compared with its δ's digest
+
+
 def _described(job: SavingJob) -> dict[str, Any]:
     stages = job.stages.values()
     trained = {p for each in stages for _, p in each.params() if p.requires_grad or each.optimizer.state.get(p)}
@@ -92,7 +97,7 @@ def _has_low_bits(param: torch.Tensor, holder: deltas.Holder) -> bool:
     return param.requires_grad or holder.stands_for_fp32 or holder.record.delta is not None
 
 
-def verified(job: SavingJob, directory: Path, of_model: bool, of_optimizers: bool) -> beside_stock.SaveRecord | None:
+def verified(job: SavingJob, directory: Path, of_model: bool, of_optimizers: bool) -> Verified:
     """Checks, with each rank reading its own share, that all have the same save and that it is whole."""
     with raise_on_all_ranks():
         if job.leads_its_node:
@@ -109,9 +114,9 @@ def verified(job: SavingJob, directory: Path, of_model: bool, of_optimizers: boo
     ranks = next((each[1] for each in found if each), 0)
     own = range(job.rank, ranks, job.ranks) if ranks > 1 else range(bool(record) and job.leads_its_node)
     with raise_on_all_ranks():
-        for rank in own:
-            beside_stock.check(directory, rank, found[0], of_model, of_optimizers)
-    return record
+        intact = [beside_stock.check(directory, rank, found[0], of_model, of_optimizers) for rank in own]
+    shares = gather_from_ranks((record.skipped_steps if record else {}, intact))
+    return Verified(shares[0][0], {each for _, intact in shares for each in intact} == {True})
 
 
 @contextmanager
@@ -144,13 +149,13 @@ def _state_folder(job: SavingJob, directory: Path, index: int) -> StateFolder | 
 
 
 @contextmanager
-def loading_optimizers(job: SavingJob, directory: Path, record: beside_stock.SaveRecord | None) -> Iterator[None]:
+def loading_optimizers(job: SavingJob, directory: Path, saved: Verified) -> Iterator[None]:
     """Lets the block load the optimizers' files, after the model's. All ranks must enter it."""
     folders: dict[int, StateFolder] = {}
     with contextlib.ExitStack() as stack:
         for index, stage in job.stages.items():
             stage.lay_out()
-            hook: Any = optimizer_files.fit_to_the_weights
+            hook: Any = functools.partial(optimizer_files.fit_to_the_weights, compares=not saved.has_its_weights)
             if folder := _state_folder(job, directory, index):
                 folders[index], hook = folder, folder.without_state
             stack.enter_context(stage.optimizer.register_load_state_dict_pre_hook(hook))
@@ -162,10 +167,9 @@ def loading_optimizers(job: SavingJob, directory: Path, record: beside_stock.Sav
                     stack.enter_context(stage.with_state_dict(room))
         stack.enter_context(replaced(torch, load=functools.partial(_load_to_host, torch.load)))
         yield
-    skipped = gather_from_ranks(record.skipped_steps if record else {})[0]
     for index, stage in job.stages.items():
         stage.settle()
-        stage.optimizer.skipped_steps = skipped.get(str(index), 0)
+        stage.optimizer.skipped_steps = saved.skipped_steps.get(str(index), 0)
         if folder := folders.get(index):
             folder.restore(any(gather_from_ranks(folder.changed)))
             stage.optimizer.skipped_steps = folder.skipped_steps

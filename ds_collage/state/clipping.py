@@ -35,14 +35,14 @@ class GradientCheck:
 
     def __init__(self, optimizer: Any) -> None:
         self._optimizer = optimizer
-        self._clipped: tuple[weakref.ref[Tensor], list[tuple[int, int]], bool] | None = None
+        self._clipped: tuple[weakref.ref[Tensor], list[int], bool] | None = None
 
     def _params(self) -> list[Any]:
         return [param for group in self._optimizer.param_groups for param in group["params"] if param.grad is not None]
 
     @staticmethod
-    def _versions(params: list[Any]) -> list[tuple[int, int]]:
-        return [(id(grad := param.grad), grad._version) for param in params]
+    def _versions(params: list[Any]) -> list[int]:
+        return [id(param.grad) for param in params] + [param.grad._version for param in params]
 
     def note(self, read: set[Tensor], is_finite: bool) -> None:
         if (params := self._params()) and read.issuperset(params):
