@@ -6,9 +6,10 @@ empty until they are complete. docs/checkpoint-format.md has the rules.
 
 import contextlib
 import json
+import os
 import re
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,12 +19,12 @@ import xxhash
 from ds_collage._atomic import sync
 from ds_collage._errors import CheckpointError, warn
 from ds_collage._version import __version__
-from ds_collage.checkpoint import files
+from ds_collage.checkpoint import checksums, files
 from ds_collage.optim import saved_state
 
 STATE_FOLDER = "collage_state"  # of format 5
 RECORDS = "collage_save_*.json"
-_READ_AT_ONCE = 1 << 18  # which stays in the cache
+_PIECE, _OF_NOTHING = 16 << 20, xxhash.xxh3_64_hexdigest(b"")  # a replica's shard is an empty file
 _STAGING, _COMPLETE = ".collage_saving", ".complete"
 _STOCK_FILE = re.compile(
     r"(optimizer|scheduler|model|pytorch_model|adapter_model)[^/]*(\.(pt|bin|safetensors)|_\d+/(.*distcp|\.metadata))"
@@ -100,25 +101,29 @@ def writer_of(name: str) -> int | None:
     return int(match[1]) if match else None
 
 
-def _digest(path: Path) -> str | None:
-    found, block = xxhash.xxh3_64(), memoryview(bytearray(_READ_AT_ONCE))
-    try:
-        with open(path, "rb", buffering=0) as file:
-            while size := file.readinto(block):
-                found.update(block[:size])
-    except FileNotFoundError:
-        return None
+def _digest(path: Path, start: int, size: int) -> str:
+    found = xxhash.xxh3_64()
+    with open(path, "rb") as file:
+        for block in checksums.read_blocks(file.fileno(), start, size):
+            found.update(block)
     return found.hexdigest()
 
 
-def _digests(paths: Mapping[str, Path]) -> dict[str, Any]:
-    with ThreadPoolExecutor(4) as pool:
-        return dict(zip(paths, pool.map(_digest, paths.values()), strict=True))
+def _digests(paths: Mapping[str, Path], whole: Container[str] = ()) -> dict[str, str]:
+    """Returns each file's digests, one for each piece, so that all cores work on it. A missing file has none."""
+    with ThreadPoolExecutor(min(8, os.cpu_count() or 1)) as pool:
+        pieces = {}
+        for name, path in paths.items():
+            size = path.stat().st_size if path.exists() else 0
+            step = max(1, size) if name in whole else _PIECE
+            pieces[name] = [pool.submit(_digest, path, at, min(step, size - at)) for at in range(0, size, step)]
+        return {name: ":".join(piece.result() for piece in pieces[name]) for name in paths}
 
 
 def changed(directory: Path, digests: Mapping[str, str]) -> Iterator[str]:
-    found = _digests({name: directory / name for name in digests})
-    return (name for name in digests if found[name] != digests[name])
+    whole = {name for name in digests if ":" not in digests[name]}  # as format 5 has it for a file of any size
+    found = _digests({name: directory / name for name in digests}, whole)
+    return (name for name in digests if (found[name] or _OF_NOTHING) != (digests[name] or _OF_NOTHING))
 
 
 def must_be_as_saved(name: str) -> bool:

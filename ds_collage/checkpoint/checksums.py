@@ -60,7 +60,7 @@ def damaged(path: Path) -> CheckpointError:
     )
 
 
-def _blocks(descriptor: int, offset: int, size: int) -> Iterator[memoryview]:
+def read_blocks(descriptor: int, offset: int, size: int) -> Iterator[memoryview]:
     for start in range(offset, offset + size, _AT_ONCE):
         lead, length = start % mmap.ALLOCATIONGRANULARITY, min(_AT_ONCE, offset + size - start)
         try:
@@ -108,7 +108,7 @@ def write(folder: Path, path: Path, save: str | None = None) -> Path:
     with open(path, "rb") as file:
         descriptor, size = file.fileno(), path.stat().st_size
         places = _large_tensors(path, descriptor)
-        records = [TensorChecksums(*place, list(map(of_block, _blocks(descriptor, *place)))) for place in places]
+        records = [TensorChecksums(*place, list(map(of_block, read_blocks(descriptor, *place)))) for place in places]
         found = Checksums(size, _of_frame(descriptor, size, records), records, save or save_id(folder))
     target = path_for(folder, path)
     target.parent.mkdir(parents=True, exist_ok=True)
@@ -165,7 +165,7 @@ def check(folder: Path, path: Path, frame_only: bool = False) -> Checksums | Non
             if size != expected.size or _of_frame(descriptor, size, expected.records) != expected.frame:
                 raise damaged(path)
             for offset, length, blocks in expected.records:
-                if not frame_only and list(map(of_block, _blocks(descriptor, offset, length))) != blocks:
+                if not frame_only and list(map(of_block, read_blocks(descriptor, offset, length))) != blocks:
                     raise damaged(path)
     except (OSError, MemoryError) as error:
         if not isinstance(error, OSError) or is_out_of_memory(error):

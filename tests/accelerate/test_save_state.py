@@ -9,12 +9,14 @@ import signal
 
 import pytest
 import torch
+import xxhash
 from accelerate import ParallelismConfig
 from accelerate.utils import ProjectConfiguration
 from safetensors.torch import load_file
 from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
 
 from ds_collage import CheckpointError
+from ds_collage.checkpoint import beside_stock
 from support import without_engine as jobs
 
 
@@ -216,3 +218,13 @@ def test_unusual_jobs_resume_bit_for_bit(ranks, command, tmp_path, kind, mode):
     assert command("verify", tmp_path / "saved")[0] == command("export", tmp_path / "saved", tmp_path / "out")[0] == 0
     weight = load_file(tmp_path / "out" / "model.safetensors")["0.weight"]
     assert not torch.equal(weight, weight.bfloat16())
+
+
+def test_a_large_file_is_checked_in_pieces_or_as_format_5_did(tmp_path, monkeypatch):
+    monkeypatch.setattr(beside_stock, "_PIECE", 4096)
+    (path := tmp_path / "optimizer.pt").write_bytes(content := bytes(range(256)) * 50)
+    pieces = ":".join(xxhash.xxh3_64_hexdigest(content[at : at + 4096]) for at in range(0, len(content), 4096))
+    for digest in (pieces, xxhash.xxh3_64_hexdigest(content)):
+        for now in (content, content[:-1] + b"x", content + b"x", content[:8192], b""):
+            path.write_bytes(now)
+            assert [*beside_stock.changed(tmp_path, {path.name: digest})] == [path.name] * (now != content)
