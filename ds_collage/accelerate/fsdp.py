@@ -7,6 +7,7 @@ from typing import Any
 from unittest import mock
 
 import torch
+from accelerate.utils import fsdp_utils
 from torch import nn
 
 from ds_collage._patching import Original, replaced
@@ -26,12 +27,12 @@ def would_cast_up(accelerator: Any, model: nn.Module) -> bool:
     return is_new and casts and 2 * sizes[torch.bfloat16] > sizes.total()
 
 
-def _make_all_bf16(model: nn.Module, has_weights: bool) -> dict[str, Any]:
+def _make_all_bf16(model: nn.Module, ignored: set[Any], has_weights: bool) -> dict[str, Any]:
     """FSDP2 allows one dtype in a unit, and computes in bf16 anyway. Returns the values that have more bits."""
     values = {}
     for param, name in first_names(named_tensors(model)).items():
         holder, is_fp32 = deltas.holder_of(param), isinstance(param, nn.Parameter) and param.dtype == torch.float32
-        if is_fp32 or (holder and holder.record.delta is not None):
+        if param not in ignored and (is_fp32 or (holder and holder.record.delta is not None)):
             values[name] = deltas.whole_value(param) if has_weights and not param.is_meta else None
             param.data = param.data.bfloat16()
     return values
@@ -40,20 +41,22 @@ def _make_all_bf16(model: nn.Module, has_weights: bool) -> dict[str, Any]:
 @contextmanager
 def sharding_in_bf16(accelerator: Any, model: nn.Module) -> Iterator[None]:
     """Lets the block shard the model. Its few fp32 parameters become bf16 + δ, and lose no bit."""
-    from_rank_0 = accelerator.state.fsdp_plugin.cpu_ram_efficient_loading
+    plugin = accelerator.state.fsdp_plugin
+    from_rank_0, listed = plugin.cpu_ram_efficient_loading, plugin.ignored_modules
+    ignored = fsdp_utils.get_parameters_from_modules(listed, model, None) if listed else set()
     in_fp32 = {name for name, each in named_tensors(model).items() if each.dtype == torch.float32}
-    values = _make_all_bf16(model, accelerator.is_main_process or not from_rank_0)
+    values = _make_all_bf16(model, ignored, accelerator.is_main_process or not from_rank_0)
     with replaced(accelerator.state, _mixed_precision="no"):
         yield
     for param, name in first_names(named_tensors(model)).items():
-        if not isinstance(param, nn.Parameter) or not (param.requires_grad or name in values):
+        if not (param.requires_grad or name in values) or (name in in_fp32 and name not in values):
             continue
         if param.dtype != torch.bfloat16:
             raise RuntimeError(
                 f"Accelerate has cast {name} to {param.dtype}, which ds-collage cannot prevent in this version of it. "
                 "Install the version in ds-collage's constraints.txt."
             )
-        holder = deltas.hand_over(param, Record("exact", param.dtype))
+        holder = deltas.holder_of(param) or deltas.hand_over(param, Record("exact", param.dtype))
         holder.stands_for_fp32 = param.requires_grad or name in in_fp32
         if name in values:
             value = torch.zeros(param.shape, dtype=torch.float32) if values[name] is None else values[name]

@@ -25,9 +25,9 @@ def _params(optimizer: Any) -> list[tuple[Group, Tensor]]:
     return [(group, param) for group in optimizer.param_groups for param in group["params"]]
 
 
-def _entry(optimizer: Any, group: Group, param: Tensor) -> tuple[dict[str, Any], dict[str, Any]]:
+def _entry(optimizer: Any, group: Group, param: Tensor, is_sharded: bool) -> tuple[dict[str, Any], dict[str, Any]]:
     """Returns a parameter's entry, and what stands beside it. Only what has to be converted is copied."""
-    updater, state, is_sharded = Updater(optimizer), optimizer.state.get(param), bool(dtensors.sharding_of(param))
+    updater, state = Updater(optimizer), optimizer.state.get(param)
     if state and not getattr(state, "is_valid", False):
         state = updater.ensure_state(param, group)
     elif not state and is_sharded and param.requires_grad:  # a sharded load fails on any key that is not saved
@@ -55,13 +55,15 @@ def _entry(optimizer: Any, group: Group, param: Tensor) -> tuple[dict[str, Any],
     return entry, {}
 
 
-def content(optimizer: Any, names: Names, stock_defaults: Mapping[str, Any], added_keys: Container[str]) -> Any:
+def content(
+    optimizer: Any, names: Names, is_sharded: bool, stock_defaults: Mapping[str, Any], added_keys: Container[str]
+) -> Any:
     """Returns the state dict. Its groups have the keys of the optimizer that the job would have had."""
 
     def convert(_optimizer: Any, saved: dict[str, Any]) -> dict[str, Any]:
         state, groups, all_beside = dict[int, Any](), [], dict[int, Any]()
         for index, (group, param) in enumerate(_params(optimizer)):
-            entry, beside = _entry(optimizer, group, param)
+            entry, beside = _entry(optimizer, group, param, is_sharded)
             if WEIGHT_DELTA in beside:
                 beside |= {NAME: names[param], WEIGHT_DIGEST: formats.digest(dtensors.flat(param))}
             state |= {index: entry} if entry else {}
@@ -110,7 +112,7 @@ def fit_to_the_weights(optimizer: Any, saved: dict[str, Any], compares: bool) ->
             beside[index] = {key: value for key, value in own.items() if key != WEIGHT_DELTA}
             warn_of_changed_weights()
         delta, live = saved["state"].get(index, {}).get(WEIGHT_DELTA), Updater(optimizer).delta(param)
-        if dtensors.sharding_of(param) and delta is not None and live is not None and delta.is_floating_point():
+        if delta is not None and live is not None and delta.is_floating_point():
             _split_ties_as_saved(weight, dtensors.flat(live), dtensors.local_like(param, delta).reshape(-1))
     return saved | {DELTAS: beside}
 

@@ -69,10 +69,8 @@ def saving(job: SavingJob, directory: Path) -> Iterator[Path]:
             stack.enter_context(sharded_weights.fp32_weights(job.models if job.is_sharded else (), _has_low_bits))
             for stage in job.stages.values():
                 # The script's own optimizer must resume without DS_COLLAGE, where shards are read into its own layout.
-                if stage.stock_defaults is not None or not stage.is_sharded:
-                    stack.enter_context(
-                        stage.with_state_dict(stage.for_a_file if job.writes or job.is_sharded else dict)
-                    )
+                if stage.stock_defaults is not None if stage.is_sharded else job.writes:
+                    stack.enter_context(stage.with_state_dict(stage.for_a_file))
             yield target
         with together():
             steps = [max(map(steps_taken, each.optimizer.state.values()), default=0) for each in job.stages.values()]

@@ -1,5 +1,6 @@
 """The stage of a job without an engine. Its shards are its parameters, or this rank's parts of them under FSDP2."""
 
+import itertools
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -56,7 +57,9 @@ class ParameterStage(Stage):
 
     @property
     def is_sharded(self) -> bool:
-        return any(dtensors.sharding_of(param) for _, param in self.params())
+        """Whether FSDP2 saves it. That also goes for the parameters which it has been told to ignore."""
+        of_models = (param for model in self.models for param in model.parameters())
+        return any(map(dtensors.sharding_of, itertools.chain((param for _, param in self.params()), of_models)))
 
     def claim(self) -> None:
         """Takes over each parameter's δ, and chooses the fp32 parameters that get the mode's moments."""
@@ -105,7 +108,8 @@ class ParameterStage(Stage):
                 self.shards.append(Shard(len(self.shards), param, *layout))
 
     def for_a_file(self) -> dict[str, Any]:
-        return optimizer_files.content(self.optimizer, self.param_names, self.stock_defaults or {}, self.added_keys)
+        stock = self.stock_defaults or {}, self.added_keys
+        return optimizer_files.content(self.optimizer, self.param_names, self.is_sharded, *stock)
 
     @contextmanager
     def with_state_dict(self, state_dict: Callable[[], dict[str, Any]]) -> Iterator[None]:

@@ -15,12 +15,12 @@ from ds_collage.state import deltas
 
 @contextmanager
 def fp32_weights(models: Iterable[nn.Module], is_wanted: Callable[[Tensor, deltas.Holder], bool]) -> Iterator[None]:
-    """Makes the models' state dicts hold weight + δ, in host memory, for the sharded parameters that are wanted."""
+    """Makes the models' state dicts hold weight + δ, in host memory, for the parameters that are wanted."""
     made = weakref.WeakValueDictionary[int, Tensor]()  # tied weights must stay one tensor
 
     def widen(module: nn.Module, state_dict: dict[str, Any], prefix: str, _metadata: Any) -> None:
         for name, param in module.named_parameters(recurse=False, remove_duplicate=False):
-            holder = deltas.holder_of(param) if dtensors.sharding_of(param) else None
+            holder = deltas.holder_of(param)
             if holder and is_wanted(param, holder) and state_dict.get(prefix + name, param) is not param:  # keep_vars
                 wide = made.get(id(param))
                 state_dict[prefix + name] = made[id(param)] = deltas.whole_value(param) if wide is None else wide

@@ -180,15 +180,23 @@ def test_verify_covers_every_optimizer_and_no_frozen_weight_is_added(ranks, comm
     assert "optimizer_1.bin has changed" in command("verify", tmp_path)[2]
 
 
+class _InFp32(torch.nn.Linear):
+    def forward(self, x):
+        return super().forward(x.float())
+
+
 def _unusual(kind, mode, folder, resume):
     """Trains two steps and saves, or loads that. Then trains two more."""
-    layout = "fsdp2" if kind in ("replicated", "checkpointed") else "one"
+    layout = "fsdp2" if kind in ("replicated", "checkpointed", "ignored") else "one"
     options = (
         {"parallelism_config": ParallelismConfig(dp_replicate_size=2, dp_shard_size=2)} if kind == "replicated" else {}
     )
     accelerator, model = jobs.accelerator(layout, mode, **options), jobs.layers(seed=int(resume))
     if kind == "checkpointed":
         model[0] = checkpoint_wrapper(model[0])
+    elif kind == "ignored":
+        model.append(torch.nn.Identity()).append(_InFp32(16, 16))
+        accelerator.state.fsdp_plugin.ignored_modules = [model[0], model[4]]
     elif kind == "transposed":
         model[0].weight.data = model[0].weight.data.t().contiguous().t()
     elif kind == "unused":
@@ -208,11 +216,19 @@ def _unusual(kind, mode, folder, resume):
 @pytest.mark.parametrize("mode", ["exact", "compact7"])
 @pytest.mark.parametrize(
     "kind",
-    ["transposed", "unused", "SGD", "compiled", "checkpointed", pytest.param("replicated", marks=pytest.mark.slow)],
+    [
+        "transposed",
+        "unused",
+        "SGD",
+        "compiled",
+        "checkpointed",
+        "ignored",
+        pytest.param("replicated", marks=pytest.mark.slow),
+    ],
 )
 def test_unusual_jobs_resume_bit_for_bit(ranks, command, tmp_path, kind, mode):
-    size = {"replicated": 4, "checkpointed": 2}.get(kind, 1)
-    pool = ranks(size, second_device=size > 1)
+    size = {"replicated": 4, "checkpointed": 2, "ignored": 1}.get(kind, 1)
+    pool = ranks(size, second_device=size > 1 or kind == "ignored")
     unbroken, resumed = (pool.run(_unusual, kind, mode, tmp_path / "saved", resume)[-1] for resume in (False, True))
     jobs.assert_same(unbroken, resumed)
     assert command("verify", tmp_path / "saved")[0] == command("export", tmp_path / "saved", tmp_path / "out")[0] == 0
