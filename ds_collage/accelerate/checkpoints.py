@@ -1,4 +1,4 @@
-"""The saves and loads of Accelerate, and those of the Trainer, which do not go through them."""
+"""Wraps Accelerator.save_state and load_state, and the Trainer's own methods, which do not call those two."""
 
 import shutil
 from pathlib import Path

@@ -21,10 +21,6 @@ from ds_collage.storage.modes import DELTA_OF, WEIGHT_DELTA
 Names = Mapping[Tensor, str]
 
 
-def _params(optimizer: Any) -> list[tuple[Group, Tensor]]:
-    return [(group, param) for group in optimizer.param_groups for param in group["params"]]
-
-
 def _entry(optimizer: Any, group: Group, param: Tensor, is_sharded: bool) -> tuple[dict[str, Any], dict[str, Any]]:
     """Returns a parameter's entry, and what stands beside it. Only what has to be converted is copied."""
     updater, state = Updater(optimizer), optimizer.state.get(param)
@@ -62,7 +58,7 @@ def content(
 
     def convert(_optimizer: Any, saved: dict[str, Any]) -> dict[str, Any]:
         state, groups, all_beside = dict[int, Any](), [], dict[int, Any]()
-        for index, (group, param) in enumerate(_params(optimizer)):
+        for index, (group, param) in enumerate(Updater(optimizer).params()):
             entry, beside = _entry(optimizer, group, param, is_sharded)
             if WEIGHT_DELTA in beside:
                 beside |= {NAME: names[param], WEIGHT_DIGEST: formats.digest(dtensors.flat(param))}
@@ -91,7 +87,10 @@ def room(optimizer: Any, names: Names, outline: dict[str, Any]) -> dict[str, Any
         is_sharded = param is not None and saved.shape == param.shape
         return dtensors.on_host_like(param, saved.dtype) if is_sharded else torch.empty_like(saved, device="cpu")
 
-    index_of, saved = {param: index for index, (_, param) in enumerate(_params(optimizer))}, outline.get("state", {})
+    index_of, saved = (
+        {param: index for index, (_, param) in enumerate(Updater(optimizer).params())},
+        outline.get("state", {}),
+    )
     state = {index_of[p]: like(saved.get(names[p], {}), p) for p in index_of if p.requires_grad}  # as torch loads
     groups = [
         like(outline["param_groups"].get(str(number), {})) | {"params": [index_of[p] for p in group["params"]]}
@@ -103,7 +102,7 @@ def room(optimizer: Any, names: Names, outline: dict[str, Any]) -> dict[str, Any
 @torch.no_grad()
 def fit_to_the_weights(optimizer: Any, saved: dict[str, Any], compares: bool) -> dict[str, Any]:
     """A load_state_dict hook for a checkpoint whose model has been loaded. The model's own file counts."""
-    beside, params = dict(saved.get(DELTAS, {})), [param for _, param in _params(optimizer)]
+    beside, params = dict(saved.get(DELTAS, {})), [param for _, param in Updater(optimizer).params()]
     indices = [index for group in saved["param_groups"] for index in group["params"]]
     for param, index in zip(params, indices if len(indices) == len(params) else (), strict=False):  # else it is refused
         weight, own = dtensors.flat(param), beside.get(index, {})

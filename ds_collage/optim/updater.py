@@ -79,6 +79,9 @@ class Updater:
     def records(self) -> dict[Tensor, Record]:
         return self._optimizer._records
 
+    def params(self) -> list[tuple[Group, Tensor]]:
+        return [(group, param) for group in self._optimizer.param_groups for param in group["params"]]
+
     def write_back(self) -> None:
         """Carries over what has been written into the copies in an earlier state_dict."""
         self._optimizer._entries.write_back()

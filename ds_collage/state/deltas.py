@@ -20,7 +20,7 @@ _ATTRIBUTE = "_collage_holder"
 
 @dataclass
 class Holder:
-    """Stands on a 16-bit parameter. A copy or a pickle of that has an empty dict in its place."""
+    """An attribute of a 16-bit parameter, which keeps its δ. Copying or pickling it gives an empty dict."""
 
     record: Record  # of the optimizer that has claimed the parameter last
     stands_for_fp32: bool = False  # FSDP2 would have cast it up
@@ -30,9 +30,9 @@ class Holder:
 
 
 class Loads:
-    count = 0  # of all that an optimizer must catch up with before its next step
+    count = 0  # goes up with each load or hand-over, so that a step knows when to look at its parameters again
     are_final = False  # a checkpoint is being loaded, so nothing will be swapped back
-    whole = set[Tensor]()  # those that it has given their low bits. FSDP2 then loads their upper halves once more.
+    whole = set[Tensor]()  # parameters that this load has set from fp32. FSDP2 loads them again, in bf16.
 
 
 def holder_of(param: Tensor) -> Holder | None:

@@ -53,7 +53,7 @@ class ParameterStage(Stage):
         self._settled: tuple[int, int] | None = None
 
     def params(self) -> list[tuple[Group, Tensor]]:
-        return [(group, param) for group in self.optimizer.param_groups for param in group["params"]]
+        return self.updater.params()
 
     @property
     def is_sharded(self) -> bool:
